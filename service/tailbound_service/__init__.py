@@ -1,0 +1,1 @@
+"""Jobs: queue, store, datasets, checkpoints and recovery."""

@@ -1,0 +1,1 @@
+"""Decisions under tail risk: CVaR optimisation with certified answers."""

@@ -1,0 +1,1 @@
+"""Numerical code: evaluation, generated kernels, samplers and projections."""

@@ -1,0 +1,1 @@
+"""The plan, the two methods and their certificates."""

@@ -1,0 +1,154 @@
+"""What users get back: plans, progress and results. An unknown figure is None, never NaN."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+Status = Literal[
+    "optimal", "completed", "infeasible", "unbounded", "time_limit", "stalled", "cancelled"
+]
+Basis = Literal["derived", "given", "estimated"]
+Values = float | list[float]
+Figures = float | list[float | None] | None
+
+
+class Model(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False)
+
+
+class Constants(Model):
+    """The paper's constants, before the reformulation; lists have one entry per constraint row."""
+
+    C_F: float
+    C_G: list[float]
+    D_G: list[float]
+    dual_bound: float
+
+
+class TailBound(Model):
+    """Pr{error ≥ threshold} ≤ probability ≤ exp(−rate · chains), for the average of the chains."""
+
+    threshold: float
+    probability: float
+    rate: float
+    chains_needed: int | None = Field(description="For the requested confidence")
+    basis: Basis = "derived"
+    note: str = Field("", description="The bound in plain words")
+
+
+class Plan(Model):
+    tolerance: float
+    constants: Constants
+    basis: dict[str, Basis]
+    P1: float
+    P2: float
+    P3: float
+    gamma: float
+    eta: float | None
+    iterations: int
+    step_size: float
+    expected_error: float | None
+    chains: int
+    samples: int
+    estimated_seconds: float
+    violation: dict[str, TailBound]
+    suboptimality: TailBound | None
+    summed_violation: TailBound | None = None
+    warnings: list[str] = []
+
+
+class Objective(Model):
+    value: float | None
+    bound: float | None
+    gap: float | None
+    tolerance: float | None
+
+
+class Constraint(Model):
+    """For a vector constraint each figure is a list."""
+
+    value: Figures
+    upper: Figures
+    tolerance: Figures
+    multiplier: Figures
+    exceedance: Figures = Field(
+        None, description="The share of scenarios in which the loss itself breaks the limit"
+    )
+
+
+class Histogram(Model):
+    edges: list[float]
+    probabilities: list[float]
+
+
+class RiskTerm(Model):
+    """One `cvar` or `mean` at the returned point. For a `mean`, `cvar` and `var` are None."""
+
+    expression: str
+    level: float | None = None
+    cvar: Figures
+    var: Figures
+    mean: Figures
+    histogram: Histogram | None = Field(None, description="Of a scalar term's argument")
+
+
+class Certificate(Model):
+    kind: Literal["exact", "statistical"]
+    confidence: float
+    samples: int
+
+
+class Chain(Model):
+    variables: dict[str, Values]
+    iterations: int
+    node: str
+
+
+class Timing(Model):
+    queue: float = 0
+    compile: float = 0
+    chains: float = 0
+    certificate: float = 0
+    total: float = 0
+
+
+class Result(Model):
+    status: Status
+    message: str
+    sense: Literal["minimize", "maximize"] = "minimize"
+    variables: dict[str, Values]
+    labels: dict[str, list[str]]
+    objective: Objective
+    constraints: dict[str, Constraint]
+    conflict: list[str] | None = None
+    risk_terms: list[RiskTerm]
+    certificate: Certificate
+    chains: list[Chain]
+    samples: int = Field(0, description="Scenarios drawn by the chains and the certificate")
+    plan: Plan | None
+    options: dict[str, Any]
+    warnings: list[str]
+    timing: Timing
+
+
+class Progress(Model):
+    fraction: float = 0
+    phase: str = "starting"
+    iterations: int = 0
+    objective: float | None = None
+    bound: float | None = None
+    gap: float | None = None
+    violation: float | None = None
+    seconds: float = 0
+    seconds_left: float | None = None
+
+
+class HistoryPoint(Model):
+    """One round. `index` counts from 1; a resumed run may send an index again."""
+
+    index: int
+    seconds: float
+    iterations: int
+    objective: float | None
+    bound: float | None
+    violation: float | None

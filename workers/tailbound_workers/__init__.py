@@ -1,0 +1,1 @@
+"""Ray: starting or joining a cluster, the actor and the pool."""
