@@ -1,0 +1,1 @@
+"""Run each from the top of the repository: `python -m benchmarks.NAME --help`."""
