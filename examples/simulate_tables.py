@@ -1,0 +1,53 @@
+"""Write the simulated tables that lie beside the examples in tailbound/examples/."""
+
+import numpy as np
+import polars as pl
+
+from tailbound.examples import FOLDER
+
+
+def returns(rng):
+    """One market factor and each fund's own noise, with Student's t tails."""
+    funds = {  # mean, market loading, own deviation
+        "Technology": (0.0009, 1.3, 0.009),
+        "Energy": (0.0006, 1.0, 0.012),
+        "Banks": (0.0005, 1.2, 0.007),
+        "Health": (0.0005, 0.8, 0.006),
+        "Retail": (0.0006, 1.0, 0.007),
+        "Utilities": (0.0003, 0.5, 0.006),
+        "Gold": (0.0002, 0.0, 0.009),
+        "Bonds": (0.0001, -0.1, 0.003),
+    }
+    mean, loading, own = np.array(list(funds.values())).T
+    noise = 0.009 * rng.normal(size=(750, 1)) * loading + own * rng.normal(size=(750, len(funds)))
+    noise *= np.sqrt(3 / rng.chisquare(5, size=(750, 1)))
+    table = pl.DataFrame((mean + noise - noise.mean(axis=0)).round(5), list(funds), orient="row")
+    dates = np.busday_offset("2021-01-04", np.arange(750))
+    return table.insert_column(0, pl.Series("Date", dates))
+
+
+def demand(rng):
+    """Log-normal demands that rise and fall together with the weather."""
+    typical = {"coats": 300, "jumpers": 500, "gloves": 700, "boots": 250, "scarves": 600}
+    shock = 0.3 * rng.normal(size=(1000, 1)) + 0.25 * rng.normal(size=(1000, len(typical)))
+    units = (np.exp(shock) * list(typical.values())).round().astype(int)
+    return pl.DataFrame(units, list(typical), orient="row")
+
+
+def wind(rng):
+    """Correlated forecast errors, cut off where a farm would give less than nothing."""
+    errors = rng.multivariate_normal([0, 0], [[900, 300], [300, 400]], size=1000)
+    return pl.DataFrame(np.maximum(errors, [-120, -80]).round(1), ["north", "east"], orient="row")
+
+
+def deliveries(rng):
+    """A linear law, with delays that grow with the distance."""
+    km, stops, kg = rng.uniform(5, 120, 400), rng.integers(3, 40, 400), rng.uniform(50, 1500, 400)
+    minutes = 15 + 1.2 * km + 4 * stops + 0.02 * kg + rng.gamma(2, 2 + km / 20)
+    columns = {"km": km.round(1), "stops": stops, "kg": kg.round(), "minutes": minutes.round(1)}
+    return pl.DataFrame(columns)
+
+
+if __name__ == "__main__":
+    for simulate in (returns, demand, wind, deliveries):
+        simulate(np.random.default_rng(0)).write_csv(FOLDER / f"{simulate.__name__}.csv")
