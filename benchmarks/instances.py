@@ -6,6 +6,7 @@ In this process: `tailbound.solve(instance.problem(columns), scenarios=instance.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ruamel.yaml import YAML
 
 from tailbound.arrays import Array
 
+DATA = Path(__file__).with_name("data")
 LEVEL = 0.95
 Point = dict[str, Array]
 
@@ -173,14 +175,9 @@ def quantile(scenarios: int, features: int = 500, seed: int = 0) -> Regression:
 
 
 def dispatch(scenarios: int, seed: int = 0) -> Dispatch:
-    """The packaged 39-bus example, on normal wind errors with its own table's moments."""
-    from tailbound.examples import catalogue
-
-    example = next(each for each in catalogue() if each.name.startswith("dispatch"))
-    document = YAML(typ="safe").load(example.text)
-    sample = np.loadtxt(
-        example.tables[document.pop("scenarios")["file"]], delimiter=",", skiprows=1
-    )
+    """A 39-bus network, on normal wind errors with the moments of its own table."""
+    document = YAML(typ="safe").load(DATA / "dispatch-39.yaml")
+    sample = np.loadtxt(DATA / document.pop("scenarios")["file"], delimiter=",", skiprows=1)
     wind = np.random.default_rng(seed).multivariate_normal(
         sample.mean(axis=0), np.cov(sample.T), scenarios
     )
