@@ -8,7 +8,11 @@ class Limits(BaseModel):
 
     request_bytes: PositiveInt = 256 * 2**20
     upload_bytes: PositiveInt = 4 * 2**30
-    unpacked_bytes: PositiveInt = 8 * 2**30
+    unpacked_bytes: PositiveInt = 8 * 2**30  # a table once unzipped, and as 8-byte numbers
+    table_columns: PositiveInt = 100_000
+    yaml_bytes: PositiveInt = 8 * 2**20  # YAML parses a hundred times slower than JSON
+    yaml_alias_values: PositiveInt = 1_000_000  # what aliases add to a document, once expanded
+    document_values: PositiveInt = 20_000_000
     expression_length: PositiveInt = 100_000
     expression_depth: PositiveInt = 100  # also after `define` is expanded
     expression_nodes: PositiveInt = 50_000  # distinct operations in the whole problem

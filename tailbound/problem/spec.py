@@ -1,90 +1,295 @@
 """The problem document. These models check its form; `build_problem` checks its meaning."""
 
-from collections.abc import Callable
-from typing import Annotated, Any, Literal
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+    field_validator,
+    model_validator,
+)
 
-Numbers = float | list[float]
-Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
-NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+from tailbound.errors import suggestion
+from tailbound.problem.fields import (
+    AS_JSON,
+    ONE_NUMBER,
+    Count,
+    Expression,
+    Lower,
+    Mistake,
+    NonNegative,
+    Number,
+    Numbers,
+    Positive,
+    Rows,
+    Upper,
+    constant,
+    finite,
+    mistake,
+    nested,
+    parameter,
+    plain,
+    shown,
+)
+from tailbound.tables.options import Names, ReadOptions, Text, not_boolean
+
 Sampler = Callable[[Any, int], Any]  # (numpy Generator, count) -> array
+Labels = Annotated[Names, BeforeValidator(plain)]
+
+# What other tools call our keys.
+SYNONYMS = {
+    "constraints": ["subject_to"],
+    "st": ["subject_to"],
+    "objective": ["minimize"],
+    "min": ["minimize", "lower"],
+    "max": ["maximize", "upper"],
+    "lb": ["lower"],
+    "ub": ["upper"],
+    "bounds": ["lower"],
+    "shape": ["size"],
+    "parameters": ["data"],
+    "path": ["file"],
+    "weights": ["probability"],
+    "sep": ["delimiter"],
+    "separator": ["delimiter"],
+    "dropna": ["drop_incomplete"],
+    "dist": ["distribution"],
+    "tol": ["tolerance"],
+    "timeout": ["time_limit"],
+}
 
 
 class Section(BaseModel):
+    """A mapping with fixed keys, in which a null means that the key is absent."""
+
     model_config = ConfigDict(extra="forbid")
+    example: ClassVar[str] = ""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: object) -> object:
+        if isinstance(given, cls):
+            return given
+        if not isinstance(given, Mapping | None):
+            raise mistake(f"Expected a mapping such as {cls.example}, not {shown(given)}.")
+        given = given or {}
+        known = cls.model_fields
+        for key in given:
+            if key not in known and not cls._takes_other_keys(given):
+                raise mistake(f"Unknown key {shown(key)}.{cls._advice(str(key))}", key)
+        return {key: value for key, value in given.items() if value is not None}
+
+    @classmethod
+    def _takes_other_keys(cls, given: Mapping[str, object]) -> bool:
+        return False
+
+    @classmethod
+    def _advice(cls, key: str) -> str:
+        for meant in SYNONYMS.get(key.lower(), ()):
+            if meant in cls.model_fields:
+                return f" Did you mean '{meant}'?"
+        if cls is ProblemSpec and key in Options.model_fields:
+            return " It belongs under 'options'."
+        if key in ProblemSpec.model_fields and key not in ("name", "data"):
+            return " It belongs at the top level: check its indentation."
+        known = cls.model_fields
+        return suggestion(key, known) or f" The keys here are {', '.join(known)}."
+
+    def _one_of(self, *keys: str, required: bool = True) -> None:
+        given = [key for key in keys if getattr(self, key) is not None]
+        if len(given) > 1:
+            raise mistake(f"Give only one of {' and '.join(given)}.", given[1])
+        if required and not given:
+            raise mistake(f"Give one of {', '.join(keys)}, as in {self.example}.")
 
 
 class VariableSpec(Section):
-    size: Annotated[int, Field(ge=1)] | None = None
-    like: str | None = None
-    lower: Numbers | None = None
-    upper: Numbers | None = None
-    sum: float | None = None
+    example = "{size: 3, lower: 0, upper: 1}"
+
+    size: Count | None = None
+    like: Text | None = None
+    lower: Lower | None = None
+    upper: Upper | None = None
+    sum: Number | None = None
     max_norm: NonNegative | None = None
-    labels: list[str] | None = None
+    labels: Labels | None = None
     start: Numbers | None = None
 
 
-class DataSource(Section):
-    file: str | None = None
-    dataset: str | None = None
+class DataSource(Section, ReadOptions):
+    example = "{file: costs.csv}"
+
+    file: Text | None = None
+    dataset: Text | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self._one_of("file", "dataset")
+        return self
 
 
-class ScenariosSpec(Section):
-    file: str | None = None
-    dataset: str | None = None
-    columns: list[str] | None = None
-    rows: list[list[float]] | None = None
-    probability: str | None = None
+class ScenariosSpec(Section, ReadOptions):
+    example = "{file: returns.csv}"
+
+    file: Text | None = None
+    dataset: Text | None = None
+    columns: Labels | None = None
+    rows: Rows | None = None
+    probability: Text | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self._one_of("file", "dataset", "rows", required=False)
+        if self.columns is not None and (self.file is not None or self.dataset is not None):
+            raise mistake(
+                "Here `columns` names the cells of inline `rows`. To choose columns of a file, "
+                "list them under `random`, as in r: {columns: [a, b]}.",
+                "columns",
+            )
+        return self
 
 
-class RandomSpec(BaseModel):
+def _all_or_names(value: object) -> str:
+    return "(all)" if isinstance(value, str) else "(names)"
+
+
+def _selection(value: object) -> object:
+    if isinstance(value, str) and value.strip().lower() != "all":
+        raise mistake(
+            f"Expected all or a list such as [a, b], not {shown(value)}. "
+            "For one column, use `column`."
+        )
+    return "all" if isinstance(value, str) else value
+
+
+Selection = Annotated[
+    Annotated[Literal["all"], Tag("(all)")] | Annotated[Labels, Tag("(names)")],
+    Discriminator(_all_or_names),
+    BeforeValidator(_selection),
+]
+
+
+class RandomSpec(Section):
     """Table columns, a distribution (its parameters are the extra keys) or a named sampler."""
 
     model_config = ConfigDict(extra="allow")
+    example = "{columns: all} or {distribution: normal, loc: 0, scale: 1}"
+    __pydantic_extra__: dict[str, Annotated[Any, BeforeValidator(parameter), AS_JSON]]
 
-    column: str | None = None
-    columns: Literal["all"] | list[str] | None = None
-    distribution: str | None = None
-    sampler: str | None = None
-    size: Annotated[int, Field(ge=1)] | None = None
+    column: Text | None = None
+    columns: Selection | None = None
+    distribution: Text | None = None
+    sampler: Text | None = None
+    size: Count | None = None
+
+    @classmethod
+    def _takes_other_keys(cls, given: Mapping[str, object]) -> bool:
+        return given.get("distribution") is not None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self._one_of("column", "columns", "distribution", "sampler")
+        if self.columns == []:
+            raise mistake("The list is empty. Name some columns, or write all.", "columns")
+        if self.size is not None and (self.column is not None or self.columns is not None):
+            raise mistake("The columns set the size: remove `size`.", "size")
+        return self
+
+
+def _non_negative(value: object) -> float:
+    if (number := finite(value)) < 0:
+        raise Mistake(f"Must be at least 0, not {number:g}.")
+    return number
+
+
+PerConstraint = Annotated[
+    float | list[float], BeforeValidator(lambda value: nested(_non_negative, 1, value))
+]
 
 
 class GivenConstants(Section):
+    example = "{C_F: 1.5}"
+
     C_F: NonNegative | None = None
-    C_G: NonNegative | list[NonNegative] | None = None
-    D_G: NonNegative | list[NonNegative] | None = None
+    C_G: PerConstraint | None = None
+    D_G: PerConstraint | None = None
     P1: Positive | None = None
 
 
 class Options(Section):
+    example = "{relative_tolerance: 1e-4}"
+
     method: Literal["adaptive", "planned"] = "adaptive"
     tolerance: Positive | None = None
     relative_tolerance: Positive | None = None
-    confidence: Annotated[float, Field(gt=0, lt=1)] = 0.95
-    chains: Annotated[int, Field(ge=1)] = 8
-    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    confidence: Annotated[float, Field(gt=0, lt=1), ONE_NUMBER] = 0.95
+    chains: Count = 8
+    seed: Annotated[int, Field(ge=0, lt=2**63), BeforeValidator(not_boolean)] = 0
     time_limit: Positive = 3600
     refine: bool = True
-    warm_start: str | None = None
-    iterations: Annotated[int, Field(ge=1)] | None = None
+    warm_start: Text | None = None
+    iterations: Count | None = None
     gamma: Positive | None = None
-    decay: Annotated[float, Field(gt=0.5, le=1)] | None = None
+    decay: Annotated[float, Field(gt=0.5, le=1), ONE_NUMBER] | None = None
     dual_update: Literal["gauss_seidel", "jacobi"] = "gauss_seidel"
     dual_bound: NonNegative | None = None
     constants: GivenConstants = GivenConstants()
     slack: Positive = 1
 
+    @field_validator("confidence", mode="before")
+    @classmethod
+    def _not_in_percent(cls, value: object) -> object:
+        if isinstance(value, int | float) and 50 <= value < 100:
+            raise mistake(f"Write the confidence as a fraction: {value / 100:g}, not {value:g}.")
+        return value
+
+
+def _values_or_source(value: object) -> str:
+    return "(source)" if isinstance(value, Mapping | DataSource) else "(values)"
+
+
+Constant = Annotated[
+    Annotated[float | list[float] | list[list[float]], BeforeValidator(constant), Tag("(values)")]
+    | Annotated[DataSource, Tag("(source)")],
+    Discriminator(_values_or_source),
+]
+UNION_TAGS = {"(all)", "(names)", "(values)", "(source)"}
+
 
 class ProblemSpec(Section):
-    name: str | None = None
-    variables: dict[str, VariableSpec]
-    data: dict[str, float | list[float] | list[list[float]] | DataSource] = {}
+    example = "{variables: ..., minimize: ...}"
+
+    name: Text | None = None
+    variables: dict[Text, VariableSpec]
+    data: dict[Text, Constant] = {}
     scenarios: ScenariosSpec | None = None
-    random: dict[str, RandomSpec] = {}
-    define: dict[str, str] = {}
-    minimize: str | None = None
-    maximize: str | None = None
-    subject_to: dict[str, str] = {}
+    random: dict[Text, RandomSpec] = {}
+    define: dict[Text, Expression] = {}
+    minimize: Expression | None = None
+    maximize: Expression | None = None
+    subject_to: dict[Text, Expression] = {}
     options: Options = Options()
+
+    @field_validator("variables", "data", "random", "define", "subject_to", mode="before")
+    @classmethod
+    def _named_entries(cls, entries: object) -> object:
+        if not isinstance(entries, Mapping):
+            raise mistake(
+                f"Expected named entries, not {shown(entries)}. Write each on its own line as "
+                "`name: ...`, with a space after the colon and no dash before the name."
+            )
+        for name, entry in entries.items():
+            if entry is None and str(name).count(")") > str(name).count("("):
+                raise mistake(
+                    "A comma inside {braces} cut an expression in two. "
+                    "Put the expression in quotes, or on a line of its own without the braces.",
+                    name,
+                )
+            if name in ("minimize", "maximize", "subject_to"):
+                raise mistake(f"`{name}` belongs at the top level: check its indentation.", name)
+        return entries

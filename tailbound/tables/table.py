@@ -1,25 +1,111 @@
 """A table of numbers, as the solver sees it."""
 
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from uuid import uuid4
 
 import numpy as np
 
-from tailbound.arrays import Array
+from tailbound.arrays import AnyArray, Array, Indices
+from tailbound.errors import InvalidInput, invalid, shorten
+from tailbound.tables.report import BadCells, TableReport
+
+CHUNK_CELLS = 2**19
+PREVIEW_ROWS, PREVIEW_COLUMNS = 5, 50
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    values: Array  # rows × columns, C order, never written to
+    values: Array  # rows × columns, C order, never written to; a bad cell is not finite
     columns: tuple[str, ...]
     low: Array  # each column's least, greatest and unweighted mean value
     high: Array
     mean: Array
     path: Path | None = None  # the .npy file that `values` maps, if any
     key: str = field(default_factory=lambda: uuid4().hex)  # the same key means the same values
+    report: TableReport = field(
+        default_factory=lambda: TableReport(format="array", rows=0, columns=[])
+    )
+    aside: Mapping[str, Array] = field(default_factory=dict)  # left out, but usable by name
+    row_numbers: Indices | None = None  # each row's place in its file; None for 1, 2, ...
+    dimensions: int | None = None  # of the array that it came from, if any
+
+    def row_number(self, index: int) -> int:
+        return index + 1 if self.row_numbers is None else int(self.row_numbers[index])
 
 
-def table_of(values: Array, columns: tuple[str, ...]) -> Table:
+def refusal(message: str) -> InvalidInput:
+    """An error in a table. `about` gives it its path and the file's name."""
+    return invalid("", message)
+
+
+def quoted(text: str) -> str:
+    return repr(shorten(text, 60))
+
+
+def listing(names: Iterable[str], most: int = 8) -> str:
+    names = list(names)
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(map(quoted, names[:most])) + rest
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def row_slices(rows: int, width: int) -> Iterator[slice]:
+    step = max(1, CHUNK_CELLS // max(width, 1))
+    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
+
+
+class Summary:
+    """Column statistics, gathered one chunk of rows at a time."""
+
+    def __init__(self, rows: int, width: int) -> None:
+        self.rows = rows
+        self.low = np.full(width, np.inf)
+        self.high = np.full(width, -np.inf)
+        self.mean = np.zeros(width)
+        self.bad: dict[int, BadCells] = {}
+        self._seen = 0
+
+    def add(self, chunk: Array) -> None:
+        low, high = chunk.min(axis=0), chunk.max(axis=0)
+        self.low, self.high = np.minimum(self.low, low), np.maximum(self.high, high)
+        with np.errstate(all="ignore"):
+            total = chunk.sum(axis=0)
+            finite = np.isfinite(total).all()
+            self.mean += total / self.rows if finite else (chunk / self.rows).sum(axis=0)
+        for column in np.flatnonzero(~(np.isfinite(low) & np.isfinite(high))).tolist():
+            at = np.flatnonzero(~np.isfinite(chunk[:, column]))
+            if column not in self.bad:
+                text = str(chunk[at[0], column]).replace("nan", "NaN")
+                self.bad[column] = BadCells(count=0, row=self._seen + int(at[0]) + 1, text=text)
+            self.bad[column].count += len(at)
+        self._seen += len(chunk)
+
+    def table(self, values: Array, columns: tuple[str, ...], form: str) -> Table:
+        corner = values[:PREVIEW_ROWS, :PREVIEW_COLUMNS]
+        report = TableReport(
+            format=form,
+            rows=self.rows,
+            columns=list(columns),
+            bad_cells={columns[at]: self.bad[at] for at in sorted(self.bad)},
+            preview=[[cell if np.isfinite(cell) else None for cell in row] for row in corner],
+        )
+        return Table(values, columns, self.low, self.high, self.mean, report=report)
+
+
+def table_of(values: AnyArray, columns: tuple[str, ...], form: str = "array") -> Table:
+    """A table over a matrix, which is copied only if it is not C-ordered float64."""
     values = np.ascontiguousarray(values, dtype=float)
-    return Table(values, columns, values.min(axis=0), values.max(axis=0), values.mean(axis=0))
+    summary = Summary(*values.shape)
+    for rows in row_slices(*values.shape):
+        summary.add(values[rows])
+    return summary.table(values, columns, form)
+
+
+def numbered(width: int) -> tuple[str, ...]:
+    """The names of columns that have none."""
+    return tuple(map(str, range(width)))

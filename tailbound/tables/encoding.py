@@ -1,0 +1,70 @@
+"""Find the encoding of a text file."""
+
+import codecs
+import re
+
+MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (b"\x84\x31\x95\x33", "gb18030"),
+)
+LATIN_PAGES = ("cp1252", "cp1250", "mac-roman", "cp850")
+OTHER_PAGES = ["cp1251", "gb18030", "cp932", "cp949", "big5", "cp1253", "cp1255", "cp1256"]
+USUAL = set("àáâãäåæçèéêëìíîïñòóôõöøùúûüßÄÅÉÖØÜąćčęěłńřśšůźżžőű€£¥°²³µ–—’“”\xa0")
+WORD = re.compile(rb"[\x80-\xff][\x40-\xff]*")
+
+
+def marked_encoding(start: bytes) -> str | None:
+    """The encoding that a byte-order mark or a pattern of zero bytes shows."""
+    for mark, encoding in MARKS:
+        if start.startswith(mark):
+            return encoding
+    start = start[:4096]
+    zeros = [start[at::4].count(0) > len(start) / 8 for at in range(4)]
+    return {
+        (False, True, False, True): "utf-16-le",
+        (True, False, True, False): "utf-16-be",
+        (False, True, True, True): "utf-32-le",
+        (True, True, True, False): "utf-32-be",
+    }.get((zeros[0], zeros[1], zeros[2], zeros[3]))
+
+
+def code_page(content: bytes) -> str:
+    """The likeliest legacy code page of text that is not UTF-8. It can only be a guess."""
+    words = [match[0][:200] for match, _ in zip(WORD.finditer(content), range(500), strict=False)]
+    sample = b" ".join(dict.fromkeys(words))
+    high = bytes(byte for byte in sample if byte >= 0x80)
+    in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{3,}", sample)))
+    if in_runs > len(high) / 3 and (page := _non_latin_page(sample)):
+        return page
+    return max(LATIN_PAGES, key=lambda page: _plausibility(high, page))
+
+
+def _plausibility(high: bytes, page: str) -> float:
+    try:
+        share = sum(letter in USUAL for letter in high.decode(page)) / max(len(high), 1)
+    except UnicodeDecodeError:
+        return -1
+    return share + (0.25 if page == "cp1252" else 0)
+
+
+def _non_latin_page(sample: bytes) -> str | None:
+    from charset_normalizer import from_bytes  # slow to import, and seldom needed
+
+    best = from_bytes(sample, cp_isolation=OTHER_PAGES).best()
+    return None if best is None else codecs.lookup(best.encoding).name
+
+
+def decode(content: bytes) -> str:
+    """The text of a whole file. Raises UnicodeDecodeError if it breaks its own byte-order mark."""
+    encoding = marked_encoding(content)
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise
+        text = content.decode(code_page(content), errors="replace")
+    return text.lstrip("\ufeff")

@@ -1,0 +1,85 @@
+"""What a user can say about a table file where detection is not enough."""
+
+import codecs
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+
+DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "pipe": "|"}
+DECIMALS = {"point": ".", "dot": ".", "comma": ","}
+NOT_CHARACTER_SETS = {"idna", "punycode", "raw-unicode-escape", "unicode-escape", "undefined"}
+
+
+def as_text(value: object) -> object:
+    """A bare number where text is expected stands for its own spelling."""
+    return str(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
+
+
+def not_boolean(value: object) -> object:
+    if isinstance(value, bool) or getattr(value, "dtype", None) == "bool":
+        raise ValueError(f"Expected a number, not {str(value).lower()}.")
+    return value
+
+
+def _listed(value: object) -> object:
+    return [value] if isinstance(value, str | int | float) else value
+
+
+def _delimiter(value: str) -> str:
+    value = DELIMITERS.get(value.lower(), value)
+    if len(value) != 1 or value not in ",;\t |:~^!&":
+        raise ValueError("Use comma, semicolon, tab, space, pipe, or one of the signs : ~ ^ ! &.")
+    return value
+
+
+def _decimal(value: object) -> object:
+    return DECIMALS.get(value.lower(), value) if isinstance(value, str) else value
+
+
+def _encoding(value: str) -> str:
+    try:
+        name = codecs.lookup(value).name
+        if name not in NOT_CHARACTER_SETS and "a".encode(name):
+            return name
+    except (LookupError, ValueError):
+        pass
+    raise ValueError("This is no known encoding. Use one such as utf-8, utf-16, cp1252 or gbk.")
+
+
+Text = Annotated[str, BeforeValidator(as_text)]
+Names = Annotated[list[Text], Field(fail_fast=True), BeforeValidator(_listed)]
+RowCount = Annotated[int, Field(ge=0, le=10_000), BeforeValidator(not_boolean)]
+
+
+class ReadOptions(BaseModel):
+    """Each key is an upload parameter, and a key under `scenarios` or beside a `data` file."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    encoding: Annotated[Text, AfterValidator(_encoding)] | None = Field(
+        default=None, description="The text's encoding, such as cp1252."
+    )
+    delimiter: Annotated[str, AfterValidator(_delimiter)] | None = Field(
+        default=None, description="What separates cells: comma, semicolon, tab, space or pipe."
+    )
+    decimal: Annotated[Literal[".", ","], BeforeValidator(_decimal)] | None = Field(
+        default=None, description="The decimal mark, also spelt point or comma."
+    )
+    header: bool | None = Field(default=None, description="Whether the first row holds names.")
+    skip_rows: RowCount | None = Field(default=None, description="Rows above the table.")
+    skip_footer: RowCount | None = Field(
+        default=None, description="Rows below the table, not counting blank ones."
+    )
+    sheet: Text | None = Field(default=None, description="The name of a workbook's sheet.")
+    include: Names | None = Field(
+        default=None, description="Columns that are data, though they look like dates or an index."
+    )
+    exclude: Names | None = Field(default=None, description="Columns to leave out.")
+    drop_incomplete: bool | None = Field(
+        default=None, description="Drop each row that lacks a finite number in a column in use."
+    )
+
+    def read_options(self) -> "ReadOptions":
+        """These keys alone, from a section of a problem that has others too."""
+        given = {key: getattr(self, key) for key in ReadOptions.model_fields}
+        return ReadOptions(**{key: value for key, value in given.items() if value is not None})
