@@ -16,6 +16,28 @@ class Model(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False)
 
 
+class Shown(Model):
+    """Prints as a report in a terminal and in a notebook. The work is in `tailbound.display`."""
+
+    def __repr__(self) -> str:
+        from tailbound.display.terminal import as_text
+
+        return as_text(self)
+
+    __str__ = __repr__
+
+    def _repr_html_(self) -> str:
+        from tailbound.display.html import as_fragment
+
+        return as_fragment(self)
+
+    def plot(self) -> Any:
+        """A Plotly figure."""
+        from tailbound.display.figures import figure_of
+
+        return figure_of(self)
+
+
 class Constants(Model):
     """The paper's constants, before the reformulation; lists have one entry per constraint row."""
 
@@ -36,7 +58,7 @@ class TailBound(Model):
     note: str = Field("", description="The bound in plain words")
 
 
-class Plan(Model):
+class Plan(Shown):
     tolerance: float
     constants: Constants
     basis: dict[str, Basis]
@@ -55,6 +77,12 @@ class Plan(Model):
     suboptimality: TailBound | None
     summed_violation: TailBound | None = None
     warnings: list[str] = []
+
+    def to_frame(self) -> Any:
+        """A row for each bound on the chance of missing the tolerance."""
+        from tailbound.display.records import plan_records, to_frame
+
+        return to_frame(plan_records(self))
 
 
 class Objective(Model):
@@ -112,7 +140,7 @@ class Timing(Model):
     total: float = 0
 
 
-class Result(Model):
+class Result(Shown):
     status: Status
     message: str
     sense: Literal["minimize", "maximize"] = "minimize"
@@ -129,6 +157,14 @@ class Result(Model):
     options: dict[str, Any]
     warnings: list[str]
     timing: Timing
+
+    def to_frame(
+        self, part: Literal["variables", "constraints", "risk_terms"] = "variables"
+    ) -> Any:
+        """A pandas frame, or a Polars frame where pandas is not installed."""
+        from tailbound.display.records import result_records, to_frame
+
+        return to_frame(result_records(self, part))
 
 
 class Progress(Model):

@@ -1,38 +1,40 @@
-"""The `tailbound` command. Commands import what they need when run, so that help is instant."""
+"""The `tailbound` command. Each command imports its work when it runs, so that help is instant."""
 
-from pathlib import Path
-from typing import Annotated
+import sys
+from collections.abc import Callable
 
 import typer
 
-app = typer.Typer(no_args_is_help=True, add_completion=False)
+from tailbound_api.cli import jobs, problems, starting
 
-
-@app.callback()
-def root() -> None:
-    """Decisions under tail risk."""
-
-
-@app.command()
-def serve(
-    host: Annotated[str | None, typer.Option()] = None,
-    port: Annotated[int | None, typer.Option()] = None,
-    data_dir: Annotated[Path | None, typer.Option()] = None,
-    workers: Annotated[int | None, typer.Option()] = None,
-    ray_address: Annotated[str | None, typer.Option()] = None,
-) -> None:
-    """Run the service."""
-    given = {key: value for key, value in locals().items() if value is not None}
-    from tailbound.errors import InvalidInput
-    from tailbound_api import server
-    from tailbound_service.settings import Settings
-
-    try:
-        server.serve(Settings(**given))
-    except InvalidInput as error:
-        typer.echo(error, err=True)
-        raise typer.Exit(2) from None
+app = typer.Typer(
+    help="Decisions under tail risk: CVaR optimisation with certified answers.",
+    epilog="Exit codes: 0 for optimal or completed, 1 for any other ending, 2 for bad input.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 100},
+)
+app.callback()(starting.root)
+COMMANDS: list[Callable[..., None]] = [
+    starting.example,
+    problems.solve,
+    problems.plan,
+    problems.sweep,
+    starting.serve,
+    jobs.submit,
+    jobs.jobs,
+    jobs.status,
+    jobs.result,
+    jobs.cancel,
+]
+for command in COMMANDS:
+    app.command()(command)
 
 
 def main() -> None:
-    app()
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a legacy code page has no γ
+            stream.reconfigure(errors="replace")
+    app(prog_name="tailbound")

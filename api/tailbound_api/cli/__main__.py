@@ -1,0 +1,3 @@
+from tailbound_api.cli import main
+
+main()

@@ -1,0 +1,127 @@
+"""Answers as flat tables of unrounded figures, for frames and CSV files."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import Any
+
+from tailbound.errors import invalid
+from tailbound.frontier import SOLVED, Frontier
+from tailbound.results import Figures, Plan, Result, TailBound, Values
+
+
+@dataclass(frozen=True)
+class Records:
+    columns: dict[str, type]
+    rows: list[tuple[Any, ...]]
+
+
+def _elements(*figures: Figures | Values) -> Iterator[tuple[Any, ...]]:
+    """The index (None for a scalar) and each figure, element by element."""
+    size = next((len(figure) for figure in figures if isinstance(figure, list)), None)
+    if size is None:
+        yield (None, *figures)
+    for index in range(size or 0):
+        yield (index, *(each[index] if isinstance(each, list) else each for each in figures))
+
+
+def _label(result: Result, name: str, index: int | None) -> str:
+    if index is None:
+        return ""
+    return result.labels[name][index] if name in result.labels else str(index)
+
+
+def element_name(name: str, label: object) -> str:
+    return name if label in (None, "") else f"{name}[{label}]"
+
+
+def decisions(result: Result) -> Records:
+    rows = [
+        (name, _label(result, name, index), value)
+        for name, values in result.variables.items()
+        for index, value in _elements(values)
+    ]
+    return Records({"variable": str, "label": str, "value": float}, rows)
+
+
+def _state(value: float | None, upper: float | None, tolerance: float | None) -> str:
+    if value is None or tolerance is None:
+        return "unknown"
+    if value > tolerance:
+        return "violated"
+    if upper is None or upper > tolerance:
+        return "not proved"
+    return "binding" if value >= -tolerance else "slack"
+
+
+def constraints(result: Result) -> Records:
+    figures = ("value", "upper", "tolerance", "multiplier", "exceedance")
+    rows = [
+        (element_name(name, index), _state(*row[:3]), *row)
+        for name, constraint in result.constraints.items()
+        for index, *row in _elements(*(getattr(constraint, figure) for figure in figures))
+    ]
+    return Records({"constraint": str, "state": str} | dict.fromkeys(figures, float), rows)
+
+
+def risk_terms(result: Result) -> Records:
+    rows = [
+        (element_name(term.expression, index), *row)
+        for term in result.risk_terms
+        for index, *row in _elements(term.cvar, term.var, term.mean)
+    ]
+    return Records({"expression": str, "cvar": float, "var": float, "mean": float}, rows)
+
+
+def result_records(result: Result, part: str) -> Records:
+    parts = {"variables": decisions, "constraints": constraints, "risk_terms": risk_terms}
+    if part not in parts:
+        raise invalid("part", f"Choose one of {', '.join(parts)}.")
+    return parts[part](result)
+
+
+def tail_bounds(plan: Plan) -> dict[str, TailBound]:
+    named = {f"violation of {name}": bound for name, bound in plan.violation.items()}
+    others = {"summed violation": plan.summed_violation, "suboptimality": plan.suboptimality}
+    return named | {name: bound for name, bound in others.items() if bound is not None}
+
+
+def plan_records(plan: Plan) -> Records:
+    figures = ("threshold", "probability", "rate", "chains_needed")
+    rows = [
+        (name, *(getattr(bound, figure) for figure in figures), bound.basis)
+        for name, bound in tail_bounds(plan).items()
+    ]
+    return Records({"error": str} | dict.fromkeys(figures, float) | {"basis": str}, rows)
+
+
+def frontier_records(frontier: Frontier) -> Records:
+    """Only solved points show their decisions: another's may break the constraints."""
+    chosen = [
+        decisions(point.result).rows if point.result and point.status in SOLVED else []
+        for point in frontier.points
+    ]
+    widest = max(chosen, key=len, default=[])
+    columns: dict[str, type] = {"value": float, "status": str, "objective": float}
+    for variable, label, _ in widest:
+        name = element_name(variable, label)
+        while name in columns:
+            name += "_"
+        columns[name] = float
+    rows = [
+        (point.value, point.status, point.objective)
+        + (tuple(row[2] for row in own) or (None,) * len(widest))
+        for point, own in zip(frontier.points, chosen, strict=True)
+    ]
+    return Records(columns, rows)
+
+
+def to_frame(records: Records) -> Any:
+    if find_spec("pandas") is not None:
+        import pandas as pd
+
+        numbers = {name: kind for name, kind in records.columns.items() if kind is float}
+        return pd.DataFrame(records.rows, columns=list(records.columns)).astype(numbers)
+    import polars as pl
+
+    return pl.DataFrame(records.rows, records.columns, orient="row", strict=False)

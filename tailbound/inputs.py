@@ -1,0 +1,237 @@
+"""Turn what a caller hands over (a path, text, a dict, frames, functions) into a checked spec."""
+
+import math
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tailbound.arrays import Array
+from tailbound.errors import InvalidInput, invalid, shorten, suggestion
+from tailbound.problem.document import Document, parse_document, parse_spec
+from tailbound.problem.spec import ProblemSpec, Sampler
+from tailbound.results import Result
+
+ProblemLike = Mapping[str, Any] | str | os.PathLike[str]
+Changes = dict[tuple[str, ...], Any]  # a new value for each path; None removes the key
+TABLE_SOURCES = ("file", "dataset", "columns", "rows")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a problem came from, for its relative paths and for the lines of its errors."""
+
+    folder: Path = Path()
+    document: Document | None = None
+    changed: tuple[str, ...] = ()
+
+    @contextmanager
+    def located(self) -> Iterator[None]:
+        try:
+            yield
+        except InvalidInput as error:
+            if self.document is not None:
+                error.errors = [
+                    replace(fault, line=None)
+                    if f"{fault.path}.".startswith(self.changed)
+                    else fault
+                    for fault in self.document.locate(error).errors
+                ]
+            raise
+
+    def file(self, name: str) -> Path:
+        """The path of a file that the problem names, which is known to be readable."""
+        path = self.folder / os.path.expanduser(name)
+        with _reading(path):
+            path.open("rb").close()
+        return path
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise invalid("", f"Cannot read {shorten(str(path), 300)}: {reason}.") from None
+
+
+@contextmanager
+def under(path: str) -> Iterator[None]:
+    """Give `path` to each fault that has none, such as those of a table that is being read."""
+    try:
+        yield
+    except InvalidInput as error:
+        error.errors = [replace(fault, path=fault.path or path) for fault in error.errors]
+        raise
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A spec, and beside it the objects that a document cannot hold."""
+
+    spec: ProblemSpec
+    origin: Origin
+    scenarios: Any = None  # a frame or an array
+    arrays: dict[str, Array] = field(default_factory=dict)
+    samplers: dict[str, Sampler] = field(default_factory=dict)
+    warm_start: Result | None = None
+
+    def files(self) -> list[Path]:
+        sources = (self.spec.scenarios, *self.spec.data.values())
+        names = (getattr(source, "file", None) for source in sources)
+        return [self.origin.folder / os.path.expanduser(name) for name in names if name]
+
+
+def _read(problem: ProblemLike) -> tuple[Mapping[str, Any], Origin]:
+    if isinstance(problem, Mapping):
+        return problem, Origin()
+    if isinstance(problem, str) and "\n" in problem:
+        document = parse_document(problem.encode())
+        return document.data, Origin(document=document)
+    if not isinstance(problem, str | os.PathLike):
+        raise invalid("", f"A problem is a dict, a path or YAML, not a {type(problem).__name__}.")
+    path = Path(os.path.expanduser(problem))
+    with _reading(path):
+        content = path.read_bytes()
+    document = parse_document(content)
+    return document.data, Origin(path.parent, document)
+
+
+def _changed(tree: Any, path: tuple[str, ...], value: Any) -> dict[str, Any]:
+    """A copy with one value replaced. The caller's own dict is never written to."""
+    key, copy = path[0], dict(tree) if isinstance(tree, Mapping) else {}
+    if len(path) > 1:
+        copy[key] = _changed(copy.get(key), path[1:], value)
+    elif value is None:
+        copy.pop(key, None)
+    else:
+        copy[key] = value
+    return copy
+
+
+def _without_paths(tree: Any) -> Any:
+    if isinstance(tree, Mapping):
+        return {key: _without_paths(item) for key, item in tree.items()}
+    return os.fspath(tree) if isinstance(tree, os.PathLike) else tree
+
+
+def _section(tree: Mapping[str, Any], name: str) -> Mapping[str, Any]:
+    """A section of the wrong form is left for `parse_spec` to refuse."""
+    section = tree.get(name)
+    return section if isinstance(section, Mapping) else {}
+
+
+def _array(name: str, value: Any) -> Array:
+    if np.ma.is_masked(value) or np.iscomplexobj(value):
+        raise invalid(f"data.{name}", "Masked and complex numbers cannot be data.")
+    try:
+        array = np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        raise invalid(f"data.{name}", "Every element must be a number.") from None
+    if array.ndim > 2 or not array.size:
+        raise invalid(f"data.{name}", f"Give a vector or a matrix, not the shape {array.shape}.")
+    if not np.isfinite(array).all():
+        place = np.argwhere(~np.isfinite(array))[0].tolist()
+        raise invalid(f"data.{name}", f"The element at {place} is not a finite number.")
+    return array
+
+
+def _labelled(tree: Any, path: str = "") -> Iterator[tuple[str, list[str]]]:
+    """Each axis of each pandas object in a problem, with its path."""
+    if isinstance(tree, Mapping):
+        for key, item in tree.items():
+            yield from _labelled(item, f"{path}.{key}".lstrip("."))
+    for axis in getattr(tree, "axes", ()):
+        yield path, [str(label) for label in axis]
+
+
+def _check_label_order(tree: Mapping[str, Any], spec: ProblemSpec, scenarios: Any) -> None:
+    """Elements are matched by place, so the same labels in another order are a silent mistake."""
+    orders = [variable.labels for variable in spec.variables.values() if variable.labels]
+    for entry in spec.random.values():
+        columns = getattr(scenarios, "columns", ()) if entry.columns == "all" else entry.columns
+        orders.append([str(column) for column in (() if columns is None else columns)])
+    for path, labels in _labelled(tree):
+        known = set(labels)
+        kept = ([label for label in order if label in known] for order in orders)
+        rivals = [order for order in kept if len(order) == len(labels)]
+        if rivals and labels not in rivals:
+            wanted = shorten(", ".join(rivals[0]))
+            raise invalid(path, f"Its labels are in another order than {wanted}. Reindex it.")
+
+
+def _table_changes(scenarios: Any) -> Changes:
+    """A table from the caller replaces the problem's; `probability` and the like still hold."""
+    if scenarios is None:
+        return {}
+    changes: Changes = {("scenarios", key): None for key in TABLE_SOURCES}
+    if isinstance(scenarios, str | os.PathLike):
+        return changes | {("scenarios", "file"): os.path.abspath(os.path.expanduser(scenarios))}
+    return changes | {("scenarios", "file"): "scenarios"}
+
+
+def _take_objects(tree: Mapping[str, Any]) -> tuple[Changes, dict[str, Array], dict[str, Sampler]]:
+    """Arrays and functions, and the changes that leave a name in the place of each."""
+    changes: Changes = {}
+    arrays, samplers = {}, {}
+    for name, value in _section(tree, "data").items():
+        if hasattr(value, "__array__") and np.ndim(value):
+            arrays[name], changes["data", name] = _array(name, value), {"file": f"{name}.npy"}
+    for name, entry in _section(tree, "random").items():
+        entry = entry if isinstance(entry, Mapping) else {"sampler": entry}
+        if callable(entry.get("sampler")):
+            samplers[name], changes["random", name] = entry["sampler"], {**entry, "sampler": name}
+    return changes, arrays, samplers
+
+
+def gather(
+    problem: ProblemLike,
+    scenarios: Any = None,
+    data: Mapping[str, Any] | None = None,
+    random: Mapping[str, Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+    changes: Changes | None = None,
+) -> Inputs:
+    tree, origin = _read(problem)
+    changes = dict(changes or {})
+    for section, entries in (("data", data), ("random", random), ("options", options)):
+        changes |= {(section, name): value for name, value in (entries or {}).items()}
+    changes |= _table_changes(scenarios)
+    for path, value in changes.items():
+        tree = _changed(tree, path, value)
+    origin = replace(origin, changed=tuple(".".join(map(str, path)) + "." for path in changes))
+    with origin.located():
+        return _checked(
+            tree, origin, None if isinstance(scenarios, str | os.PathLike) else scenarios
+        )
+
+
+def _checked(given: Mapping[str, Any], origin: Origin, scenarios: Any) -> Inputs:
+    changes, arrays, samplers = _take_objects(given)
+    start = _section(given, "options").get("warm_start")
+    if isinstance(start, Result):
+        changes["options", "warm_start"] = None
+    tree = given
+    for path, value in changes.items():
+        tree = _changed(tree, path, value)
+    spec = parse_spec(_without_paths(tree))
+    _check_label_order(given, spec, scenarios)
+    warm_start = start if isinstance(start, Result) else None
+    return Inputs(spec, origin, scenarios, arrays, samplers, warm_start)
+
+
+def sweep_values(spec: ProblemSpec, parameter: str, values: Iterable[float]) -> list[float]:
+    numbers = [name for name, value in spec.data.items() if isinstance(value, int | float)]
+    if parameter not in numbers:
+        hint = suggestion(parameter, numbers)
+        raise invalid("parameter", f"'{shorten(parameter)}' is not a number under `data`.{hint}")
+    listed = list(values) if isinstance(values, Iterable) else []
+    if not listed or not all(isinstance(value, Real) and math.isfinite(value) for value in listed):
+        raise invalid("values", "Give a list of one or more finite numbers.")
+    return [float(value) for value in listed]

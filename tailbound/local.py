@@ -1,0 +1,109 @@
+"""Solve, plan and sweep in the caller's process, with no server and no Ray."""
+
+import threading
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from tailbound.errors import invalid
+from tailbound.frontier import Frontier
+from tailbound.inputs import ProblemLike, gather
+from tailbound.methods.pool import LocalPool, Pool
+from tailbound.results import Plan, Result
+from tailbound.runs import Loaded, solve_on, sweep_on
+
+
+class _OneBlasThread:
+    """The pool fills the cores itself. The limit is global, so overlapping runs share it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._runs = 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._runs:
+                self._limit = threadpool_limits(1, "blas")
+            self._runs += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._runs -= 1
+            if not self._runs:
+                self._limit.restore_original_limits()
+
+
+one_blas_thread = _OneBlasThread()
+
+
+@contextmanager
+def local_pool(workers: int | None) -> Iterator[Pool]:
+    if workers is not None and (not isinstance(workers, int) or workers < 1):
+        raise invalid("workers", "Give a whole number, 1 or more.")
+    with one_blas_thread, LocalPool(workers) as pool:
+        yield pool
+
+
+def solve(
+    problem: ProblemLike,
+    *,
+    scenarios: Any = None,
+    data: Mapping[str, Any] | None = None,
+    random: Mapping[str, Any] | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Result:
+    """Solve a problem, given as a dict, a path or YAML text.
+
+    Args:
+        scenarios: A pandas or Polars frame, an array or a path, in place of the problem's table.
+        data: Numbers or arrays by name, over the problem's `data`.
+        random: Entries over the problem's `random`. A function `(rng, count) -> array` is one.
+        workers: Threads to use. By default, one for each core.
+        progress: Whether to show a bar. By default, in a terminal or a notebook.
+        options: Any of the problem's `options`. `warm_start` takes an earlier result.
+
+    Raises:
+        InvalidInput: The problem is refused.
+        SolveFailed: The run ended without an answer.
+        Interrupted: Ctrl-C was pressed; its `result` is the best point so far.
+    """
+    loaded = Loaded(gather(problem, scenarios, data, random, options))
+    return solve_on(local_pool(workers), loaded, progress)
+
+
+def plan(
+    problem: ProblemLike,
+    *,
+    scenarios: Any = None,
+    data: Mapping[str, Any] | None = None,
+    random: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Plan:
+    """The planned method's steps, step size and guarantees. The arguments are those of `solve`."""
+    return Loaded(gather(problem, scenarios, data, random, options)).plan()
+
+
+def sweep(
+    problem: ProblemLike,
+    parameter: str,
+    values: Iterable[float],
+    *,
+    scenarios: Any = None,
+    data: Mapping[str, Any] | None = None,
+    random: Mapping[str, Any] | None = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Frontier:
+    """Solve for each value of the `data` number `parameter`, starting from a solved neighbour.
+
+    A point that is infeasible or fails is marked, and the rest go on. The other arguments are
+    those of `solve`.
+    """
+    loaded = Loaded(gather(problem, scenarios, data, random, options))
+    return sweep_on(local_pool(workers), loaded, parameter, values, progress)

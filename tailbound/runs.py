@@ -1,0 +1,128 @@
+"""Runs that this process drives, on any pool: with their files read, a progress bar and Ctrl-C."""
+
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
+from pathlib import Path
+
+from tailbound.display.progress import ProgressBar, of_sweep
+from tailbound.errors import SolveFailed, invalid
+from tailbound.frontier import SOLVED, Frontier, Point
+from tailbound.inputs import Inputs, sweep_values, under
+from tailbound.interrupts import CtrlC, Interrupted
+from tailbound.methods import driver
+from tailbound.methods.observer import Observer
+from tailbound.methods.plan import admit, make_plan
+from tailbound.methods.pool import Pool
+from tailbound.problem.build import build_problem
+from tailbound.problem.model import Problem
+from tailbound.problem.spec import DataSource, ScenariosSpec
+from tailbound.results import Plan, Progress, Result
+from tailbound.tables.read import read_data, read_table, table_from
+from tailbound.tables.table import Table
+
+Admitted = tuple[Problem, Plan | None]
+
+
+class Loaded:
+    """A problem's inputs with every file read, once."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        self.inputs = inputs
+        with inputs.origin.located():
+            if inputs.spec.options.warm_start is not None:
+                raise invalid("options.warm_start", "A job's id needs its server. Pass a result.")
+            self._table = self._read_table()
+            self._arrays = dict(inputs.arrays)
+            for name, source in inputs.spec.data.items():
+                if isinstance(source, DataSource) and name not in self._arrays:
+                    with under(f"data.{name}"):
+                        self._arrays[name] = read_data(self._path(source), source.read_options())
+
+    def _path(self, source: DataSource | ScenariosSpec) -> Path:
+        if source.file is None:
+            raise invalid("", "A dataset lives on a server. Solve there, or name a `file`.")
+        return self.inputs.origin.file(source.file)
+
+    def _read_table(self) -> Table | None:
+        source = self.inputs.spec.scenarios
+        with under("scenarios"):
+            if self.inputs.scenarios is not None:
+                return table_from(self.inputs.scenarios)
+            if source is None or source.rows is not None:
+                return None
+            return read_table(self._path(source), source.read_options())
+
+    def _build(self, numbers: dict[str, float]) -> Problem:
+        spec = self.inputs.spec
+        spec = spec.model_copy(update={"data": spec.data | numbers})
+        return build_problem(spec, self._table, arrays=self._arrays, samplers=self.inputs.samplers)
+
+    def plan(self) -> Plan:
+        with self.inputs.origin.located():
+            return make_plan(self._build({}))
+
+    def admitted(self, numbers: dict[str, float]) -> Admitted:
+        """The problem with these `data` numbers, once all that could refuse it has passed."""
+        with self.inputs.origin.located():
+            problem = self._build(numbers)
+            if self.inputs.warm_start is not None:
+                driver.check_warm_start(problem, self.inputs.warm_start)
+            return problem, admit(problem)
+
+
+class _Watcher(Observer):
+    def __init__(self, bar: ProgressBar, keys: CtrlC, points: int = 1) -> None:
+        self._bar, self._keys, self._points = bar, keys, points
+        self.done = 0
+
+    def cancelled(self) -> bool:
+        return self._keys.pressed
+
+    def progress(self, progress: Progress) -> None:
+        if self._points > 1:
+            progress = of_sweep(progress, self.done, self._points)
+        self._bar.update(progress)
+
+
+def solve_on(pool: AbstractContextManager[Pool], loaded: Loaded, progress: bool | None) -> Result:
+    problem, plan = loaded.admitted({})
+    start = loaded.inputs.warm_start
+    located = loaded.inputs.origin.located()
+    with located, CtrlC() as keys, ProgressBar(progress) as bar, pool as workers:
+        result = driver.run(problem, plan, workers, _Watcher(bar, keys), warm_start=start)
+    if keys.pressed:
+        raise Interrupted(result)
+    return result
+
+
+def sweep_on(
+    pool: AbstractContextManager[Pool],
+    loaded: Loaded,
+    parameter: str,
+    values: Iterable[float],
+    progress: bool | None,
+) -> Frontier:
+    values = sweep_values(loaded.inputs.spec, parameter, values)
+    waiting = {value: loaded.admitted({parameter: value}) for value in sorted(set(values))}
+    points = {
+        value: Point.without_result(value, "cancelled", "The sweep was stopped before this point.")
+        for value in waiting
+    }
+    start = loaded.inputs.warm_start
+    with CtrlC() as keys, ProgressBar(progress) as bar, pool as workers:
+        watcher = _Watcher(bar, keys, len(points))
+        for value in points:
+            if keys.pressed:
+                break
+            try:
+                result = driver.run(*waiting.pop(value), workers, watcher, warm_start=start)
+            except SolveFailed as error:
+                points[value] = Point.without_result(value, "failed", str(error))
+            else:
+                points[value] = Point.of(value, result)
+                start = result if result.status in SOLVED else start
+            watcher.done += 1
+    frontier = Frontier(parameter=parameter, points=[points[value] for value in values])
+    if keys.pressed:
+        raise Interrupted(frontier)
+    return frontier
