@@ -1,0 +1,107 @@
+"""Plans and jobs."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Request, Response
+from pydantic_core import to_json
+from starlette.concurrency import run_in_threadpool
+
+from tailbound.jobs import History, Job, JobList, State
+from tailbound.results import Plan, Result
+from tailbound_api.bodies import on_document
+from tailbound_api.refusals import documented
+from tailbound_api.routes.common import (
+    Cursor,
+    DatasetChoice,
+    IdempotencyKey,
+    Limit,
+    Wait,
+    awaited,
+    document_body,
+    service_of,
+)
+from tailbound_service.intake import with_dataset
+from tailbound_service.submissions import Submission
+
+router = APIRouter(prefix="/v1", tags=["jobs"])
+PROBLEM = document_body("ProblemSpec")
+
+
+@router.post("/plans", openapi_extra=PROBLEM, responses=documented(413))
+async def make_plan(request: Request, dataset: DatasetChoice = None) -> Plan:
+    """The steps, step size and guarantees of the planned method. Nothing is queued."""
+    service = service_of(request)
+    return await on_document(
+        request, service.settings.limits, lambda data: service.plan(with_dataset(data, dataset))
+    )
+
+
+@router.post("/jobs", status_code=202, openapi_extra=PROBLEM, responses=documented(413, 429, 507))
+async def submit_job(
+    request: Request, response: Response, dataset: DatasetChoice = None, key: IdempotencyKey = None
+) -> Job:
+    """Queue a problem. The job is on the disk before the answer is sent."""
+    service = service_of(request)
+    job = await on_document(
+        request,
+        service.settings.limits,
+        lambda data: service.submit(Submission(with_dataset(data, dataset), key)),
+    )
+    response.headers["Location"] = f"/v1/jobs/{job.id}"
+    return job
+
+
+@router.get("/jobs")
+def list_jobs(
+    request: Request, state: State | None = None, limit: Limit = 50, cursor: Cursor = None
+) -> JobList:
+    """Newest first."""
+    return service_of(request).jobs(state, limit, cursor)
+
+
+@router.get("/jobs/{id}", responses=documented(404))
+async def get_job(request: Request, id: str, wait: Wait = 0) -> Job:
+    service = service_of(request)
+
+    async def look() -> Job:
+        return service.running(id) or await run_in_threadpool(service.job, id)
+
+    return await awaited(service, id, wait, look)
+
+
+@router.get("/jobs/{id}/result", response_model=Result, responses=documented(404, 409))
+def get_result(request: Request, id: str) -> Response:
+    return Response(service_of(request).result(id), media_type="application/json")
+
+
+@router.get("/jobs/{id}/history", responses=documented(404))
+def get_history(
+    request: Request,
+    id: str,
+    after: Annotated[int, Query(ge=0, le=2**53, description="The last `index` seen")] = 0,
+) -> History:
+    """The objective, bound and violation of each round so far."""
+    return service_of(request).history(id, after)
+
+
+@router.get(
+    "/jobs/{id}/problem",
+    responses={200: {"content": PROBLEM["requestBody"]["content"]}} | documented(404),
+    response_class=Response,
+)
+def get_problem(request: Request, id: str) -> Response:
+    """The problem as it was submitted. JSON has no infinity, so that is written as text."""
+    content = to_json(service_of(request).problem(id), inf_nan_mode="strings")
+    return Response(content, media_type="application/json")
+
+
+@router.post("/jobs/{id}/cancel", responses=documented(404, 507))
+def cancel_job(request: Request, id: str) -> Job:
+    """Stop the job, keeping its best point as the result. An ended job stays as it is."""
+    return service_of(request).cancel(id)
+
+
+@router.delete("/jobs/{id}", status_code=204, responses=documented(404, 409, 507))
+def delete_job(request: Request, id: str) -> None:
+    """Remove an ended job, with its result and history."""
+    service_of(request).delete(id)

@@ -1,0 +1,142 @@
+"""`tailbound serve`. Whatever can refuse a start is tried before Ray or the solver is loaded."""
+
+import logging
+import os
+import signal
+import socket
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import ExitStack, closing, suppress
+from types import FrameType
+from typing import TYPE_CHECKING
+
+import uvicorn
+
+from tailbound.errors import invalid
+from tailbound_api.access import is_loopback
+from tailbound_service.database import Database
+from tailbound_service.folder import claimed
+from tailbound_service.logs import configure_logging
+from tailbound_service.settings import Settings
+from tailbound_workers.runtime import ray_pool
+
+if TYPE_CHECKING:
+    from tailbound_workers.pool import RayPool
+
+log = logging.getLogger(__name__)
+LOST_SECONDS = 20  # without word from the Ray head, after which the process starts afresh
+STOP_SECONDS = 25
+SWITCH_SECONDS = 0.001  # how long a computing thread may keep a request waiting for the interpreter
+
+
+def serve(settings: Settings) -> None:
+    """Run until SIGTERM or Ctrl-C. Call it on the main thread."""
+    _check_access(settings)
+    configure_logging(settings.log_level)
+    sys.setswitchinterval(SWITCH_SECONDS)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _interrupt)
+    with suppress(KeyboardInterrupt), ExitStack() as stack:
+        stack.enter_context(claimed(settings.data_dir))
+        listener = stack.enter_context(_bound(settings.host, settings.port))
+        database = stack.enter_context(closing(Database(settings.data_dir / "tailbound.db")))
+        pool = stack.enter_context(
+            ray_pool(settings.workers, settings.ray_address, settings.idle_seconds)
+        )
+        stack.callback(_watch(pool).set)
+        _run(settings, listener, database, pool)
+
+
+def _run(settings: Settings, listener: socket.socket, database: Database, pool: "RayPool") -> None:
+    from threadpoolctl import threadpool_limits
+
+    from tailbound.methods.driver import warm_up
+    from tailbound_api.app import create_app
+    from tailbound_service.service import Service
+
+    warm_up()
+    threadpool_limits(1)  # sums then have one order, as in the actors
+    with Service(settings, database, pool) as service:
+        config = uvicorn.Config(
+            create_app(service),
+            log_config=None,
+            access_log=False,
+            server_header=False,
+            lifespan="off",
+            ws="none",
+            timeout_keep_alive=75,
+            timeout_graceful_shutdown=5,
+        )
+        host = f"[{settings.host}]" if ":" in settings.host else settings.host
+        log.info("serving", extra={"url": f"http://{host}:{settings.port}"})
+        _Server(config, service.waiters.close).run([listener])
+
+
+class _Server(uvicorn.Server):
+    def __init__(self, config: uvicorn.Config, release_waiters: Callable[[], None]) -> None:
+        super().__init__(config)
+        self._release_waiters = release_waiters
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        log.info("stopping")
+        self._release_waiters()
+        await super().shutdown(sockets)
+
+
+def _check_access(settings: Settings) -> None:
+    if settings.token is None:
+        if not is_loopback(settings.host):
+            raise invalid(
+                "--host",
+                f"Others could reach {settings.host}, so set TAILBOUND_TOKEN to a long secret, "
+                "such as the output of `openssl rand -hex 32`.",
+            )
+        return
+    token = settings.token.get_secret_value()
+    if not (token.isascii() and token.isprintable() and token == token.strip()):
+        raise invalid("TAILBOUND_TOKEN", "Use printable ASCII, with no space at either end.")
+
+
+def _bound(host: str, port: int) -> socket.socket:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    listener = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP)
+    try:
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        listener.bind((host, port))
+        listener.listen(2048)  # early requests wait for the start, and a rival is refused at once
+    except (OSError, TypeError) as error:
+        listener.close()
+        reason = getattr(error, "strerror", error)
+        raise invalid("--port", f"Cannot listen on {host}, port {port}: {reason}.") from None
+    return listener
+
+
+def _interrupt(number: int, _: FrameType | None) -> None:
+    """Stop in order. All that matters is on the disk, so a stop that hangs may be cut short."""
+    for each in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(each, signal.SIG_DFL)
+    deadline = threading.Timer(STOP_SECONDS, os._exit, [1])
+    deadline.daemon = True
+    deadline.start()
+    raise KeyboardInterrupt
+
+
+def _watch(pool: "RayPool") -> threading.Event:
+    """Ray cannot be joined twice by one process, so losing its head takes a new process.
+
+    With an embedded Ray the server replaces itself. In a cluster the host's own Ray node is lost
+    too, so it exits, for its restart policy to bring both back.
+    """
+    stopped = threading.Event()
+
+    def watch() -> None:
+        while not stopped.wait(0.25):
+            if pool.silence > LOST_SECONDS:
+                log.error("the Ray head is lost; jobs resume after a restart")
+                if pool.embedded:
+                    os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:]])
+                os._exit(1)
+
+    threading.Thread(target=watch, name="watch", daemon=True).start()
+    return stopped

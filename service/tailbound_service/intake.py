@@ -1,0 +1,85 @@
+"""From a problem document to a checked problem, with the datasets and the result that it names."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from tailbound.errors import invalid, shorten
+from tailbound.limits import Limits
+from tailbound.methods import driver
+from tailbound.problem.build import build_problem
+from tailbound.problem.document import parse_spec
+from tailbound.problem.model import Problem
+from tailbound.problem.spec import DataSource, ProblemSpec, ScenariosSpec
+from tailbound.results import Result
+from tailbound.tables.read import data_of
+from tailbound.tables.table import Table
+from tailbound_service.datasets import Datasets
+from tailbound_service.errors import NotFound
+from tailbound_service.store import JobStore
+from tailbound_service.submissions import Data
+
+NO_FILES = (
+    "The server opens no file that a request names. Upload it with POST /v1/datasets?name=NAME, "
+    "and write `dataset: ID` in place of `file`."
+)
+
+
+@dataclass(frozen=True)
+class Checked:
+    spec: ProblemSpec
+    problem: Problem
+
+    @property
+    def datasets(self) -> set[str]:
+        return {source.dataset for _, source in _sources(self.spec) if source.dataset}
+
+
+def with_dataset(problem: Data, dataset: str | None) -> Data:
+    """The problem on an uploaded table, whatever table it named."""
+    scenarios = problem.get("scenarios") or {}
+    if dataset is None or not isinstance(scenarios, dict):
+        return problem
+    kept = {key: value for key, value in scenarios.items() if key != "file"}
+    return problem | {"scenarios": kept | {"dataset": dataset}}
+
+
+class Intake:
+    def __init__(self, datasets: Datasets, store: JobStore, limits: Limits) -> None:
+        self._datasets, self._store, self._limits = datasets, store, limits
+
+    def check(self, data: Data) -> Checked:
+        spec = parse_spec(data, self._limits)
+        tables = {path: self._table(path, source) for path, source in _sources(spec)}
+        table = tables.pop("scenarios", None)
+        arrays = {path.removeprefix("data."): data_of(held) for path, held in tables.items()}
+        return Checked(spec, build_problem(spec, table, arrays=arrays, limits=self._limits))
+
+    def warm_start(self, checked: Checked) -> str | None:
+        """The stored result that `options.warm_start` names."""
+        job = checked.spec.options.warm_start
+        if job is None:
+            return None
+        result = self._store.result(job)
+        if result is None:
+            message = f"There is no job '{shorten(job)}' with a result. Give a finished job's id."
+            raise invalid("options.warm_start", message)
+        driver.check_warm_start(checked.problem, Result.model_validate_json(result))
+        return result
+
+    def _table(self, path: str, source: ScenariosSpec | DataSource) -> Table:
+        if source.dataset is None or source.file is not None:
+            raise invalid(f"{path}.file", NO_FILES)
+        try:
+            return self._datasets.table(source.dataset)
+        except NotFound:
+            message = f"There is no dataset '{shorten(source.dataset)}'. See GET /v1/datasets."
+            raise invalid(f"{path}.dataset", message) from None
+
+
+def _sources(spec: ProblemSpec) -> Iterator[tuple[str, ScenariosSpec | DataSource]]:
+    scenarios = spec.scenarios
+    if scenarios is not None and (scenarios.file, scenarios.dataset) != (None, None):
+        yield "scenarios", scenarios
+    for name, value in spec.data.items():
+        if isinstance(value, DataSource):
+            yield f"data.{name}", value

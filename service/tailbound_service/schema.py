@@ -1,0 +1,84 @@
+"""The tables as they are today. Each change to them needs a revision in `migrations`.
+
+Times are Unix seconds, and documents are JSON. `number` orders rows by age and is never reused.
+"""
+
+from sqlalchemy import Boolean, Column, Float, ForeignKey, Integer, MetaData, Table, Text
+
+metadata = MetaData()
+
+datasets = Table(
+    "datasets",
+    metadata,
+    Column("number", Integer, primary_key=True),
+    Column("id", Text, nullable=False, unique=True),
+    Column("name", Text, nullable=False),
+    Column("size", Integer, nullable=False),
+    Column("created_at", Float, nullable=False),
+    Column("report", Text, nullable=False),
+    sqlite_autoincrement=True,
+)
+
+# An accepted request: one job, which shares its id, or a sweep, which has a parameter.
+submissions = Table(
+    "submissions",
+    metadata,
+    Column("number", Integer, primary_key=True),
+    Column("id", Text, nullable=False, unique=True),
+    Column("name", Text),
+    Column("parameter", Text),
+    Column("created_at", Float, nullable=False),
+    Column("idempotency_key", Text, unique=True),
+    Column("digest", Text, nullable=False),
+    Column("problem", Text, nullable=False),
+    Column("warm_start", Text),  # a copy of the result, whose job may be deleted
+    sqlite_autoincrement=True,
+)
+
+dataset_uses = Table(
+    "dataset_uses",
+    metadata,
+    Column("submission", ForeignKey("submissions.id", ondelete="CASCADE"), primary_key=True),
+    Column("dataset", ForeignKey("datasets.id", ondelete="CASCADE"), primary_key=True, index=True),
+)
+
+jobs = Table(
+    "jobs",
+    metadata,
+    Column("number", Integer, primary_key=True),
+    Column("id", Text, nullable=False, unique=True),
+    Column(
+        "submission", ForeignKey("submissions.id", ondelete="CASCADE"), nullable=False, index=True
+    ),
+    Column("position", Integer),  # among a sweep's values
+    Column("value", Float),
+    Column("name", Text),
+    Column("state", Text, nullable=False, index=True),
+    Column("cancelling", Boolean, nullable=False, default=False),
+    Column("attempts", Integer, nullable=False, default=0),  # starts since it last got anywhere
+    Column("created_at", Float, nullable=False),
+    Column("started_at", Float),
+    Column("finished_at", Float),
+    Column("status", Text),
+    Column("objective", Float),
+    Column("error", Text),
+    Column("error_kind", Text),
+    Column("progress", Text),
+    Column("plan", Text),
+    sqlite_autoincrement=True,
+)
+
+results = Table(
+    "results",
+    metadata,
+    Column("job", ForeignKey("jobs.id", ondelete="CASCADE"), primary_key=True),
+    Column("result", Text, nullable=False),
+)
+
+history = Table(
+    "history",
+    metadata,
+    Column("job", ForeignKey("jobs.id", ondelete="CASCADE"), primary_key=True),
+    Column("round", Integer, primary_key=True),
+    Column("point", Text, nullable=False),
+)

@@ -1,0 +1,163 @@
+"""Start a private Ray on loopback, or join a cluster.
+
+Left to its defaults, Ray listens on every interface, asks cloud metadata addresses and reports
+its use. It reads some of the settings that stop this on import, so it is imported late.
+"""
+
+import fcntl
+import logging
+import os
+import secrets
+import shutil
+import signal
+import site
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from tailbound.errors import TailboundError, invalid
+
+if TYPE_CHECKING:
+    from tailbound_workers.pool import RayPool
+
+QUIET = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_USAGE_STATS_REPORT_URL": "disabled",
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+    "RAY_DISABLE_FAILURE_SIGNAL_HANDLER": "1",
+}
+EMBEDDED = {
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # despite its name: loopback only, on every system
+    "RAY_AUTH_MODE": "token",
+    "RAY_worker_niceness": "3",  # behind the server, yet not starved by other programs
+}
+FOLDER_PREFIX = "tailbound-"
+BOOTSTRAP = "ray_bootstrap_config.yaml"  # a head that finds it in HOME asks for no metadata
+
+
+class ClusterUnreachable(TailboundError):
+    """The cluster at --ray-address cannot be joined."""
+
+
+@contextmanager
+def ray_pool(
+    workers: int | None = None, address: str | None = None, idle_seconds: float = 300
+) -> Iterator["RayPool"]:
+    """Enter on the main thread: an embedded Ray dies with the thread that started it."""
+    os.environ.update(QUIET)
+    cores = workers or _cores()
+    with _embedded(cores) if address is None else _joined(address):
+        from tailbound_workers.pool import RayPool
+        from tailbound_workers.sizing import Elastic, Fixed
+
+        sizing = Fixed(cores) if address is None else Elastic(workers, idle_seconds)
+        pool = RayPool(sizing, embedded=address is None)
+        try:
+            yield pool
+        finally:
+            pool.close()
+
+
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@contextmanager
+def _embedded(cores: int) -> Iterator[None]:
+    os.environ.update(EMBEDDED, RAY_AUTH_TOKEN=secrets.token_hex(32))
+    import ray
+    from ray._private import ray_constants
+
+    ray_constants.ENABLE_RAY_CLUSTER = False  # in case the caller had imported Ray already
+    with _private_folder() as folder:
+        try:
+            with _environment({"HOME": str(folder), "PYTHONUSERBASE": site.getuserbase()}):
+                _connect(
+                    address="local",
+                    num_cpus=cores,
+                    num_gpus=0,
+                    resources={"TPU": 0},
+                    include_dashboard=False,
+                    _temp_dir=str(folder),
+                )
+            yield
+        finally:
+            ray.shutdown(wait_for_processes=True)
+
+
+@contextmanager
+def _joined(address: str) -> Iterator[None]:
+    if "://" in address or address == "local":
+        raise invalid("--ray-address", "Give the head's HOST:PORT, such as head:6379.")
+    import ray
+
+    try:
+        _connect(address=address)
+    except (ConnectionError, RuntimeError, ValueError, ray.exceptions.RayError) as error:
+        raise ClusterUnreachable(
+            f"The Ray cluster at {address} cannot be joined: {error}\nThis host must be one of its "
+            f"nodes (ray start --address={address} --num-cpus=0) and have its RAY_AUTH_TOKEN."
+        ) from error
+    try:
+        yield
+    finally:
+        ray.shutdown()
+
+
+def _connect(**arguments: Any) -> None:
+    import ray
+
+    handler = signal.getsignal(signal.SIGTERM)
+    try:
+        ray.init(log_to_driver=False, logging_level=logging.ERROR, **arguments)
+    finally:
+        signal.signal(signal.SIGTERM, handler)  # ray.init puts its own in place
+
+
+@contextmanager
+def _environment(values: Mapping[str, str]) -> Iterator[None]:
+    before = {name: os.environ[name] for name in values if name in os.environ}
+    os.environ.update(values)
+    try:
+        yield
+    finally:
+        for name in values:
+            del os.environ[name]
+        os.environ.update(before)
+
+
+@contextmanager
+def _private_folder() -> Iterator[Path]:
+    """Ray's sockets and logs. The folder is locked while in use, so that leftovers can be told."""
+    parent = Path(tempfile.gettempdir())
+    if len(str(parent)) > 20:  # a Unix socket's path must fit in about 100 bytes
+        parent = Path("/tmp")
+    _remove_leftovers(parent)
+    folder = Path(tempfile.mkdtemp(prefix=FOLDER_PREFIX, dir=parent))
+    try:
+        with _locked(folder):
+            (folder / BOOTSTRAP).write_text("{}")
+            yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _remove_leftovers(parent: Path) -> None:
+    for marker in parent.glob(f"{FOLDER_PREFIX}????????/{BOOTSTRAP}"):
+        with suppress(OSError), _locked(marker.parent):
+            if marker.parent.lstat().st_uid == os.getuid():
+                shutil.rmtree(marker.parent)
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        yield
+    finally:
+        os.close(descriptor)
