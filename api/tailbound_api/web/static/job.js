@@ -1,0 +1,154 @@
+// One job: its bounds as they close, and then its result.
+
+import { hasEnded, insist, post, send, watch } from "./api.js";
+import { axis, chart, colour, draw, purgeCharts } from "./charts.js";
+import { action, button, card, download, fill, h, notes, pill, tiles } from "./dom.js";
+import { digitsFor, duration, moment, number } from "./format.js";
+import { planSummary } from "./plan.js";
+import { headline, resultCards } from "./result.js";
+import { editProblemOf } from "./workbench.js";
+
+/** The heading and buttons of a job or sweep. `job` is the one whose problem Edit opens. */
+export function heading(path, work, job, ...buttons) {
+  const outlet = h("div");
+  const name = work.name ?? "Unnamed problem";
+  document.title = `${name} · Tailbound`;
+  async function remove() {
+    if (!confirm("Delete this for good?")) return;
+    await send("DELETE", path);
+    location.hash = "#/jobs";
+  }
+  const parent = work.sweep && [
+    " · ",
+    h("a", { href: `#/sweeps/${work.sweep}` }, "a point of a sweep"),
+  ];
+  const title = h(
+    "div.grow",
+    h("div.row", h("h1", name), pill(work.status ?? work.state)),
+    h("p.muted", moment(work.created_at), " · ", h("a", { href: `#/${path}` }, work.id), parent),
+  );
+  const ending = hasEnded(work)
+    ? !work.sweep && action("Delete", remove, outlet, "quiet")
+    : action("Cancel", () => post(`${path}/cancel`), outlet);
+  const edit = job && action("Edit problem", () => editProblemOf(job), outlet);
+  return [h("div.row.heading", title, h("div.row", edit, buttons, ending)), outlet];
+}
+
+/** The objective's axis. A first bound can be so far off that it would flatten the rest. */
+function rangeOf(points) {
+  const known = (key, list) => list.map((point) => point[key]).filter((value) => value != null);
+  const values = [
+    ...known("objective", points),
+    ...known("bound", points.slice(Math.floor(points.length / 4))),
+  ];
+  const [low, high] = [Math.min, Math.max].map((pick) =>
+    values.reduce((a, b) => pick(a, b), values[0]),
+  );
+  return high > low ? { range: [low - 0.08 * (high - low), high + 0.08 * (high - low)] } : {};
+}
+
+function drawHistory(element, points) {
+  const trace = (key, name, tone, settings) => ({
+    name,
+    x: points.map((point) => point.index),
+    y: points.map((point) => point[key]),
+    mode: points.length > 40 ? "lines" : "lines+markers",
+    line: { color: colour(tone), width: 2 },
+    marker: { size: 5 },
+    hovertemplate: "%{y:.7~g}",
+    ...settings,
+  });
+  const band = { fill: "tonexty", fillcolor: colour("band") };
+  const bounded = points.some((point) => point.bound != null);
+  const traces = [
+    trace("objective", "Objective", "accent"),
+    bounded && trace("bound", "Bound", "good", band),
+  ];
+  return draw(element, traces.filter(Boolean), {
+    showlegend: true,
+    hovermode: "x unified",
+    xaxis: axis("Round", {
+      showgrid: false,
+      showline: true,
+      ...(points.length < 8 && { dtick: 1 }),
+    }),
+    yaxis: axis("", rangeOf(points)),
+  });
+}
+
+function liveFigures({ progress, waiting_for, state }) {
+  const digits = digitsFor(progress.objective, progress.gap);
+  const doing =
+    waiting_for ??
+    (state === "queued"
+      ? "In the queue"
+      : `${progress.phase} · ${number(progress.iterations)} steps`);
+  const left = progress.seconds_left != null && `about ${duration(progress.seconds_left)} left`;
+  return [
+    h("progress", { value: progress.fraction, ariaLabel: "Progress" }),
+    h("p.muted.sentence", doing),
+    tiles(
+      ["Objective", number(progress.objective, digits)],
+      ["Bound", number(progress.bound, digits)],
+      ["Gap", number(progress.gap, 2)],
+      ["Violation", number(progress.violation, 2)],
+      ["Time", duration(progress.seconds), left],
+    ),
+  ];
+}
+
+/** The plan is drawn when it is opened, since a closed element has no width. */
+function planCard(plan) {
+  const body = h("div.stack");
+  const ontoggle = () => body.firstChild || fill(body, planSummary(plan));
+  return h("details.card", { ontoggle }, h("summary", h("h2", "Plan")), body);
+}
+
+async function showEnding(view, path, job, points, signal) {
+  const result = job.status && (await insist(`${path}/result`, { signal }));
+  const history = chart("The objective and its bound, by round");
+  const save =
+    result &&
+    button("Download", () => download(`result-${job.id}.json`, JSON.stringify(result, null, 2)));
+  const summary = result
+    ? h("section.card", h("p.message", result.message), headline(result), notes(result.warnings))
+    : notes(
+        [job.error ?? "The job was cancelled before it had a point to show."],
+        job.error ? "bad" : "warn",
+      );
+  const cards = [result && resultCards(result), points.length > 1 && card("Convergence", history)];
+  const plan = result?.plan ?? job.plan;
+  purgeCharts(view);
+  fill(
+    view,
+    heading(path, job, job.id, save),
+    summary,
+    h("div.columns", cards),
+    plan && planCard(plan),
+  );
+  await drawHistory(history, points);
+}
+
+export async function showJob(view, signal, id) {
+  const path = `jobs/${id}`;
+  const rounds = new Map();
+  const [top, live, history] = [
+    h("div"),
+    h("section.card"),
+    chart("The objective and its bound so far"),
+  ];
+  const closing = card("Convergence", history);
+  let state;
+  for await (const job of watch(path, signal)) {
+    const after = hasEnded(job) ? 0 : ([...rounds.keys()].pop() ?? 0);
+    const { points } = await insist(`${path}/history`, { query: { after }, signal });
+    if (hasEnded(job)) return showEnding(view, path, job, points, signal);
+    for (const point of points) rounds.set(point.index, point);
+    if (!state) fill(view, top, live, closing, job.plan && planCard(job.plan));
+    if (state !== job.state) fill(top, heading(path, job, id));
+    state = job.state;
+    fill(live, liveFigures(job));
+    closing.hidden = !rounds.size;
+    if (points.length) drawHistory(history, [...rounds.values()]);
+  }
+}

@@ -1,0 +1,205 @@
+// A result: its certificate, decisions, loss distributions and constraints.
+
+import { axis, chart, colour, draw } from "./charts.js";
+import { card, h, pill, table, tiles } from "./dom.js";
+import { count, digitsFor, duration, number, percent } from "./format.js";
+
+const SHOWN_ROWS = 12;
+const SHOWN_HISTOGRAMS = 4;
+const URGENCY = ["in conflict", "violated", "not proved", "binding", "unknown", "slack"];
+
+/** A record of scalars, or of lists, as one record for each element. */
+function elements(name, figures) {
+  const list = Object.values(figures).find(Array.isArray);
+  if (!list) return [{ ...figures, name }];
+  const at = (index) =>
+    Object.entries(figures).map(([key, value]) => [
+      key,
+      Array.isArray(value) ? value[index] : value,
+    ]);
+  return list.map((_, index) => ({ ...Object.fromEntries(at(index)), name: `${name}[${index}]` }));
+}
+
+export function headline({ objective, certificate, sense, timing, samples }) {
+  const digits = digitsFor(objective.value, objective.gap || objective.tolerance);
+  const exact = certificate.kind === "exact";
+  const side = sense === "maximize" ? "higher" : "lower";
+  const basis = count(certificate.samples, exact ? "scenario" : "fresh sample");
+  return tiles(
+    ["Objective", number(objective.value, digits), `${sense.replace("ze", "sed")}`],
+    [
+      "Bound",
+      number(objective.bound, digits),
+      objective.bound != null && `the optimum is no ${side}`,
+    ],
+    [
+      "Gap",
+      number(objective.gap, 2),
+      objective.tolerance != null && `${number(objective.tolerance, 2)} allowed`,
+    ],
+    [
+      "Certificate",
+      exact ? "Exact" : `${percent(certificate.confidence)} confidence`,
+      `on ${basis}`,
+    ],
+    ["Time", duration(timing.total), samples > 0 && `${number(samples)} draws`],
+  );
+}
+
+function bar(value, low, high) {
+  const element = h(value < 0 ? "span.negative" : "span");
+  const share = (length) => `${(100 * length) / (high - low || 1)}%`;
+  Object.assign(element.style, {
+    marginLeft: share(Math.min(value, 0) - low),
+    width: share(Math.abs(value)),
+  });
+  return element;
+}
+
+function vector(name, values, labels) {
+  const rows = values.map((value, index) => ({ label: labels?.[index] ?? String(index), value }));
+  const sorted = rows.length > SHOWN_ROWS;
+  if (sorted) rows.sort((a, b) => Math.abs(b.value) - Math.abs(a.value));
+  const low = values.reduce((a, b) => Math.min(a, b), 0);
+  const high = values.reduce((a, b) => Math.max(a, b), 0);
+  const columns = [
+    [h("code", name), "name"],
+    [sorted ? "largest first" : "", "bar"],
+    ["Value", "number"],
+  ];
+  const cells = ({ label, value }) => [
+    label,
+    bar(value, low, high),
+    h("span", { title: value }, number(value)),
+  ];
+  return table(columns, rows, cells, SHOWN_ROWS);
+}
+
+function decisions({ variables, labels, status }) {
+  const entries = Object.entries(variables);
+  const scalars = entries.filter(([, value]) => !Array.isArray(value));
+  const vectors = entries.filter(([, value]) => Array.isArray(value));
+  const labelsOf = new Map(Object.entries(labels));
+  return card(
+    status === "optimal" || status === "completed" ? "Decisions" : "Last point, not a solution",
+    scalars.length > 0 &&
+      tiles(...scalars.map(([name, value]) => [h("code", name), number(value, 6)])),
+    vectors.map(([name, values]) => vector(name, values, labelsOf.get(name))),
+  );
+}
+
+function marker(name, x, tone, y, xanchor) {
+  const color = colour(tone);
+  const line = { color, width: 1.5, dash: name === "VaR" ? "dot" : "solid" };
+  const text = `${name} ${number(x, 4)}`;
+  return {
+    shape: { type: "line", x0: x, x1: x, yref: "paper", y0: 0, y1: y, line },
+    label: {
+      x,
+      y,
+      yref: "paper",
+      text,
+      xanchor,
+      yanchor: "bottom",
+      showarrow: false,
+      font: { color },
+    },
+  };
+}
+
+function distribution(term) {
+  const { edges, probabilities } = term.histogram;
+  const x = probabilities.map((_, bin) => (edges[bin] + edges[bin + 1]) / 2);
+  const isTail = term.cvar != null;
+  const tones = x.map((middle) => colour(isTail && middle >= term.var ? "tail" : "body"));
+  const width = x.map((_, bin) => 0.92 * (edges[bin + 1] - edges[bin]) || null);
+  const hovertemplate = "%{y:.2%} near %{x:.4~g}<extra></extra>";
+  const marks = isTail
+    ? [
+        marker("VaR", term.var, "ink", 0.86, "center"),
+        marker("CVaR", term.cvar, "tail", 0.98, "center"),
+      ]
+    : [marker("Mean", term.mean, "ink", 0.98, "center")];
+  const element = chart(`The distribution of the argument of ${term.expression}`);
+  const tallest = Math.max(...probabilities);
+  draw(
+    element,
+    [{ type: "bar", x, y: probabilities, width, marker: { color: tones }, hovertemplate }],
+    {
+      margin: { l: 8, r: 12, t: 20, b: 8 },
+      xaxis: axis(isTail ? "Loss" : "Value", { showgrid: false, showline: true }),
+      yaxis: axis("Probability", { tickformat: ".1~%", range: [0, 1.2 * tallest] }),
+      shapes: marks.map((mark) => mark.shape),
+      annotations: marks.map((mark) => ({ ...mark.label, bgcolor: colour("card") })),
+    },
+  );
+  const tail =
+    isTail && term.level != null && ` CVaR is the mean of the worst ${percent(1 - term.level)}.`;
+  return [h("p", h("code", term.expression), h("span.muted", tail)), element];
+}
+
+function risk({ risk_terms: terms }) {
+  if (!terms.length) return null;
+  const drawn = terms.filter((term) => term.histogram);
+  const tails = drawn.filter((term) => term.cvar != null);
+  const rows = terms.flatMap(({ expression, cvar, var: threshold, mean }) =>
+    elements(expression, { cvar, threshold, mean }),
+  );
+  const cells = (row) => [
+    h("code", row.name),
+    number(row.mean),
+    number(row.threshold),
+    number(row.cvar),
+  ];
+  const figures = table(
+    { Term: "name", Mean: "number", VaR: "number", CVaR: "number" },
+    rows,
+    cells,
+    SHOWN_ROWS,
+  );
+  const charts = (tails.length ? tails : drawn).slice(0, SHOWN_HISTOGRAMS).map(distribution);
+  if (!charts.length) return card("Risk terms", figures);
+  return card(
+    tails.length ? "Loss distribution" : "Distribution",
+    charts,
+    h("details", h("summary", "All risk terms"), figures),
+  );
+}
+
+function stateOf({ value, upper, tolerance }) {
+  if (value == null || tolerance == null) return "unknown";
+  if (value > tolerance) return "violated";
+  if (upper == null || upper > tolerance) return "not proved";
+  return value >= -tolerance ? "binding" : "slack";
+}
+
+function constraints(result) {
+  const rows = Object.entries(result.constraints)
+    .flatMap(([name, figures]) => elements(name, figures))
+    .map((row) => ({
+      ...row,
+      state: result.conflict?.includes(row.name) ? "in conflict" : stateOf(row),
+    }))
+    .sort((a, b) => URGENCY.indexOf(a.state) - URGENCY.indexOf(b.state));
+  if (!rows.length) return null;
+  const columns = {
+    Constraint: "name",
+    State: "word",
+    "Shadow price": "number",
+    Slack: "number",
+    Exceeded: "number",
+  };
+  const cells = (row) => [
+    h("code", row.name),
+    pill(row.state),
+    number(row.multiplier, 4),
+    number(row.value == null ? null : -row.value, 3),
+    percent(row.exceedance),
+  ];
+  const legend =
+    "The shadow price is what the objective gains for each unit that the limit is relaxed. " +
+    "Exceeded is the share of scenarios in which the loss itself passes the limit.";
+  return card("Constraints", table(columns, rows, cells, SHOWN_ROWS), h("p.muted", legend));
+}
+
+export const resultCards = (result) => [decisions(result), risk(result), constraints(result)];

@@ -1,0 +1,239 @@
+// The first view: write a problem, give it a table, then plan, solve or sweep it.
+
+import { Refusal, get, post, send } from "./api.js";
+import { purgeCharts } from "./charts.js";
+import { button, card, download, filePicker, fill, h } from "./dom.js";
+import { Editor } from "./editor.js";
+import { planSummary } from "./plan.js";
+import { sweepForm } from "./sweep.js";
+import { TablePanel } from "./table.js";
+import { dataNumbers, needsTable, scenarioFile, toYaml, withScenarioFile } from "./yaml.js";
+
+const DRAFT = "tailbound.draft.1";
+const PROBLEM_FILE = /\.(ya?ml|json)$/i;
+
+/** Kept in the tab, over a reload. `loaded` is the text before the user's own edits. */
+const draft = JSON.parse(sessionStorage.getItem(DRAFT)) ?? {
+  text: null,
+  loaded: null,
+  dataset: null,
+};
+const editor = new Editor(changed);
+const tablePanel = new TablePanel(() => {
+  draft.dataset = tablePanel.dataset?.id ?? null;
+  if (tablePanel.dataset) editor.text = withScenarioFile(editor.text, tablePanel.dataset.name);
+  changed();
+});
+const faults = h("div.faults.stack", { role: "alert" });
+const plan = h("div");
+let opening = null;
+
+function changed() {
+  draft.text = editor.text;
+  plan.classList.add("stale");
+  try {
+    sessionStorage.setItem(DRAFT, JSON.stringify(draft));
+  } catch {
+    sessionStorage.removeItem(DRAFT); // too large to keep; an older draft would mislead
+  }
+}
+
+function showFaults(list) {
+  const entry = ({ path, message, line }) =>
+    h(
+      "p.note.bad",
+      line && button(`Line ${line}`, () => editor.goTo(line), "link"),
+      path && h("code", path),
+      h("span", message),
+    );
+  fill(faults, list.map(entry));
+  editor.mark(list.map((fault) => fault.line).filter(Boolean));
+  if (list.length) faults.scrollIntoView({ block: "nearest" });
+}
+
+/** Runs a step with the view's buttons at rest. What goes wrong appears beside the text. */
+async function attempt(step) {
+  const controls = document.querySelector(".workbench fieldset");
+  if (controls.disabled) return;
+  controls.disabled = true;
+  showFaults([]);
+  await step().catch((error) => showFaults(error.faults ?? [error]));
+  controls.disabled = false;
+}
+
+const mayReplace = () =>
+  draft.text === draft.loaded || confirm("Replace the problem that you have edited?");
+
+function load(text) {
+  draft.loaded = text.replace(/\r\n?/g, "\n");
+  editor.text = text;
+  purgeCharts(plan);
+  fill(plan);
+  showFaults([]);
+}
+
+async function loadExample({ name, text, tables }) {
+  tablePanel.show(null);
+  load(text);
+  for (const table of tables) {
+    const response = await send("GET", `examples/${name}/tables/${table}`);
+    await tablePanel.read(new File([await response.blob()], table));
+  }
+}
+
+async function openProblem(file) {
+  const bytes = new Uint8Array(await file.arrayBuffer());
+  const encoding = { 0xff: "utf-16le", 0xfe: "utf-16be" }[bytes[0]] ?? "utf-8";
+  const text = new TextDecoder(encoding).decode(bytes);
+  if (mayReplace())
+    load(text.includes("\ufffd") ? new TextDecoder("windows-1252").decode(bytes) : text);
+}
+
+/** Goes to the editor with a stored job's problem and its table. */
+export async function editProblemOf(job) {
+  const problem = await get(`jobs/${job}/problem`);
+  const { dataset: id, ...rest } = problem.scenarios ?? {};
+  const dataset = id ? await get(`datasets/${id}`).catch(() => null) : null;
+  if (dataset) problem.scenarios = { file: dataset.name, ...rest };
+  if (!mayReplace()) return;
+  opening = { text: toYaml(problem), dataset };
+  location.hash = "#/";
+}
+
+/** The dataset to run on. A problem never runs on a table other than the one that it names. */
+async function query() {
+  await tablePanel.ready;
+  const [file, { dataset }] = [scenarioFile(editor.text), tablePanel];
+  if (!needsTable(editor.text)) return {};
+  if (!file || file.name === dataset?.name) return { dataset: dataset?.id };
+  const message = `Drop ${file.name} on this page${dataset ? `, or write ${dataset.name} here` : ""}.`;
+  throw new Refusal(422, { errors: [{ path: "scenarios.file", message, line: file.line }] });
+}
+
+const submit = async (path) =>
+  post(path, { query: await query(), body: editor.text, type: "application/yaml" });
+
+async function solve() {
+  location.hash = `#/jobs/${(await submit("jobs")).id}`;
+}
+
+async function previewPlan() {
+  const answer = await submit("plans");
+  purgeCharts(plan);
+  plan.classList.remove("stale");
+  fill(
+    plan,
+    card(
+      "Plan",
+      h("p.note.warn.if-stale", "The problem has changed since this plan."),
+      planSummary(answer),
+    ),
+  );
+  plan.scrollIntoView({ block: "nearest" });
+}
+
+async function sweep(request) {
+  const body = JSON.stringify({ ...request, problem: editor.text });
+  const { id } = await post("sweeps", { query: await query(), body, type: "application/json" });
+  location.hash = `#/sweeps/${id}`;
+}
+
+function examplePicker(examples) {
+  const options = examples.map((example) => h("option", example.title));
+  const select = h(
+    "select.grow",
+    { ariaLabel: "Examples" },
+    h("option", "Start from an example…"),
+    options,
+  );
+  select.onchange = () => {
+    const example = examples[select.selectedIndex - 1];
+    select.selectedIndex = 0;
+    if (mayReplace()) attempt(() => loadExample(example));
+  };
+  return select;
+}
+
+function problemCard(examples) {
+  const sweeping = h("div");
+  function toggleSweep() {
+    fill(
+      sweeping,
+      !sweeping.firstChild &&
+        sweepForm(dataNumbers(editor.text), (request) => attempt(() => sweep(request))),
+    );
+    sweeping.scrollIntoView({ block: "nearest" });
+  }
+  const save = button("Save", () => download("problem.yaml", editor.text));
+  return h(
+    "fieldset.card",
+    h(
+      "div.row",
+      h("h2", "Problem"),
+      examplePicker(examples),
+      filePicker("Open", openProblem),
+      save,
+    ),
+    editor.element,
+    h(
+      "div.row",
+      button("Solve", () => attempt(solve), "primary"),
+      button("Preview plan", () => attempt(previewPlan)),
+      button("Sweep…", toggleSweep),
+      h("span.muted.hint", "Ctrl + Enter solves"),
+    ),
+    sweeping,
+  );
+}
+
+function listen(signal) {
+  const on = (type, handler) => addEventListener(type, handler, { signal });
+  const highlight = (active) => tablePanel.element.classList.toggle("dropping", active);
+  on(
+    "keydown",
+    (event) => event.key === "Enter" && (event.ctrlKey || event.metaKey) && attempt(solve),
+  );
+  on("dragleave", () => highlight(false));
+  on("dragover", (event) => {
+    if (!event.dataTransfer.types.includes("Files")) return;
+    event.preventDefault();
+    highlight(true);
+  });
+  on("drop", async (event) => {
+    const files = [...event.dataTransfer.files];
+    if (files.length) event.preventDefault();
+    highlight(false);
+    const [problem, table] = [true, false].map((kind) =>
+      files.find((file) => PROBLEM_FILE.test(file.name) === kind),
+    );
+    if (problem) await openProblem(problem);
+    if (table) tablePanel.read(table);
+  });
+}
+
+async function restore(examples) {
+  if (opening) {
+    load(opening.text);
+    tablePanel.show(opening.dataset);
+    opening = null;
+  } else if (draft.text === null) {
+    await loadExample(examples[0]);
+  } else if (editor.text !== draft.text) {
+    editor.text = draft.text;
+    if (draft.dataset) tablePanel.show(await get(`datasets/${draft.dataset}`).catch(() => null));
+  }
+}
+
+export async function showWorkbench(view, signal) {
+  const { examples } = await get("examples", { signal });
+  fill(
+    view,
+    h(
+      "div.workbench",
+      problemCard(examples),
+      h("div.side", faults, fill(plan), tablePanel.element),
+    ),
+  );
+  listen(signal);
+  await attempt(() => restore(examples));
+}
