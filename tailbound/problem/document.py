@@ -19,6 +19,7 @@ from tailbound.tables.encoding import decode
 MAX_FAULTS = 8
 MAX_LOCATED_JSON = 2**18  # lines in JSON come from a second, slow reading as YAML
 INDENTATION = re.compile(r"^[ \xa0]*\xa0", re.MULTILINE)
+FENCE = re.compile(r"\A\s*```\w*(?=\n)|^```\s*\Z", re.MULTILINE)  # copied from Markdown
 EXPECTED = {
     "int_type": "a whole number",
     "int_parsing": "a whole number",
@@ -58,6 +59,7 @@ def parse_document(content: bytes, limits: Limits = Limits()) -> Document:
         text = decode(content).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     except UnicodeDecodeError as error:
         raise invalid("", f"This is not valid {error.encoding} text. Save it as UTF-8.") from None
+    text = FENCE.sub("", text) if "```" in text else text
     _check_size(text.count(",") + text.count("["), "values", "document_values", limits)
     data, lines = _read_json(text, limits) if re.match(r"\s*\{", text) else _read(text, limits)
     if not isinstance(data, dict):
@@ -180,6 +182,5 @@ def _message(error: Mapping[str, Any]) -> str:
         return f"Expected {context['expected']}, not {shown(given)}.{near}"
     if kind == "missing":
         return "This key is required."
-    return str(error["msg"]).removeprefix("Value error, ").rstrip(".?") + (
-        "?" if error["msg"].endswith("?") else "."
-    )
+    message = str(error["msg"]).removeprefix("Value error, ")
+    return message if message.endswith((".", "?")) else f"{message}."

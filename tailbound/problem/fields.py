@@ -41,7 +41,7 @@ def shown(value: object) -> str:
         return "a number of over 30 digits"
     if isinstance(value, Real):
         return str(value)
-    kinds = {dict: "a mapping", list: "a list", tuple: "a list"}
+    kinds: dict[type, str] = {dict: "a mapping", list: "a list", tuple: "a list"}
     return kinds.get(type(value), f"a value of type {type(value).__name__}")
 
 

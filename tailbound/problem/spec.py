@@ -79,9 +79,10 @@ class Section(BaseModel):
             raise mistake(f"Expected a mapping such as {cls.example}, not {shown(given)}.")
         given = given or {}
         known = cls.model_fields
-        for key in given:
-            if key not in known and not cls._takes_other_keys(given):
-                raise mistake(f"Unknown key {shown(key)}.{cls._advice(str(key))}", key)
+        unknown = [] if cls._takes_other_keys(given) else [key for key in given if key not in known]
+        if unknown:
+            key = max(unknown[:20], key=lambda key: bool(suggestion(str(key), known)))
+            raise mistake(f"Unknown key {shown(key)}.{cls._advice(str(key))}", key)
         return {key: value for key, value in given.items() if value is not None}
 
     @classmethod
@@ -90,6 +91,10 @@ class Section(BaseModel):
 
     @classmethod
     def _advice(cls, key: str) -> str:
+        if ":" in key:
+            return " Put a space after the colon."
+        if key[:1].isdigit():
+            return " A comma ends a value: use a decimal point and no thousands separator."
         for meant in SYNONYMS.get(key.lower(), ()):
             if meant in cls.model_fields:
                 return f" Did you mean '{meant}'?"

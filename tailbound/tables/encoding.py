@@ -12,7 +12,14 @@ MARKS = (
     (b"\x84\x31\x95\x33", "gb18030"),
 )
 LATIN_PAGES = ("cp1252", "cp1250", "mac-roman", "cp850")
-OTHER_PAGES = ["cp1251", "gb18030", "cp932", "cp949", "big5", "cp1253", "cp1255", "cp1256"]
+# The bytes of each script's common letters. Where two fit equally, the narrower comes first.
+SCRIPTS = {
+    "cp1251": rb"[\xc0-\xdf]?[\xe0-\xff\xb8]{2,}|\xb9",
+    "cp949": rb"[\xb0-\xc8][\xa1-\xfe]",
+    "gb18030": rb"[\xa1\xa3\xb0-\xd7][\xa1-\xfe]",
+    "cp932": rb"[\x81-\x83\x88-\x98][\x40-\xfc]",
+    "big5": rb"[\xa4-\xc6][\x40-\x7e\xa1-\xfe]",
+}
 USUAL = set("àáâãäåæçèéêëìíîïñòóôõöøùúûüßÄÅÉÖØÜąćčęěłńřśšůźżžőű€£¥°²³µ–—’“”\xa0")
 WORD = re.compile(rb"[\x80-\xff][\x40-\xff]*")
 
@@ -37,10 +44,10 @@ def code_page(content: bytes) -> str:
     words = [match[0][:200] for match, _ in zip(WORD.finditer(content), range(500), strict=False)]
     sample = b" ".join(dict.fromkeys(words))
     high = bytes(byte for byte in sample if byte >= 0x80)
-    in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{3,}", sample)))
-    if in_runs > len(high) / 3 and (page := _non_latin_page(sample)):
-        return page
-    return max(LATIN_PAGES, key=lambda page: _plausibility(high, page))
+    touching = sum(map(len, re.findall(rb"[\x80-\xff]{2,}", sample)))
+    latin = max(LATIN_PAGES, key=lambda page: _plausibility(high, page))
+    script = max(SCRIPTS, key=lambda page: _share_in_script(sample, page))
+    return script if touching > len(high) / 2 and _share_in_script(sample, script) > 0.7 else latin
 
 
 def _plausibility(high: bytes, page: str) -> float:
@@ -51,11 +58,10 @@ def _plausibility(high: bytes, page: str) -> float:
     return share + (0.25 if page == "cp1252" else 0)
 
 
-def _non_latin_page(sample: bytes) -> str | None:
-    from charset_normalizer import from_bytes  # slow to import, and seldom needed
-
-    best = from_bytes(sample, cp_isolation=OTHER_PAGES).best()
-    return None if best is None else codecs.lookup(best.encoding).name
+def _share_in_script(sample: bytes, page: str) -> float:
+    high = [sum(byte >= 0x80 for byte in part) for part in re.findall(SCRIPTS[page], sample)]
+    undefined = sample.decode(page, errors="replace").count("\ufffd")
+    return (sum(high) - 2 * undefined) / max(sum(byte >= 0x80 for byte in sample), 1)
 
 
 def decode(content: bytes) -> str:

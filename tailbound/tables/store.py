@@ -5,6 +5,7 @@ mapped), summary.npy, and, if the table has them, aside.npy and rows.npy.
 """
 
 import os
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -41,20 +42,32 @@ def import_table(
     name: str | None = None,
 ) -> Table:
     """Read a file into `folder`. The file may be moved there; a refused one leaves nothing."""
-    from tailbound.tables.read import read_table
+    from tailbound.tables.read import load  # opening a table needs no Polars
 
-    table = read_table(path, options, limits, name=name)
+    is_new = not folder.exists()
     folder.mkdir(parents=True, exist_ok=True)
-    _save(folder / "values.npy", table.values)
-    _describe(table, folder)
+    try:
+        target = folder / "values.npy"
+        target.unlink(missing_ok=True)
+        table = load(path, options, limits, name, target)
+        if not target.exists():
+            _save(target, table.values)
+        _describe(table, folder)
+    except BaseException:
+        if is_new:
+            shutil.rmtree(folder, ignore_errors=True)
+        raise
+    for file in folder.iterdir():
+        with file.open("rb") as written:
+            os.fsync(written.fileno())
     return open_table(folder)
 
 
 def _save(path: Path, array: AnyArray) -> None:
+    """Unlike np.save, this reports a full disk as such."""
     with path.open("wb") as file:
-        np.save(file, array, allow_pickle=False)
-        file.flush()
-        os.fsync(file.fileno())
+        np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
+        file.write(array.data)
 
 
 def _describe(table: Table, folder: Path) -> None:
@@ -71,10 +84,7 @@ def _describe(table: Table, folder: Path) -> None:
         has_row_numbers=table.row_numbers is not None,
         dimensions=table.dimensions,
     )
-    with (folder / "table.json").open("wb") as file:
-        file.write(manifest.model_dump_json().encode())
-        file.flush()
-        os.fsync(file.fileno())
+    (folder / "table.json").write_bytes(manifest.model_dump_json().encode())
 
 
 def _mapped(path: Path) -> AnyArray:

@@ -9,10 +9,12 @@ import numpy as np
 
 from tailbound.arrays import AnyArray, Array, Indices
 from tailbound.errors import InvalidInput, invalid, shorten
+from tailbound.limits import Limits
 from tailbound.tables.report import BadCells, TableReport
 
 CHUNK_CELLS = 2**19
 PREVIEW_ROWS, PREVIEW_COLUMNS = 5, 50
+EMPTY, EXCLUDED = "empty", "excluded on request"  # reasons to leave a column out
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +38,7 @@ class Table:
 
 
 def refusal(message: str) -> InvalidInput:
-    """An error in a table. `about` gives it its path and the file's name."""
+    """An error in a table. It has no path, as only the caller knows who named the table."""
     return invalid("", message)
 
 
@@ -109,3 +111,20 @@ def table_of(values: AnyArray, columns: tuple[str, ...], form: str = "array") ->
 def numbered(width: int) -> tuple[str, ...]:
     """The names of columns that have none."""
     return tuple(map(str, range(width)))
+
+
+def check_size(rows: int, width: int, limits: Limits) -> None:
+    if width > limits.table_columns:
+        raise refusal(
+            f"The table has {width:,} columns, over the {limits.table_columns:,} of the limit "
+            "table_columns. Scenarios go in rows: is it transposed?"
+        )
+    if 8 * rows * width > limits.unpacked_bytes:
+        raise too_large(limits)
+
+
+def too_large(limits: Limits) -> InvalidInput:
+    return refusal(
+        f"The table unpacks to more than the {limits.unpacked_bytes:,} bytes of the limit "
+        "unpacked_bytes. Use fewer rows, or raise the limit."
+    )

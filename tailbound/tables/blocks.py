@@ -1,0 +1,118 @@
+"""Gather a table from blocks of rows, whatever format they come from."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from tailbound.arrays import AnyArray, Array, Indices, Mask
+from tailbound.errors import shorten
+from tailbound.limits import Limits
+from tailbound.tables.cells import Kind, parse_cells, strings
+from tailbound.tables.footer import TOTAL
+from tailbound.tables.table import check_size
+
+
+@dataclass
+class Block:
+    """Rows in which some cells are numbers already and the others are text."""
+
+    rows: Indices  # their numbers in the file
+    values: Array  # rows × columns; overwritten where there is text
+    places: Indices  # of the text cells in `values.flat`
+    texts: pl.Series
+
+    @classmethod
+    def of_texts(cls, rows: list[int], cells: Iterable[str], width: int) -> "Block":
+        texts = strings(cells)
+        values = np.empty((len(rows), width))
+        return cls(np.array(rows, dtype=np.intp), values, np.arange(len(texts)), texts)
+
+    @classmethod
+    def of_frame(cls, frame: pl.DataFrame, first_row: int) -> "Block":
+        """From columns that are all Float64 or String."""
+        height, width = frame.shape
+        worded = [at for at, dtype in enumerate(frame.dtypes) if dtype == pl.String]
+        columns = frame.get_columns()
+        texts = pl.concat([strings(()), *(columns[at] for at in worded)])
+        places = np.add.outer(np.array(worded, dtype=np.intp), np.arange(height) * width).ravel()
+        blanked = frame.with_columns(pl.lit(0.0).alias(columns[at].name) for at in worded)
+        values = np.require(blanked.to_numpy(order="c"), float, ["C", "W"])
+        return cls(np.arange(first_row, first_row + height), values, places, texts)
+
+
+class Gathered:
+    """Every cell's number, and for each column a tally of what else it holds."""
+
+    def __init__(self, width: int, decimal: str, limits: Limits, *, skip_blank_rows: bool) -> None:
+        check_size(0, width, limits)
+        self.width, self.decimal, self.limits = width, decimal, limits
+        self.skip_blank_rows = skip_blank_rows
+        self.height = 0
+        self.counts = np.zeros((len(Kind), width), dtype=np.int64)
+        self.first_bad: dict[int, tuple[int, str]] = {}  # by column: row and text
+        self.first_word: dict[int, tuple[int, str]] = {}
+        self.total_row: tuple[int, str] | None = None
+        self.parts: list[Array] = []
+        self._rows: list[Indices] = []
+
+    def add(self, block: Block) -> None:
+        numbers, kinds = parse_cells(block.texts, self.decimal)
+        block.values.ravel()[block.places] = numbers
+        grid = np.where(np.isfinite(block.values), np.int8(Kind.NUMBER), np.int8(Kind.MISSING))
+        grid.ravel()[block.places] = kinds
+        kept = np.asarray(grid.any(axis=1)) | (not self.skip_blank_rows)
+        self.height += int(kept.sum())
+        check_size(self.height, self.width, self.limits)
+        self._tally(block, grid, kept)
+        self._look_for_total(block, np.flatnonzero(kinds == Kind.WORD))
+        self.parts.append(block.values if kept.all() else block.values[kept])
+        self._rows.append(block.rows[kept])
+
+    def _tally(self, block: Block, grid: AnyArray, kept: Mask) -> None:
+        mixed = np.flatnonzero((grid != Kind.NUMBER).any(axis=0))
+        self.counts[Kind.NUMBER] += kept.sum()
+        self.counts[Kind.NUMBER, mixed] -= kept.sum()
+        part = np.where(kept[:, None], grid[:, mixed], -1)
+        for kind in Kind:
+            self.counts[kind, mixed] += (part == kind).sum(axis=0)
+        bad = (part != Kind.NUMBER) & kept[:, None]
+        for firsts, mask in ((self.first_bad, bad), (self.first_word, part == Kind.WORD)):
+            new = [at for at in np.flatnonzero(mask.any(axis=0)) if mixed[at] not in firsts]
+            if new:
+                firsts |= _cells(block, mask[:, new].argmax(axis=0), mixed[new])
+
+    def _look_for_total(self, block: Block, words: Indices) -> None:
+        if self.total_row is None and len(words):
+            found = words[block.texts.gather(words).str.contains(TOTAL).to_numpy()]
+            if len(found):
+                row = block.rows[block.places[found[0]] // self.width]
+                self.total_row = int(row), block.texts[int(found[0])].strip()
+
+    def row_numbers(self) -> Indices:
+        return np.concatenate(self._rows)
+
+    def column(self, at: int) -> Array:
+        return np.concatenate([part[:, at] for part in self.parts])
+
+    def take(self, columns: list[int]) -> Array:
+        """These columns as one matrix. Each block is freed once it is copied."""
+        values, start = np.empty((self.height, len(columns))), 0
+        together = columns[-1] - columns[0] + 1 == len(columns)
+        chosen = slice(columns[0], columns[-1] + 1) if together else columns
+        self.parts.reverse()
+        while self.parts:
+            part = self.parts.pop()
+            values[start : start + len(part)] = part[:, chosen]
+            start += len(part)
+        return values
+
+
+def _cells(block: Block, rows: Indices, columns: Indices) -> Iterator[tuple[int, tuple[int, str]]]:
+    text_at = np.full(block.values.shape, -1, dtype=np.int32)
+    text_at.ravel()[block.places] = np.arange(len(block.places))
+    for row, column in zip(rows.tolist(), columns.tolist(), strict=True):
+        at = int(text_at[row, column])
+        text = block.texts[at] if at >= 0 else str(block.values[row, column]).replace("nan", "NaN")
+        yield column, (int(block.rows[row]), shorten((text or "").strip(), 60))

@@ -1,0 +1,168 @@
+"""Read one sheet of an .xlsx workbook."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import fastexcel
+import numpy as np
+import polars as pl
+
+from tailbound.errors import suggestion
+from tailbound.limits import Limits
+from tailbound.tables.blocks import Block, Gathered
+from tailbound.tables.cells import Kind, choose_decimal
+from tailbound.tables.footer import TAIL_ROWS, last_row
+from tailbound.tables.layout import HEAD_CELLS, HEAD_ROWS, Row, find_layout, look_at
+from tailbound.tables.options import ReadOptions
+from tailbound.tables.roles import finish_sheet
+from tailbound.tables.table import Table, listing, quoted, refusal, too_large
+from tailbound.tables.unpack import DAMAGED, member_pieces
+
+BYTES_PER_CELL = 100  # of a loaded sheet, whether the cell is empty or not
+SPARSE_CELLS = 2_000_000
+CELL = re.compile(
+    rb"<(?:\w+:)?c\s[^<>]{0,200}?\br=[\"']([A-Za-z]{1,9})(\d{1,12})[\"'][^<>]{0,200}(?<!/)>"
+)
+ERROR = re.compile(rb"\st=[\"']e[\"']")
+
+
+def _survey(path: Path, member: str, limits: Limits) -> set[int]:
+    """The rows with error values. Refuses a sheet whose rectangle would not fit in memory."""
+    height, cells, letters, errors, held = 0, 0, set(), set(), b""
+    for piece in member_pieces(path, member):
+        text = held + piece
+        cut = max(text.rfind(b"<"), len(text) - 500)
+        text, held = text[:cut], text[cut:]
+        found = CELL.findall(text)
+        cells += len(found)
+        letters |= {column.upper() for column, _ in found}
+        height = max([height, *map(int, {row for _, row in found})])
+        if ERROR.search(text):
+            errors |= {int(cell[2]) for cell in CELL.finditer(text) if ERROR.search(cell[0])}
+    last = max(letters, key=lambda column: (len(column), column), default=b"")
+    area = height * sum((letter - 64) * 26**at for at, letter in enumerate(reversed(last)))
+    if area > max(SPARSE_CELLS, 20 * cells):
+        raise refusal(
+            f"A sheet reaches to column {last.decode()} and row {height:,} but is nearly empty. "
+            "Delete the stray cells, or save the table as CSV."
+        )
+    if area * BYTES_PER_CELL > limits.unpacked_bytes:
+        raise too_large(limits)
+    return errors
+
+
+@dataclass
+class _Sheet:
+    """A sheet's cells from row 1 on, as text and, where they are stored as such, as numbers."""
+
+    texts: pl.DataFrame
+    numbers: pl.DataFrame
+
+    @classmethod
+    def load(cls, book: fastexcel.ExcelReader, name: str) -> "_Sheet":
+        # Loading as text rounds numbers, and loading as float also reads "1.234" and TRUE.
+        texts, floats, flags = (
+            book.load_sheet(name, header_row=None, skip_rows=0, dtypes=dtype).to_polars()
+            for dtype in ("string", "float", "boolean")
+        )
+        numbers = [
+            number.set(flag.is_null() | text.is_in(["true", "false"]).fill_null(True), None)
+            for text, number, flag in zip(texts, floats, flags, strict=True)
+        ]
+        return cls(texts, pl.DataFrame(numbers))
+
+    def rows(self, start: int, stop: int) -> list[Row]:
+        pairs = zip(self.texts[start:stop].rows(), self.numbers[start:stop].rows(), strict=True)
+        return [
+            Row(at, [_spelt(*cell) for cell in zip(*pair, strict=True)])
+            for at, pair in enumerate(pairs, start + 1)
+        ]
+
+    def block(self, first_row: int, last: int, errors: set[int]) -> Block:
+        part = slice(first_row - 1, max(last, first_row - 1))
+        values = np.require(self.numbers[part].to_numpy(order="c"), float, ["C", "W"])
+        places = np.flatnonzero(np.isnan(values))
+        rows, columns = np.divmod(places, values.shape[1])
+        texts = pl.concat(self.texts[part].get_columns()).gather(columns * len(values) + rows)
+        lost = np.isin(rows + first_row, list(errors)) & texts.is_null().to_numpy()
+        in_use = ~np.isnan(values).all(axis=0)
+        texts = texts.set(pl.Series(lost & in_use[columns]), "#N/A")
+        return Block(np.arange(first_row, first_row + len(values)), values, places, texts)
+
+
+def _spelt(text: str | None, number: float | None) -> str:
+    if number is None:
+        return (text or "").removesuffix(" 00:00:00")
+    return str(int(number)) if number.is_integer() and abs(number) < 1e16 else repr(number)
+
+
+def _choose(book: fastexcel.ExcelReader, wanted: str | None) -> str:
+    names = book.sheet_names
+    if wanted is not None:
+        if wanted not in names:
+            near = suggestion(wanted, names) or f" The sheets are {listing(names)}."
+            raise refusal(f"There is no sheet {quoted(wanted)}.{near}")
+        return wanted
+    if not names:
+        raise refusal("The workbook is empty: it has no sheets.")
+    tables = [name for name in names if len(names) == 1 or _holds_a_table(book, name)]
+    if len(tables) > 1:
+        raise refusal(
+            f"Several sheets hold numbers: {listing(tables)}. Choose one with sheet=NAME."
+        )
+    return (tables or names)[0]
+
+
+def _holds_a_table(book: fastexcel.ExcelReader, name: str) -> bool:
+    sheet = book.load_sheet(name, header_row=None, dtypes="string")
+    rows = [Row(0, [cell or "" for cell in row]) for row in sheet.to_polars()[:100, :100].rows()]
+    numbers = sum(row.kinds.count(Kind.NUMBER) for row in look_at(rows))
+    return sheet.visible == "visible" and numbers > 1
+
+
+def _member_of(path: Path, position: int) -> str:
+    """The archive's file for the sheet at this position."""
+    book, links = (
+        b"".join(member_pieces(path, name)).decode(errors="replace")
+        for name in ("xl/workbook.xml", "xl/_rels/workbook.xml.rels")
+    )
+    ids = re.findall(r"<(?:\w+:)?sheet\s[^<>]*?:id=[\"']([^\"'<>]*)", book)
+    for link in re.findall(r"<(?:\w+:)?Relationship\s[^<>]*>", links):
+        fields: dict[str, str] = dict(re.findall(r"\s(Id|Target)=[\"']([^\"']*)", link))
+        if [fields.get("Id")] == ids[position : position + 1]:
+            return "xl/" + fields.get("Target", "").removeprefix("/").removeprefix("xl/")
+    return ""
+
+
+def read_workbook(path: Path, members: list[str], options: ReadOptions, limits: Limits) -> Table:
+    errors = {member: _survey(path, member, limits) for member in members}
+    try:
+        book = fastexcel.read_excel(path.read_bytes())
+        name = _choose(book, options.sheet)
+        sheet = _Sheet.load(book, name)
+    except fastexcel.FastExcelError:
+        raise refusal(DAMAGED) from None
+    height, width = sheet.texts.shape
+    start = options.skip_rows or 0
+    head_rows = min(HEAD_ROWS, max(20, HEAD_CELLS // max(width, 1)))
+    layout = find_layout(sheet.rows(start, start + head_rows), options)
+    names = layout.names + [""] * (width - len(layout.names))
+    error_rows = errors.get(_member_of(path, book.sheet_names.index(name)), set())
+    tail = sheet.rows(max(height - TAIL_ROWS - 2 * (options.skip_footer or 0), 0), height)
+    for row in tail:
+        if row.number in error_rows and not any(row.cells):
+            row.cells[0] = "#N/A"
+    block = sheet.block(layout.first_row, last_row(tail, layout, options.skip_footer), error_rows)
+    decimal, warnings = (
+        (options.decimal, [])
+        if options.decimal
+        else choose_decimal([block.texts.drop_nulls()], None)
+    )
+    gathered = Gathered(width, decimal, limits, skip_blank_rows=width > 1)
+    gathered.add(block)
+    skip_rows = layout.top_row - 1 if options.skip_rows is None else options.skip_rows
+    found = {"sheet": name, "header": layout.header, "skip_rows": skip_rows, "decimal": decimal}
+    return finish_sheet(
+        gathered, names, "xlsx", options.model_copy(update=found), layout.warnings + warnings
+    )
