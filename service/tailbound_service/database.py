@@ -12,7 +12,16 @@ from alembic import command
 from alembic.config import Config
 from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
-from sqlalchemy import URL, ColumnElement, Connection, RowMapping, create_engine, event
+from sqlalchemy import (
+    URL,
+    ColumnElement,
+    Connection,
+    RowMapping,
+    Table,
+    create_engine,
+    event,
+    select,
+)
 from sqlalchemy.exc import DatabaseError, OperationalError
 
 from tailbound.errors import invalid
@@ -72,6 +81,16 @@ class Database:
             query = query.where(number <= int(cursor))
         rows = self.rows(query.order_by(number.desc()).limit(limit + 1))
         return rows[:limit], str(rows[limit]["number"]) if len(rows) > limit else None
+
+    def earlier(self, table: Table, key: str | None, digest: str | None) -> str | None:
+        """The id that the same request got before, by its idempotency key."""
+        if key is None:
+            return None
+        row = self.row(select(table.c.id, table.c.digest).where(table.c.idempotency_key == key))
+        if row is not None and row["digest"] != digest:
+            message = "This key was used for a different request. Give each request its own key."
+            raise invalid("Idempotency-Key", message)
+        return None if row is None else str(row["id"])
 
     def close(self) -> None:
         self._engine.dispose()

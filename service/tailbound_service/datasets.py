@@ -1,11 +1,12 @@
 """Uploaded tables. Each is parsed once, into a folder whose values every process can map."""
 
+import hashlib
 import json
 import shutil
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from sqlalchemy import RowMapping, delete, insert, select
@@ -48,21 +49,21 @@ class Datasets:
         finally:
             shutil.rmtree(folder, ignore_errors=True)
 
-    def add(self, upload: Path, name: str, options: ReadOptions) -> Dataset:
-        dataset, size = new_id(), upload.stat().st_size
-        folder = self._folder / dataset
-        try:
-            with self._parsers, writing():
-                report = import_table(upload, folder, options, self._limits, name=name).report
-                for path in [*folder.iterdir(), folder, self._folder]:
-                    sync(path)
-            require_room(self._folder)
-            record = {"id": dataset, "name": name, "size": size, "created_at": time.time()}
+    def add(self, upload: Path, name: str, options: ReadOptions, key: str | None) -> Dataset:
+        digest = None if key is None else _digest(upload, options)
+        if earlier := self._database.earlier(datasets, key, digest):
+            return self.get(earlier)
+        dataset = new_id()
+        record = {"id": dataset, "name": name, "size": upload.stat().st_size}
+        record |= {"idempotency_key": key, "digest": digest, "created_at": time.time()}
+        with ExitStack() as undo:
+            undo.callback(self._discard, dataset)
+            record["report"] = self._import(upload, self._folder / dataset, name, options)
             with self._database.transaction() as connection:
-                connection.execute(insert(datasets), record | {"report": report.model_dump_json()})
-        except BaseException:
-            shutil.rmtree(folder, ignore_errors=True)
-            raise
+                if earlier := self._database.earlier(datasets, key, digest):
+                    return self.get(earlier)
+                connection.execute(insert(datasets), record)
+            undo.pop_all()
         table = self.table(dataset)
         touch(table)
         self._pool.preload(table)
@@ -111,6 +112,16 @@ class Datasets:
             self._discard(dataset)
         return len(removed)
 
+    def _import(self, upload: Path, folder: Path, name: str, options: ReadOptions) -> str:
+        """The report, once the table is safely on the disk."""
+        with self._parsers, writing():
+            report = import_table(upload, folder, options, self._limits, name=name).report
+            upload.unlink(missing_ok=True)
+            for path in [*folder.iterdir(), folder, self._folder]:
+                sync(path)
+        require_room(self._folder)
+        return report.model_dump_json()
+
     def _discard(self, dataset: str) -> None:
         with self._lock:
             table = self._open.pop(dataset, None)
@@ -128,3 +139,10 @@ class Datasets:
 
 def _dataset_of(row: RowMapping) -> Dataset:
     return Dataset.model_validate({**json.loads(row["report"]), **row})
+
+
+def _digest(upload: Path, options: ReadOptions) -> str:
+    with upload.open("rb") as file:
+        digest = hashlib.file_digest(file, "sha256")
+    digest.update(options.model_dump_json(exclude_none=True).encode())
+    return digest.hexdigest()

@@ -15,6 +15,8 @@ datasets = Table(
     Column("name", Text, nullable=False),
     Column("size", Integer, nullable=False),
     Column("created_at", Float, nullable=False),
+    Column("idempotency_key", Text, unique=True),
+    Column("digest", Text),
     Column("report", Text, nullable=False),
     sqlite_autoincrement=True,
 )
@@ -29,7 +31,7 @@ submissions = Table(
     Column("parameter", Text),
     Column("created_at", Float, nullable=False),
     Column("idempotency_key", Text, unique=True),
-    Column("digest", Text, nullable=False),
+    Column("digest", Text),
     Column("problem", Text, nullable=False),
     Column("warm_start", Text),  # a copy of the result, whose job may be deleted
     sqlite_autoincrement=True,

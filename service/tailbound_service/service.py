@@ -4,9 +4,11 @@ import logging
 import threading
 import time
 
-from tailbound.errors import InvalidInput, invalid, shorten, suggestion
-from tailbound.jobs import History, Job, JobList, State, Sweep
 from tailbound.methods.plan import admit, make_plan
+
+from tailbound.errors import InvalidInput, invalid
+from tailbound.inputs import sweep_values
+from tailbound.jobs import History, Job, JobList, State, Sweep
 from tailbound.problem.document import parse_spec
 from tailbound.results import Plan
 from tailbound_service.database import Database
@@ -152,11 +154,7 @@ class Service:
     def _check_sweep(self, sweep: Submission) -> Checked:
         """A refused value fails its own point. A problem refused throughout is a mistake."""
         parameter, most = sweep.parameter or "", self.settings.queue_size
-        data = parse_spec(sweep.problem, self.settings.limits).data
-        numbers = [name for name, value in data.items() if isinstance(value, int | float)]
-        if parameter not in numbers:
-            message = f"'{shorten(parameter)}' is not a number under the problem's `data`."
-            raise invalid("parameter", message + suggestion(parameter, numbers))
+        sweep_values(parse_spec(sweep.problem, self.settings.limits), parameter, sweep.values)
         if len(sweep.values) > most:
             raise invalid("values", f"A sweep has at most {most:,} values (TAILBOUND_QUEUE_SIZE).")
         ordered, refusals = sorted(sweep.values), []

@@ -5,6 +5,7 @@ import json
 import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from sqlalchemy import Connection, RowMapping, delete, func, insert, select
@@ -36,8 +37,13 @@ class Submission:
     parameter: str | None = None
     values: Sequence[float] = ()
 
-    def digest(self) -> str:
-        content = json.dumps([self.problem, self.parameter, self.values], default=str)
+    @cached_property
+    def digest(self) -> str | None:
+        if self.key is None:
+            return None
+        content = json.dumps(
+            [self.problem, self.parameter, self.values], sort_keys=True, default=str
+        )
         return hashlib.sha256(content.encode()).hexdigest()
 
 
@@ -51,15 +57,7 @@ class Submissions:
         self._queue_size = queue_size
 
     def earlier(self, submission: Submission) -> str | None:
-        """The id that the same request got before, by its idempotency key."""
-        if submission.key is None:
-            return None
-        same = submissions.c.idempotency_key == submission.key
-        row = self._database.row(select(submissions.c.id, submissions.c.digest).where(same))
-        if row is not None and row["digest"] != submission.digest():
-            message = "This key was used for a different request. Give each request its own key."
-            raise invalid("Idempotency-Key", message)
-        return None if row is None else str(row["id"])
+        return self._database.earlier(submissions, submission.key, submission.digest)
 
     def add(
         self,
@@ -74,7 +72,7 @@ class Submissions:
         record = shared | {
             "parameter": submission.parameter,
             "idempotency_key": submission.key,
-            "digest": submission.digest() if submission.key else "",
+            "digest": submission.digest,
             "problem": json.dumps(submission.problem, default=str),
             "warm_start": warm_start,
         }

@@ -41,9 +41,8 @@ class Solver:
         if home is not None:
             os.environ["HOME"] = home  # where the kernel cache is, unlike an embedded Ray's own
         os.environ.update(dict.fromkeys(THREAD_LIMITS, "1"))
-        from threadpoolctl import threadpool_limits
-
         from tailbound.methods.driver import warm_up
+        from threadpoolctl import threadpool_limits
 
         warm_up()
         threadpool_limits(1)

@@ -10,7 +10,7 @@ from tailbound.jobs import Dataset, DatasetList
 from tailbound.tables.options import ReadOptions
 from tailbound_api import bodies
 from tailbound_api.refusals import documented
-from tailbound_api.routes.common import Cursor, Limit, service_of
+from tailbound_api.routes.common import Cursor, IdempotencyKey, Limit, service_of
 
 router = APIRouter(prefix="/v1/datasets", tags=["datasets"])
 FILE = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
@@ -27,7 +27,10 @@ class Upload(ReadOptions):
     responses=documented(413, 507),
 )
 async def upload_dataset(
-    request: Request, response: Response, upload: Annotated[Upload, Query()]
+    request: Request,
+    response: Response,
+    upload: Annotated[Upload, Query()],
+    key: IdempotencyKey = None,
 ) -> Dataset:
     """The body is the file's bytes. The answer shows how it was read."""
     service = service_of(request)
@@ -35,7 +38,7 @@ async def upload_dataset(
     with service.datasets.staging(bodies.declared_size(request, limits, "upload_bytes")) as path:
         await bodies.save(request, path, limits)
         options = upload.read_options()
-        dataset = await run_in_threadpool(service.datasets.add, path, upload.name, options)
+        dataset = await run_in_threadpool(service.datasets.add, path, upload.name, options, key)
     response.headers["Location"] = f"/v1/datasets/{dataset.id}"
     return dataset
 

@@ -4,10 +4,9 @@ from fastapi import APIRouter, Request, Response
 from pydantic import ValidationError
 from starlette.concurrency import run_in_threadpool
 
-from tailbound.errors import InvalidInput
 from tailbound.jobs import Sweep, SweepList, SweepRequest
-from tailbound.problem.document import explained, parse_document
-from tailbound_api.bodies import on_document
+from tailbound.problem.document import explained
+from tailbound_api.bodies import on_document, using
 from tailbound_api.refusals import documented
 from tailbound_api.routes import common
 from tailbound_api.routes.common import awaited, document_body, service_of
@@ -51,11 +50,7 @@ def _submit(service: Service, data: Data, dataset: str | None, key: str | None) 
 
     if isinstance(asked.problem, dict):
         return submit(asked.problem)
-    document = parse_document(asked.problem.encode(errors="replace"), service.settings.limits)
-    try:
-        return submit(document.data)
-    except InvalidInput as error:
-        raise document.locate(error) from None
+    return using(asked.problem.encode(errors="replace"), service.settings.limits, submit)
 
 
 @router.get("")

@@ -15,6 +15,8 @@ def upgrade() -> None:
         Column("name", Text, nullable=False),
         Column("size", Integer, nullable=False),
         Column("created_at", Float, nullable=False),
+        Column("idempotency_key", Text, unique=True),
+        Column("digest", Text),
         Column("report", Text, nullable=False),
     )
     _records(
@@ -23,7 +25,7 @@ def upgrade() -> None:
         Column("parameter", Text),
         Column("created_at", Float, nullable=False),
         Column("idempotency_key", Text, unique=True),
-        Column("digest", Text, nullable=False),
+        Column("digest", Text),
         Column("problem", Text, nullable=False),
         Column("warm_start", Text),
     )
