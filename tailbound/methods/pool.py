@@ -26,12 +26,15 @@ class Pool(Protocol):
         """
 
 
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 class LocalPool:
     """Threads suffice, because kernels and NumPy release the interpreter lock."""
 
     def __init__(self, workers: int | None = None) -> None:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        self.workers = workers or cores or 1
+        self.workers = workers or cores()
         self._threads = ThreadPoolExecutor(self.workers, "tailbound")
 
     def run(

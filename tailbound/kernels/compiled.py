@@ -1,0 +1,87 @@
+"""Compile generated kernels, and keep them on disk under a hash of their source."""
+
+import hashlib
+import importlib.util
+import os
+import sys
+import tempfile
+import threading
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from tailbound.kernels import projections
+from tailbound.kernels.jit import jit
+from tailbound.problem import atoms
+
+Advance = Callable[..., None]
+_LOADING = threading.Lock()
+
+
+def _atom_functions() -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, atom in atoms.ELEMENTWISE.items():
+        found |= {f"{name}_value": atom.value, f"{name}_slope": atom.slope}
+    for name, choice in atoms.CHOICES.items():
+        found |= {f"{name}_value": choice.value, f"{name}_first": choice.picks_first}
+    for name, reduction in atoms.REDUCTIONS.items():
+        found |= {f"{name}_loop": reduction.loop, f"{name}_slope": reduction.slope}
+    return {name: jit(function, cache=False) for name, function in found.items()}
+
+
+FUNCTIONS = _atom_functions() | {
+    "onto_budget": projections.onto_budget,
+    "onto_ball": projections.onto_ball,
+}
+
+
+def kernel(signature: str, reorder: bool) -> Callable[[Advance], Advance]:
+    """Sums may be reordered only where each chain runs the same instructions as any other."""
+
+    def compile_now(function: Advance) -> Advance:
+        compiled: Any = jit(function, fastmath={"reassoc", "contract"} if reorder else False)
+        compiled.compile(signature)
+        return compiled  # type: ignore[no-any-return]
+
+    return compile_now
+
+
+def load(source: str) -> Advance:
+    with _LOADING:
+        return _load(source, cache_folder())
+
+
+def cache_folder() -> Path:
+    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    folder = Path(os.environ.get("TAILBOUND_CACHE_DIR") or home / "tailbound") / "kernels"
+    try:
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+    except OSError:
+        return Path(_scratch().name)
+    return folder if os.access(folder, os.W_OK) else Path(_scratch().name)
+
+
+@cache
+def _scratch() -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory(prefix="tailbound-kernels-")
+
+
+@cache
+def _load(source: str, folder: Path) -> Advance:
+    digest = hashlib.sha256(source.encode())
+    for inlined in (atoms.__file__, projections.__file__, __file__):
+        digest.update(Path(inlined).read_bytes())
+    name = f"tailbound_kernel_{digest.hexdigest()[:32]}"
+    path = folder / f"{name}.py"
+    if not path.exists():
+        with tempfile.NamedTemporaryFile("w", dir=folder, delete=False) as draft:
+            draft.write(source)
+        os.utime(draft.name, (10**9, 10**9))  # Numba keys on the time, and writers may race
+        os.replace(draft.name, path)
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec and spec.loader
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    advance: Advance = module.advance
+    return advance

@@ -1,0 +1,33 @@
+"""The time of a planned step, from the problem's structure. Expect it to be right within 3×."""
+
+import math
+
+from tailbound.kernels.generate import draws_per_step, is_scalar
+from tailbound.problem.model import Problem
+from tailbound.problem.node import in_order
+
+TRANSCENDENTAL = ("exp", "log", "logistic", "power", "log_sum_exp")
+LATENCY = 10e-9  # of one small chain, whose steps depend on each other
+
+
+def chain_seconds(problem: Problem) -> float:
+    """For one step of one chain among many."""
+    work = 0.0
+    for node in in_order(problem.roots):
+        elements = max(item.size for item in (node, *node.args))
+        if node.op == "matvec":
+            work += 0.25 * node.data.size
+        elif node.op != "const":
+            work += elements * (20 if node.op in TRANSCENDENTAL else 0.5)
+    work *= 0.2 if is_scalar(problem) else 1.0
+    work += sum(4 * len(variable.lower) for variable in problem.domain.budgets)
+    for source in problem.sources:
+        per_value = 0.5 if hasattr(source, "indices") else 1.5 if hasattr(source, "family") else 10
+        work += draws_per_step(problem) * source.size * per_value
+    return 1e-9 * (1 + work)
+
+
+def seconds_per_step(problem: Problem, workers: int) -> float:
+    """For one step of all chains."""
+    each = problem.cached(chain_seconds, chain_seconds)
+    return LATENCY + each * math.ceil(problem.options.chains / max(workers, 1))

@@ -1,0 +1,224 @@
+"""Passes over a table: every function's exact value at a point, and cuts that lie below it."""
+
+import math
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from tailbound.arrays import Array, Indices, Mask
+from tailbound.errors import NumericalError
+from tailbound.methods.context import Context
+from tailbound.methods.report import Report, make_report
+from tailbound.methods.scan import Request, Scan, merge, programs_of, scan, slopes_of, tail_slopes
+from tailbound.problem.evaluate import Values
+from tailbound.problem.form import Matrix, Piece
+from tailbound.problem.rows import Rows, Tail, tail_of
+
+LOCAL_CELLS = 6_000_000  # less work than this takes less time than a trip to the workers
+TASK_CELLS = 60_000_000
+FLOOR_SAMPLE = 2048
+
+
+@dataclass
+class Evaluation:
+    x: Array
+    pieces: Array
+    values: Array
+    scanned: Scan
+    tails: list[list[Tail]]  # for each CVaR piece and element
+    fixed: Values = field(repr=False)
+    report: Report | None = None
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.pieces).all() and np.isfinite(self.values).all())
+
+
+class Oracle(Protocol):
+    """Gives values that are no more than the true ones, and cuts that touch them."""
+
+    @property
+    def cells(self) -> int:
+        """The work of one evaluation."""
+
+    def evaluate(self, x: Array) -> Evaluation: ...
+
+    def slopes(self, at: Evaluation, wanted: Mask) -> Matrix:
+        """A subgradient for each wanted element of the pieces, in order."""
+
+
+class TableOracle:
+    """Exact on the problem's table or, if they are given, on `rows`, which stay in this process.
+
+    Work is split by the table's shape alone, so sums do not depend on the number of workers.
+    """
+
+    def __init__(self, context: Context, rows: Rows | None = None) -> None:
+        self.context, self.problem, self.own_rows = context, context.problem, rows
+        self.rows = rows or self.problem.rows
+        self.programs = programs_of(self.problem)
+        self.cells = self.rows.count * self.programs.row_cost
+
+    def evaluate(self, x: Array, full: bool = False, keep: float = 1.0) -> Evaluation:
+        """`full` adds the report. The scan keeps at least `keep` times each tail."""
+        problem, programs = self.problem, self.programs
+        scanned = self._scan(x, self._floors(x, keep), full)
+        tails = self._tails(scanned)
+        if tails is None:  # a floor was too high, which is rare
+            scanned = self._scan(x, self._no_floors(), full)
+            tails = self._tails(scanned)
+        assert tails is not None
+        found = self.assemble(x, scanned, tails)
+        if full and found.finite:
+            origin = programs.full.forward(x[None], self.rows.block(0, 1))
+            found.report = make_report(problem, x, scanned, tails, origin)
+        if found.report and self.own_rows:  # on a sample, means that are known exactly are better
+            found.report.values = found.values
+        return found
+
+    def assemble(self, x: Array, scanned: Scan, tails: list[list[Tail]]) -> Evaluation:
+        form, programs = self.problem.form, self.programs
+        fixed = programs.fixed.forward(x[None])
+        pieces = np.empty(form.weights.shape[1])
+        for piece in form.of_kind("fixed"):
+            pieces[piece.span] = piece.sign * fixed[piece.node][0, 0]
+        for piece, mean in zip(programs.means, scanned.means, strict=True):
+            pieces[piece.span] = piece.sign * mean
+        for piece, each in zip(programs.tails, tails, strict=True):
+            pieces[piece.span] = [tail.cvar for tail in each]
+        with np.errstate(all="ignore"):
+            return Evaluation(x, pieces, form.values(x, pieces), scanned, tails, fixed)
+
+    def report(self, x: Array) -> Report:
+        found = self.evaluate(x, full=True).report
+        if found is None:
+            raise self.overflow(x)
+        return found
+
+    def overflow(self, x: Array) -> NumericalError:
+        """The error that names the expression which is not finite at this point."""
+        step = max(16, LOCAL_CELLS // (8 * self.programs.row_cost + 1))
+        program = self.programs.everything
+        for start in range(0, self.rows.count, step):
+            values = program.forward(x[None], self.rows.block(start, start + step))
+            if not all(np.isfinite(value).all() for value in values.values()):
+                break
+        return program.overflow(values)
+
+    def _no_floors(self) -> list[Array]:
+        return [np.full(piece.node.size, -np.inf) for piece in self.programs.tails]
+
+    def _floors(self, x: Array, keep: float) -> list[Array]:
+        """Losses that a sample of rows puts safely below each tail."""
+        rows = self.rows
+        if rows.count < 16 * FLOOR_SAMPLE or not self.programs.tails:
+            return self._no_floors()
+        chosen = np.linspace(0, rows.count - 1, FLOOR_SAMPLE).astype(np.intp)
+        if rows.weights is not None:
+            chosen = self.problem.pick_rows((np.arange(FLOOR_SAMPLE) + 0.5) / FLOOR_SAMPLE)
+        values = self.programs.lean.forward(x[None], rows.take(chosen[None]))
+        floors = self._no_floors()
+        for floor, piece in zip(floors, self.programs.tails, strict=True):
+            expected = FLOOR_SAMPLE * (1 - piece.level) * keep
+            rank = FLOOR_SAMPLE - int(expected + 4 * math.sqrt(expected) + 6)
+            if rank > 0:
+                floor[:] = np.partition(values[piece.node][0], rank, axis=0)[rank]
+        return floors
+
+    def _split(self, cells: int) -> int:
+        return 1 if cells < LOCAL_CELLS else 2 * math.ceil(cells / (2 * TASK_CELLS))
+
+    def _scan(self, x: Array, floors: list[Array], full: bool) -> Scan:
+        count = min(self._split(self.cells), self.rows.count)
+        ends = [self.rows.count * k // count for k in range(count + 1)]
+        task = partial(scan, x=x, floors=floors, full=full, rows=self.own_rows)
+        tasks = [partial(task, span=range(ends[k], ends[k + 1])) for k in range(count)]
+        return merge(self.context.run(tasks, here=count == 1 or self.own_rows is not None))
+
+    def _tails(self, scanned: Scan) -> list[list[Tail]] | None:
+        count, found = self.rows.count, []
+        for piece, candidates in zip(self.programs.tails, scanned.tails, strict=True):
+            each = []
+            for rows, losses in by_element(candidates, piece.node.size):
+                weights = None if self.rows.weights is None else self.rows.weights[rows]
+                mass = (len(rows) - 1) / count if weights is None else weights.sum()
+                if len(rows) < count and mass < (1 - piece.level) * (1 + 1e-9):
+                    return None
+                with np.errstate(all="ignore"):
+                    tail = tail_of(losses, weights, count, piece.level)
+                cvar = np.nan if np.isnan(losses.max()) else tail.cvar
+                each.append(Tail(cvar, tail.var, rows[tail.rows], tail.shares))
+            found.append(each)
+        return found
+
+    def slopes(self, at: Evaluation, wanted: Mask) -> Matrix:
+        return stack_rows(self.slope_blocks(at, wanted), len(at.x))
+
+    def slope_blocks(self, at: Evaluation, wanted: Mask) -> list[Array | Matrix]:
+        problem, programs = self.problem, self.programs
+        chosen = {piece: np.flatnonzero(wanted[piece.span]) for piece in problem.form.pieces}
+        requests = [
+            (number, element, *at.tails[number][element][2:])
+            for number, piece in enumerate(programs.tails)
+            for element in chosen[piece]
+        ]
+        tail_rows = self.tail_slopes(at.x, requests)
+        means = dict(zip(programs.means, at.scanned.slopes, strict=True))
+        blocks = []
+        for piece, elements in chosen.items():
+            if not len(elements):
+                continue
+            if piece.kind == "cvar":
+                block, tail_rows = tail_rows[: len(elements)], tail_rows[len(elements) :]
+            elif piece.kind == "mean":
+                block = means[piece] if piece.owners is not None else means[piece][elements]
+            else:
+                block = slopes_of(problem, piece, at.fixed, np.ones(1), elements)
+            block = piece.sign * block
+            shared = piece.kind != "cvar" and piece.owners is not None
+            blocks.append(_unshare(piece, block[0], elements) if shared else block)
+        return blocks
+
+    def tail_slopes(self, x: Array, requests: list[Request]) -> Array:
+        if not requests:
+            return np.zeros((0, len(x)))
+        gathered = 3 * sum(len(request[2]) for request in requests)  # scattered rows cost more
+        count = 1 if self.own_rows else self._split(gathered * self.programs.row_cost)
+        task = partial(tail_slopes, x=x, rows=self.own_rows)
+        tasks = [partial(task, requests=_share(requests, k, count)) for k in range(count)]
+        with np.errstate(all="ignore"):
+            return np.asarray(sum(self.context.run(tasks, here=count == 1)))
+
+
+def _share(requests: list[Request], k: int, count: int) -> list[Request]:
+    return [(piece, j, rows[k::count], shares[k::count]) for piece, j, rows, shares in requests]
+
+
+def by_element(
+    candidates: tuple[Indices, Indices, Array], size: int
+) -> list[tuple[Indices, Array]]:
+    elements, rows, losses = candidates
+    if size == 1:
+        return [(rows, losses)]
+    order = np.argsort(elements, kind="stable")
+    ends = np.searchsorted(elements[order], np.arange(1, size))
+    return list(zip(np.split(rows[order], ends), np.split(losses[order], ends), strict=True))
+
+
+def _unshare(piece: Piece, gradient: Array, elements: Indices) -> Matrix:
+    """Give each variable's entry to the one element that it affects."""
+    assert piece.owners is not None
+    place = np.full(piece.node.size + 1, -1)
+    place[elements] = np.arange(len(elements))
+    columns = np.flatnonzero(place[piece.owners] >= 0)
+    entries = gradient[columns], (place[piece.owners[columns]], columns)
+    return sparse.csr_array(entries, (len(elements), len(gradient)))
+
+
+def stack_rows(blocks: list[Array | Matrix], width: int) -> Matrix:
+    if all(isinstance(block, np.ndarray) for block in blocks):
+        return sparse.csr_array(np.concatenate([np.zeros((0, width)), *blocks]))
+    return sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")

@@ -1,0 +1,233 @@
+"""The planned method: Algorithm 1 on N independent chains, then a measurement of their average."""
+
+import math
+import time
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from tailbound.arrays import Array
+from tailbound.kernels.cost import seconds_per_step
+from tailbound.kernels.generate import LANES, Kernel, draws_per_step, generate, slots_of
+from tailbound.kernels.projections import project
+from tailbound.kernels.samplers import BlockSampler
+from tailbound.methods.chains import LISTED, ChainMeans, node_name
+from tailbound.methods.context import Context
+from tailbound.methods.findings import Findings, exact_findings
+from tailbound.methods.passes import TableOracle
+from tailbound.methods.plan import first_point, threshold_clips
+from tailbound.methods.refinement import Refinement, RefinementState, start_refinement
+from tailbound.methods.report import Report, tolerances_of
+from tailbound.methods.sampled import draw_training
+from tailbound.methods.scan import programs_of
+from tailbound.methods.schedule import Schedule
+from tailbound.methods.survey import sample_of, survey
+from tailbound.methods.validation import (
+    advance_look,
+    conclude,
+    least_samples,
+    samples_for,
+    start_look,
+)
+from tailbound.problem.model import Problem
+from tailbound.results import Plan, Status
+
+SEGMENT_SECONDS = 0.25
+BLOCK_VALUES = 2**15  # samples in one block: they stay in a core's cache
+BOUND_STEPS = 6
+MEASURE_CELLS = 40_000_000
+
+
+@dataclass
+class PlannedState:
+    gamma: float
+    iterations: int
+    clips: Array
+    slots: Array  # chains × slots
+    nodes: list[str]
+    tolerance: float
+    done: int = 0
+    glimpse: Report | None = None  # of the running average, on a small sample
+    glimpses: int = 0
+    refinement: RefinementState | None = None
+    steps: int = 0
+    found: Findings | None = None
+    ended: bool = False
+
+
+def start_planned(problem: Problem, plan: Plan, start: Array | None) -> PlannedState:
+    slots = np.zeros((problem.options.chains, slots_of(problem).count))
+    slots[:, slots_of(problem).x] = (
+        first_point(problem) if start is None else project(problem.domain, start)
+    )
+    return PlannedState(
+        plan.gamma, plan.iterations, threshold_clips(problem), slots, [], plan.tolerance
+    )
+
+
+def advance_chains(
+    problem: Problem, *, slots: Array, first: int, span: range, schedule: Schedule, clips: Array
+) -> tuple[Array, float, str]:
+    """Take the steps of `span` on the chains from `first` on; also give the seconds and the node."""
+    from tailbound.kernels.compiled import load
+
+    kernel = problem.cached(Kernel, lambda problem: generate(problem, clips))
+    advance, draws, slots = load(kernel.source), draws_per_step(problem), slots.copy()
+    start = time.perf_counter()
+    for at in range(0, len(slots), LANES):
+        group = slots[at : at + LANES]
+        lanes = len(group)
+        length = max(1, min(len(span), BLOCK_VALUES // (draws * lanes * max(problem.width, 1))))
+        sampler = BlockSampler(problem, range(first + at, first + at + lanes), draws * length)
+        state = np.zeros((group.shape[1], LANES)) if kernel.side_by_side else group
+        view = state[:, :lanes].T if kernel.side_by_side else state
+        view[:] = group
+        steps, flat = np.full(length, schedule.first_step), state.reshape(-1)
+        for k in range(span.start, span.stop, length):
+            count = min(length, span.stop - k)
+            if schedule.decay:
+                steps = schedule.gamma / np.arange(k + 1.0, k + count + 1) ** schedule.decay
+            samples = sampler.fill(draws * k, draws * count)
+            advance(flat, lanes, steps[:count], samples, kernel.numbers, kernel.indices)
+        group[:] = view
+    return slots, time.perf_counter() - start, node_name()
+
+
+class Planned:
+    def __init__(self, context: Context, state: PlannedState) -> None:
+        self.context, self.problem, self.state = context, context.problem, state
+        self.schedule = Schedule(state.gamma, state.iterations, self.problem.options.decay)
+        self._step_seconds: float | None = None  # of all chains; it sizes segments, nothing else
+
+    @property
+    def status(self) -> Status | None:
+        return "completed" if self.state.ended else None
+
+    @property
+    def phase(self) -> str:
+        return "chains" if self.state.done < self.state.iterations else "certificate"
+
+    @property
+    def fraction(self) -> float:
+        return self.state.done / self.state.iterations
+
+    @property
+    def samples(self) -> int:
+        drawn = self.state.done * len(self.state.slots) * draws_per_step(self.problem)
+        return drawn + (
+            self.state.found.samples if self.state.found and not self.problem.finite else 0
+        )
+
+    @property
+    def iterations(self) -> int:
+        return self.state.done
+
+    @property
+    def rounds(self) -> int:
+        return self.state.glimpses + self.state.ended
+
+    @property
+    def chains(self) -> ChainMeans:
+        state, slots = self.state, slots_of(self.problem)
+        x, z = state.slots[:, slots.x], state.slots[:, slots.z]
+        if state.done:
+            weight = self.schedule.first_step * state.done
+            if self.schedule.decay:
+                weight = Schedule(state.gamma, state.done, self.schedule.decay).total
+            x, z = state.slots[:, slots.x_sum] / weight, state.slots[:, slots.z_sum] / weight
+        means = ChainMeans.of(x, np.append(0.0, z.mean(axis=0)), state.done, state.nodes)
+        means.average = project(self.problem.domain, means.average)  # a long sum's rounding
+        return means
+
+    def findings(self) -> Findings | None:
+        return self.state.found
+
+    def glimpse(self) -> Report | None:
+        return self.state.glimpse
+
+    def step(self) -> None:
+        if self.state.done < self.state.iterations:
+            self._run_segment()
+        else:
+            with self.context.timed("certificate"):
+                self._measure(quickly=False)
+
+    def wind_up(self) -> None:
+        if self.state.found is None:
+            self._measure(quickly=True)
+
+    def _run_segment(self) -> None:
+        state, context = self.state, self.context
+        workers, chains = max(1, context.pool.workers if context.pool else 1), len(state.slots)
+        groups = min(workers, chains)
+        if self._step_seconds is None:
+            with context.timed("compile"):
+                context.run([self._task(0, 1, range(0))] * groups)
+            self._step_seconds = 4 * seconds_per_step(self.problem, workers)
+        seconds = min(3.0, max(SEGMENT_SECONDS, state.slots.nbytes / 2e7))  # moving the state costs
+        count = min(state.iterations - state.done, max(1, int(seconds / self._step_seconds)))
+        groups = min(chains, groups * max(1, round(count * self._step_seconds / SEGMENT_SECONDS)))
+        ends, span = (
+            [chains * k // groups for k in range(groups + 1)],
+            range(state.done, state.done + count),
+        )
+        with context.timed("chains"):
+            answers = context.run([self._task(ends[k], ends[k + 1], span) for k in range(groups)])
+        slots = np.concatenate([answer[0] for answer in answers])
+        if not np.isfinite(slots).all():
+            raise TableOracle(context, sample_of(self.problem)).overflow(self.chains.average)
+        nodes = [node for part, _, node in answers for _ in part[:LISTED]]
+        state.slots, state.nodes, state.done = slots, nodes[:LISTED], span.stop
+        busy = sum(answer[1] for answer in answers) / min(workers, groups)
+        self._step_seconds = max(busy / count, self._step_seconds / 4)
+        if state.done < state.iterations and self.fraction >= 1e-4 * state.glimpses**2:
+            oracle = TableOracle(Context(self.problem), sample_of(self.problem))
+            state.glimpse = oracle.evaluate(self.chains.average, full=True).report
+            state.glimpses += 1
+
+    def _task(self, first: int, last: int, span: range) -> "partial[tuple[Array, float, str]]":
+        slots, clips = self.state.slots[first:last], self.state.clips
+        return partial(
+            advance_chains, slots=slots, first=first, span=span, schedule=self.schedule, clips=clips
+        )
+
+    def _measure(self, quickly: bool) -> None:
+        state, means = self.state, self.chains
+        if self.problem.finite:
+            self._measure_on_table(means, quickly)
+        else:
+            state.found, state.ended = self._measure_on_samples(means, quickly), not quickly
+
+    def _measure_on_table(self, means: ChainMeans, quickly: bool) -> None:
+        state, start = self.state, survey(self.problem)
+        state.refinement = state.refinement or start_refinement(self.problem, start, means.average)
+        state.refinement.pinned = True
+        refinement = Refinement(self.context, TableOracle(self.context), start, state.refinement)
+        if state.refinement.answer is None:
+            refinement.offer(means.average, means.multipliers)
+            self._note(state.refinement, means)
+        refinement.step()
+        self._note(state.refinement, means)
+        state.steps += 1
+        tight = refinement.error(state.refinement.latest) <= 0.1
+        settled = state.refinement.verdict or state.refinement.relaxation or tight
+        state.ended = not quickly and bool(settled or state.steps >= BOUND_STEPS)
+
+    def _note(self, refinement: RefinementState, means: ChainMeans) -> None:
+        self.state.found = exact_findings(self.problem, refinement)
+        assert self.state.found is not None
+        self.state.found.multipliers = means.multipliers
+
+    def _measure_on_samples(self, means: ChainMeans, quickly: bool) -> Findings:
+        problem, context, least = self.problem, self.context, least_samples(self.problem)
+        most = MEASURE_CELLS // (1 + programs_of(problem).row_cost)
+        training = draw_training(context, 0, max(1024, min(least, most) // 2))
+        at = TableOracle(context, training).report(means.average)
+        wanted = min(self.state.tolerance, tolerances_of(problem, at)[0] or math.inf)
+        samples = least if quickly else max(least, min(most, samples_for(problem, at, wanted / 30)))
+        look = start_look(problem, 0, at, np.append(1.0, means.multipliers[1:]), samples)
+        look.claim.passes = 2 if quickly else min(look.claim.passes, 60)
+        while not look.finished:
+            advance_look(context, survey(problem), look)
+        return conclude(problem, look, 1 - problem.options.confidence, means.multipliers)

@@ -1,0 +1,232 @@
+"""The adaptive method's chains: the primal-dual iteration, rescaled and in mini-batches.
+
+All chains of a round start from one point and take K steps of size 1/√K in measured units. The
+batch drawn at the new point serves both the dual step and the next primal step.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from tailbound.arrays import Array
+from tailbound.kernels.projections import project, project_rows
+from tailbound.methods.chains import ChainMeans, node_name
+from tailbound.methods.context import Context, Stream
+from tailbound.methods.report import Report
+from tailbound.methods.scan import programs_of
+from tailbound.methods.survey import Survey
+from tailbound.problem.evaluate import Values
+from tailbound.problem.form import Matrix
+from tailbound.problem.model import Problem
+
+FIRST_STEPS, FIRST_REACH, REACH_DECAY = 100, 0.5, 0.7
+BATCH, TAIL_DRAWS = 256, 8
+TASK_CELLS = 150_000_000  # about a quarter of a second
+STEP_CELLS = 100_000  # what the interpreter's share of a step is worth
+SEGMENT_TASKS = 16
+
+
+@dataclass
+class Pace:
+    """What all chains of a round share."""
+
+    number: int
+    anchor: Array
+    scale: Array
+    units: Array
+    deviations: Array  # of each piece's loss
+
+    @property
+    def steps(self) -> int:
+        return int(FIRST_STEPS * 2**self.number)
+
+
+@dataclass
+class Group:
+    """Chains that advance side by side; the first axis of each array runs over them."""
+
+    x: Array
+    u: Array  # a threshold for each element of the pieces; only those of CVaRs are used
+    z: Array  # in units where every row's gradient has length 1
+    x_sum: Array
+    z_sum: Array
+    squares: Array  # running sums of the squared primal and dual directions
+    done: int = 0
+    node: str = ""
+
+
+@dataclass
+class Round:
+    pace: Pace
+    groups: list[Group]
+
+    @property
+    def finished(self) -> bool:
+        return all(group.done == self.pace.steps for group in self.groups)
+
+    def means(self, earlier_steps: int) -> ChainMeans:
+        x = np.concatenate([group.x_sum for group in self.groups]) / self.pace.steps
+        z = np.concatenate([group.z_sum for group in self.groups]).mean(axis=0) / self.pace.steps
+        nodes = [group.node for group in self.groups for _ in group.x]
+        z = z * self.pace.units[0] / self.pace.units
+        return ChainMeans.of(x, z, earlier_steps + self.pace.steps, nodes)
+
+
+def batch_size(problem: Problem) -> int:
+    """Enough to see each tail; smaller where there are so many chains that they share the work."""
+    if not any(piece.kind != "fixed" for piece in problem.form.pieces):
+        return 1
+    level = max((piece.level for piece in problem.form.pieces), default=0.0)
+    size = min(max(BATCH, TAIL_DRAWS / (1 - level)), 16 * BATCH)
+    return max(8, int(size * min(1, 8 / problem.options.chains)))
+
+
+def start_round(problem: Problem, number: int, survey: Survey, at: Report, z: Array) -> Round:
+    """Restart every chain at one point, with its thresholds at the quantiles there."""
+    u, deviations = np.zeros((2, problem.form.weights.shape[1]))
+    figures = {(t.loss, t.level): each for t, each in zip(problem.terms, at.figures, strict=True)}
+    for piece in problem.form.of_kind("cvar"):
+        mean, deviation, cvar, u[piece.span] = figures[piece.node, piece.level]
+        deviations[piece.span] = np.maximum(deviation, 0.1 * (cvar - mean))
+    pace = Pace(number, at.x, survey.scale, survey.units, deviations)
+    z = np.append(0.0, (z * survey.units / survey.units[0])[1:])
+    chains = problem.options.chains
+    size = max(1, min(max(4, chains // 64), 4_000_000 // _chain_cells(problem)))
+    groups = []
+    for first in range(0, chains, size):
+        x, thresholds, duals = (np.tile(v, (min(size, chains - first), 1)) for v in (at.x, u, z))
+        groups.append(Group(x, thresholds, duals, 0 * x, 0 * duals, np.zeros((len(x), 2))))
+    return Round(pace, groups)
+
+
+def _chain_cells(problem: Problem) -> int:
+    return batch_size(problem) * 3 * programs_of(problem).row_cost + 50 * problem.domain.size
+
+
+def advance_round(context: Context, current: Round) -> int:
+    """Run one segment, and return the number of scenarios drawn."""
+    problem, groups = context.problem, current.groups
+    cells = STEP_CELLS + len(groups[0].x) * _chain_cells(problem) + programs_of(problem).fixed_cost
+    least = min(group.done for group in groups)
+    steps = min(max(1, TASK_CELLS // cells), current.pace.steps - least)
+    behind = [k for k, group in enumerate(groups) if group.done == least][:SEGMENT_TASKS]
+    task = partial(advance_group, pace=current.pace, steps=steps)
+    tasks = [partial(task, group=groups[k], index=k) for k in behind]
+    for k, group in zip(behind, context.run(tasks), strict=True):
+        groups[k] = group
+    return steps * batch_size(problem) * sum(len(groups[k].x) for k in behind)
+
+
+def average_of(problem: Problem, means: ChainMeans) -> Array:
+    """The mean of the chains, with the rounding of the sums taken out of the set's terms."""
+    return (
+        project(problem.domain, means.average)
+        if np.isfinite(means.average).all()
+        else means.average
+    )
+
+
+def advance_group(problem: Problem, *, pace: Pace, group: Group, index: int, steps: int) -> Group:
+    arrays = (group.x, group.u, group.z, group.x_sum, group.z_sum, group.squares)
+    x, u, z, x_sum, z_sum, squares = (array.copy() for array in arrays)
+    group = Group(x, u, z, x_sum, z_sum, squares, group.done, node_name())
+    stepper = _Stepper(problem, pace, group)
+    rng = problem.rng(Stream.ROUNDS, pace.number, index, group.done)
+    chains, batch = len(x), batch_size(problem)
+    together = max(1, 2**16 // (chains * batch * max(problem.width, 1)))
+    with np.errstate(all="ignore"):
+        for first in range(0, steps, together):
+            count = min(together, steps - first)
+            drawn = problem.sample(rng, count * chains * batch).parts
+            blocks = [array.reshape(count, chains, batch, -1) for array, _ in drawn]
+            for k in range(count):
+                stepper.step([block[k] for block in blocks])
+    return group
+
+
+def _compact(matrix: Matrix) -> Matrix:
+    return (
+        matrix.toarray() if matrix.shape[0] * matrix.shape[1] < 50_000 + 4 * matrix.nnz else matrix
+    )
+
+
+class _Stepper:
+    def __init__(self, problem: Problem, pace: Pace, group: Group) -> None:
+        self.problem, self.pace, self.group = problem, pace, group
+        self.program, form = programs_of(problem).pieces, problem.form
+        self.linear, self.weights = problem.cached(
+            _Stepper, lambda _: (_compact(form.linear), _compact(form.weights))
+        )
+        self.size = 1 / math.sqrt(pace.steps)
+        self.reach = FIRST_REACH * REACH_DECAY**pace.number * self.size * pace.scale
+        self.metric = ((pace.scale / pace.scale.max()) ** 2).clip(1e-200)
+        self.share = np.full((1, batch_size(problem)), 1 / batch_size(problem))
+
+    def step(self, samples: list[Array]) -> None:
+        group = self.group
+        group.done += 1
+        values = self.program.forward(group.x, samples)
+        pieces, slopes = self._pieces(values)
+        if self.problem.constraints:
+            self._dual_step(pieces)
+        self._primal_step(values, slopes)
+        group.x_sum += group.x
+        group.z_sum += group.z
+
+    def _pieces(self, values: Values) -> tuple[Array, list[Array]]:
+        """Each piece's batch value and its slope in each scenario; the thresholds take a step."""
+        group, share = self.group, self.share
+        pieces, slopes = np.empty(group.u.shape), []
+        for piece in self.problem.form.pieces:
+            value, span = values[piece.node], piece.span
+            if piece.kind == "fixed":
+                pieces[:, span], slope = piece.sign * value[:, 0], np.full((1, 1, 1), piece.sign)
+            elif piece.kind == "mean":
+                pieces[:, span], slope = (
+                    piece.sign * (share @ value)[:, 0],
+                    piece.sign * share.T[None],
+                )
+            else:
+                above, factor = value - group.u[:, None, span], 1 / (1 - piece.level)
+                slope = (above >= 0) * (share[0, 0] * factor)
+                pieces[:, span] = group.u[:, span] + factor * (share @ np.maximum(above, 0))[:, 0]
+                pull = (share @ slope)[:, 0] * share.size - 1
+                group.u[:, span] += 0.5 * self.size * self.pace.deviations[span] * pull
+            slopes.append(slope)
+        return pieces, slopes
+
+    def _dual_step(self, pieces: Array) -> None:
+        group = self.group
+        rows = (self.linear @ group.x.T + self.weights @ pieces.T).T + self.problem.form.offset
+        rows /= self.pace.units
+        rows *= (group.z > 0) | (rows > 0)
+        rows[:, 0] = 0.0
+        group.squares[:, 1] += (rows * rows).sum(axis=1)
+        length = np.sqrt((group.z * group.z).sum(axis=1)).clip(0.25)
+        rate = 0.5 * self.size * length / np.sqrt(group.squares[:, 1] / group.done + 1e-300)
+        np.maximum(group.z + rate[:, None] * rows, 0.0, out=group.z)
+
+    def _primal_step(self, values: Values, slopes: list[Array]) -> None:
+        group, pace, problem = self.group, self.pace, self.problem
+        duals = group.z / pace.units
+        duals[:, 0] = 1 / pace.units[0]
+        gradient, weights = duals @ self.linear, duals @ self.weights
+        seeds: Values = {}
+        for piece, slope in zip(problem.form.pieces, slopes, strict=True):
+            if weights[:, piece.span].any():
+                seed = slope * weights[:, None, piece.span]
+                seeds[piece.node] = seeds[piece.node] + seed if piece.node in seeds else seed
+        if seeds:
+            gradient = gradient + self.program.backward(values, seeds, len(pace.scale))
+        gradient *= pace.scale
+        for variable in problem.domain.budgets:  # the part normal to a sum moves nothing
+            normal, part = np.sqrt(self.metric[variable.span]), gradient[:, variable.span]
+            part -= (part @ normal)[:, None] * (normal / (normal @ normal))
+        group.squares[:, 0] += (gradient * gradient).sum(axis=1)
+        rate = 1 / np.sqrt(group.squares[:, :1] / group.done + 1e-300)
+        group.x -= self.reach * rate * gradient
+        project_rows(problem.domain, group.x, self.metric)
+        if problem.singular:  # stay off the edge, where a slope is infinite
+            group.x += 1e-2 * self.size * (pace.anchor - group.x)

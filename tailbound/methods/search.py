@@ -1,0 +1,235 @@
+"""Cutting planes in a trust region, with constraints held by an exact penalty."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from tailbound.arrays import Array, Mask
+from tailbound.kernels.projections import project
+from tailbound.methods.context import Context
+from tailbound.methods.cuts import BALL, Cuts, Proof, cuts_at, prove
+from tailbound.methods.lp import CutModel, Solution
+from tailbound.methods.passes import Evaluation, Oracle
+from tailbound.problem.intervals import Interval
+
+FIRST_RADIUS = 0.02
+PENALTY_RANGE = 1e8
+BOUND_EVERY = 8  # steps between solves over the whole set
+CLEARLY = 1e-9  # a proof of infeasibility must exceed this share of its own terms
+
+
+@dataclass
+class SearchState:
+    """The goal is to minimise weights @ rows, with rows at most `limits` (infinite for none)."""
+
+    weights: Array
+    limits: Array
+    least_penalty: Array
+    elastic: bool  # the penalty is part of the goal, and not a means to hold the limits
+    scale: Array
+    centre: Array
+    cuts: Cuts
+    penalty: Array
+    streak: Array  # for each variable, its run of successful full steps in one direction
+    multipliers: Array
+    radius: float = FIRST_RADIUS
+    bound: float = -np.inf
+    conflict: Array | None = None  # row weights that prove infeasibility
+    passes: int = 0
+
+
+def new_search(
+    weights: Array, limits: Array, penalty: Array, x: Array, scale: Array
+) -> SearchState:
+    penalty = np.where(np.isfinite(limits), penalty, 0.0)
+    start = scale.copy(), x, Cuts(len(x)), penalty.copy(), np.zeros(len(x)), np.zeros(len(weights))
+    return SearchState(weights, limits, penalty, not weights.any(), *start)
+
+
+class Search:
+    def __init__(
+        self, context: Context, oracle: Oracle, state: SearchState, margins: Array
+    ) -> None:
+        """Steps aim `margins` inside the limits, so that they end truly feasible."""
+        self.context, self.oracle, self.state = context, oracle, state
+        self.problem, self.domain = context.problem, context.problem.domain
+        self.margins, self.targets = margins, state.limits - margins
+        self._model: CutModel | None = None
+
+    def merit(self, values: Array) -> float:
+        excess = np.maximum(values - self.targets, 0)
+        return float(self.state.weights @ values + self.state.penalty @ excess)
+
+    def improve(
+        self, centre: Evaluation, budget: int, small: float, done: Callable[[Evaluation], bool]
+    ) -> Evaluation:
+        """Take up to `budget` steps; a gain under `small` is not worth a pass."""
+        state = self.state
+        self._forget()
+        self.learn(centre, np.zeros(len(centre.values), bool))
+        for step in range(budget):
+            local = self._local(centre)
+            gain = self.merit(centre.values) - self.merit(local.values) if local else 0.0
+            if not done(centre) and (gain <= small or step % BOUND_EVERY == BOUND_EVERY - 1):
+                self._bound(centre)
+            if done(centre) or state.conflict is not None:
+                break
+            state.passes += 1
+            trial = local and self._trial(centre, local)
+            if local is None or trial is None:
+                state.radius, self._model = state.radius / 4, None
+                continue
+            won = self.merit(centre.values) - self.merit(trial.values)
+            self._resize(centre.x, local, gain, won, small)
+            if won > 0:
+                centre, state.centre = trial, trial.x
+        return centre
+
+    def learn(self, at: Evaluation, near: Mask) -> bool:
+        """Add cuts at a point, for the rows that matter there. False if a slope is infinite."""
+        state, form = self.state, self.problem.form
+        excess = (at.values - self.targets) * state.least_penalty.clip(1e-300)
+        rows = (excess > 0) | (near & np.isfinite(state.limits))
+        if rows.sum() > (most := 50 + 2 * len(at.x)):
+            rows &= excess >= np.partition(excess[rows], -most)[-most]
+        spread = self.problem.cached(Search, lambda problem: problem.form.weights.T.tocsr())
+        wanted = spread @ (rows + state.weights) > 0
+        known = state.cuts.model(at.x, np.full(form.weights.shape[1], -np.inf))
+        wanted &= known < at.pieces - 1e-14 * np.abs(at.pieces)
+        if not wanted.any():
+            return True
+        slopes = self.oracle.slopes(at, wanted)
+        self.add(cuts_at(at.x, np.flatnonzero(wanted), at.pieces[wanted], slopes))
+        return bool(np.isfinite(slopes.data).all())
+
+    def add(self, cuts: Cuts) -> None:
+        self.state.cuts.extend(cuts)
+        if self._model and self._model.covers(cuts):
+            self._model.add(cuts)
+        else:
+            self._model = None
+
+    def _forget(self) -> None:
+        """Drop the cuts that have been idle longest, but never a piece's newest."""
+        cuts = self.state.cuts
+        room = 60 + 3 * len(np.unique(cuts.piece)) + 3 * min(cuts.width, 300)
+        if len(cuts) > room:
+            kept = cuts.idle <= max(np.partition(cuts.idle, room)[room], 10)
+            kept[len(cuts) - 1 - np.unique(cuts.piece[::-1], return_index=True)[1]] = True
+            self.state.cuts, self._model = cuts.only(kept), None
+
+    def _solve(
+        self, centre: Evaluation, box: Interval, weights: Array, penalty: Array
+    ) -> Solution | None:
+        state = self.state
+        unit = state.scale * min(state.radius, 1.0)
+        if self._model is None or np.abs(np.log10(unit / self._model.unit)).max() > 1.5:
+            self._model = CutModel(self.context, state.cuts, centre.x, centre.pieces, unit)
+        found = self._model.solve(
+            box, weights, self.targets if weights.any() else state.limits, penalty
+        )
+        if found:
+            state.cuts.idle = np.where(found.shares > 0, 0, state.cuts.idle + 1)
+        return found
+
+    def _proof(self, centre: Evaluation, weights: Array, z: Array, shares: Array) -> Proof:
+        state = self.state
+        proof = prove(self.problem, state.cuts, weights + z, shares, centre.x, state.scale)
+        return Proof(proof.bound - float(z[z > 0] @ state.limits[z > 0]), proof.size)
+
+    def _record(self, centre: Evaluation, found: Solution) -> None:
+        state = self.state
+        z = np.minimum(found.multipliers, state.penalty) if state.elastic else found.multipliers
+        bound = self._proof(centre, state.weights, z, found.shares).bound
+        if bound >= state.bound:
+            state.bound, state.multipliers = bound, z
+
+    def _local(self, centre: Evaluation) -> Solution | None:
+        """The model's best point in the trust region, under a penalty that leads to the limits."""
+        state, reach = self.state, self.state.scale * self.state.radius
+        box = Interval(centre.x - reach, centre.x + reach).within(self.domain.hull)
+        excess = np.maximum(centre.values - state.limits, 0)
+        for attempt in range(4):
+            found = self._solve(centre, box, state.weights, state.penalty)
+            if found is None:
+                return None
+            self._record(centre, found)
+            stuck = found.excess > self.margins + 0.9 * excess
+            stuck &= state.penalty < PENALTY_RANGE * state.least_penalty
+            if stuck.any() and not state.elastic:
+                state.penalty = np.where(stuck, state.penalty * 4, state.penalty)
+            elif attempt == 3 or not self._round_off_balls(found.x):
+                break
+        assert found is not None
+        if not state.elastic and not found.excess.any():
+            wanted = np.maximum(2 * found.multipliers, state.least_penalty)
+            state.penalty = np.maximum(wanted, 0.7 * state.penalty)
+        return found
+
+    def _round_off_balls(self, x: Array) -> bool:
+        """Cut off a point that is outside a ball."""
+        before = len(self.state.cuts)
+        for ball in self.domain.balls:
+            length, radius = float(np.linalg.norm(x[ball.span])), float(ball.radius or 0)
+            if length > radius * (1 + 1e-12):
+                normal = np.zeros((1, len(x)))
+                normal[0, ball.span] = x[ball.span] / length
+                outside = np.array([length - radius])
+                self.add(cuts_at(x, np.array([BALL]), outside, sparse.csr_array(normal)))
+        return len(self.state.cuts) > before
+
+    def _bound(self, centre: Evaluation) -> None:
+        """Solve over the whole set, for a bound or for a proof that the limits cannot be met."""
+        state, hull = self.state, self.domain.hull
+        found = self._solve(centre, hull, state.weights, state.penalty)
+        if found:
+            self._record(centre, found)
+            self._round_off_balls(found.x)
+        hopeful = found is not None and not (found.excess > self.margins).any()
+        if state.elastic or hopeful or (centre.values <= state.limits).all():
+            return
+        nothing = np.zeros(len(state.weights))
+        if found := self._solve(centre, hull, nothing, state.least_penalty):
+            proof = self._proof(centre, nothing, found.multipliers, found.shares)
+            if proof.bound > CLEARLY * proof.size:
+                state.conflict = found.multipliers
+
+    def _trial(self, centre: Evaluation, local: Solution) -> Evaluation | None:
+        """Evaluate the step, drawn back if it lands where a value or a slope is infinite."""
+        state, domain = self.state, self.domain
+        x, rounding = local.x, 1e-14 * np.abs(centre.x)
+        for edge in (np.zeros(len(x)), domain.lower, domain.upper):
+            x = np.where(np.abs(x - edge) <= rounding, edge, x)
+        if not np.isfinite(x).all():
+            return None
+        x = project(domain, x)
+        for share in (1.0, 0.9) if self.problem.singular else (1.0,):
+            if share < 1:
+                x = project(domain, centre.x + share * (x - centre.x))
+            trial = self.oracle.evaluate(x)
+            near = (local.multipliers > 0) | (state.multipliers > 0)
+            if trial.finite and self.learn(trial, near):
+                return trial
+        return None
+
+    def _resize(self, x: Array, local: Solution, gain: float, won: float, small: float) -> None:
+        state = self.state
+        moved = (local.x - x) / (state.scale * state.radius)
+        full = np.where(np.abs(moved) > 0.999, np.sign(moved), 0.0)
+        if gain <= small:  # the region is too small to show what holds the bound down
+            state.radius *= 2.0 if full.any() else 1.0
+        elif won > 0:
+            state.radius *= 1.3 if full.any() and won > 0.1 * gain else 1.0
+        else:
+            state.radius *= 0.95 if won > -2 * gain else 0.8
+        if won > 0:
+            state.streak = np.where(full * state.streak > 0, state.streak + full, full)
+            growing = (np.abs(state.streak) >= 3) & (won > 0.5 * gain)
+            state.scale = state.scale * np.where(growing, 2.0, 1.0)
+        if state.radius > 1:
+            state.scale, state.radius = state.scale * state.radius, 1.0
+        extent = self.domain.hull.high - self.domain.hull.low
+        state.scale = np.minimum(state.scale, np.where(extent > 0, extent, 1.0).clip(max=1e100))
+        state.radius = max(state.radius, 1e-12)

@@ -1,0 +1,142 @@
+"""Choose a start, and measure there the scales of the variables and the functions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from tailbound.arrays import Array
+from tailbound.kernels.projections import project
+from tailbound.methods.context import Context, Stream
+from tailbound.methods.passes import Evaluation, TableOracle
+from tailbound.methods.report import Report, spreads_of
+from tailbound.methods.scan import programs_of
+from tailbound.problem.form import Matrix, selection
+from tailbound.problem.model import Problem
+from tailbound.problem.rows import Rows
+
+SAMPLE_ROWS = 4096
+SAMPLE_CELLS = 2_000_000
+MEASURED_TAILS = 300  # each costs a sweep; the other rows take the median
+
+
+@dataclass
+class Survey:
+    report: Report  # at the start, on a sample unless the table is small
+    scale: Array  # of each variable
+    units: Array  # the length of each row's gradient, with the variables in those scales
+
+
+def sample_of(problem: Problem) -> Rows | None:
+    """A fixed sample for rough figures; None where the whole table is no larger."""
+
+    def draw(problem: Problem) -> Rows | None:
+        count = min(SAMPLE_ROWS, max(256, SAMPLE_CELLS // (1 + programs_of(problem).row_cost)))
+        if problem.finite and problem.rows.count <= 3 * count:
+            return None
+        return problem.sample(problem.rng(Stream.SURVEY), count)
+
+    return problem.cached(sample_of, draw)
+
+
+def given_start(problem: Problem, default: Array) -> Array:
+    x = default.copy()
+    for variable in problem.domain.variables:
+        if variable.start is not None:
+            x[variable.span] = variable.start
+    return x
+
+
+def survey(problem: Problem, start: Array | None = None) -> Survey:
+    if start is None:
+        return problem.cached(Survey, lambda problem: _survey(problem, None))
+    return _survey(problem, start)
+
+
+def _survey(problem: Problem, start: Array | None) -> Survey:
+    oracle = TableOracle(Context(problem), sample_of(problem))
+    at, jacobian = _first_point(problem, oracle, start)
+    assert at.report is not None
+    with np.errstate(all="ignore"):
+        typical = _typical_slopes(problem, oracle.rows, at.x)
+        scale = _scales(problem, at.report, jacobian, typical)
+        scaled = abs(jacobian * scale).tocsr()
+        largest = scaled.max(axis=1).toarray().ravel().clip(1e-300)
+        units = largest * np.sqrt((scaled * (1 / largest[:, None])).power(2).sum(axis=1))
+    units[0] = max(units[0], 0.01 * float(np.max(typical * scale)))
+    usable = (units > 1e-12 * at.report.measures) & np.isfinite(units)
+    fallback = np.where(at.report.measures > 0, at.report.measures, 1.0)
+    return Survey(at.report, scale, np.where(usable, units, fallback))
+
+
+def _first_point(
+    problem: Problem, oracle: TableOracle, start: Array | None
+) -> tuple[Evaluation, Matrix]:
+    """The given start or the middle of the set; near zero if the middle is absurdly far out."""
+    domain, (low, high) = problem.domain, problem.domain.hull
+    closed = np.isfinite(high - low)
+    weight = _even_in_balls(problem, np.where(closed & (high > low), high - low, 1.0))
+    weight = (weight / weight.max()).clip(1e-100)
+    with np.errstate(all="ignore"):
+        inside = np.minimum(1.0, (high - low) / 2) if problem.singular else 0.0
+        near_zero = np.clip(0.0, low + inside, np.maximum(high - inside, low + inside))
+        middle = np.where(closed, low / 2 + high / 2, near_zero)
+    wanted = given_start(problem, middle) if start is None else start
+    points = [project(domain, x, weight) for x in (wanted, middle, given_start(problem, near_zero))]
+    points.insert(1, project(domain, 0.99 * points[0] + 0.01 * points[1]))
+    if start is None and (points[0] != points[3]).any():
+        far, near = (np.abs(oracle.evaluate(x).values).max() for x in (points[0], points[3]))
+        if 0 < 1e4 * near < far:
+            points.insert(0, points[3])
+    for x in points:
+        at = oracle.evaluate(x, full=True)
+        if at.report and np.isfinite((jacobian := _jacobian(problem, oracle, at)).data).all():
+            return at, jacobian
+    raise oracle.overflow(points[0])
+
+
+def _jacobian(problem: Problem, oracle: TableOracle, at: Evaluation) -> Matrix:
+    form, wanted, room = problem.form, np.ones(len(at.pieces), bool), MEASURED_TAILS
+    for piece in form.of_kind("cvar"):
+        wanted[piece.span.start + max(room, 1) : piece.span.stop] = False
+        room -= piece.node.size
+    chosen = selection(np.flatnonzero(wanted), len(wanted))
+    return sparse.csr_array(form.linear + form.weights @ chosen.T @ oracle.slopes(at, wanted))
+
+
+def _typical_slopes(problem: Problem, rows: Rows, x: Array) -> Array:
+    """The objective's root mean square gradient in single scenarios; their mean may vanish."""
+    form, program = problem.form, programs_of(problem).pieces
+    weights = form.weights[[0]].toarray()[0]
+    random = [p for p in form.pieces if p.kind != "fixed" and weights[p.span].any()]
+    if not random or problem.domain.bounded:
+        return np.zeros(len(x))
+    chosen = np.linspace(0, rows.count - 1, min(rows.count, 64)).astype(np.intp)
+    values = program.forward(x[None], rows.take(chosen[:, None]))
+    seeds = {p.node: np.tile(p.sign * weights[p.span], (len(chosen), 1, 1)) for p in random}
+    slopes = np.nan_to_num(program.backward(values, seeds, len(x)), posinf=0.0, neginf=0.0)
+    return np.asarray(np.sqrt(np.mean(slopes**2, axis=0)))
+
+
+def _scales(problem: Problem, report: Report, jacobian: Matrix, typical: Array) -> Array:
+    """A variable's range or, where it has none, the step that changes a function by its size."""
+    sizes = np.maximum(np.abs(report.values), spreads_of(problem, report.figures))
+    natural = sizes[0] / np.hypot(jacobian[[0]].toarray()[0], typical)
+    entries = jacobian[1:].tocoo()
+    steps = np.log(np.maximum(sizes, report.measures)[1:][entries.row] / np.abs(entries.data))
+    real = np.isfinite(steps)
+    counts = np.bincount(entries.col[real], minlength=len(natural))
+    by_rows = np.exp(np.bincount(entries.col[real], steps[real], len(natural)) / counts)
+    natural = np.where((natural > 0) & ~(natural > 1e6 * by_rows), natural, by_rows)
+    natural = np.where((natural > 0) & (natural < np.inf), natural, np.nan)
+    extent = problem.domain.hull.high - problem.domain.hull.low
+    free = np.nan_to_num(np.fmax(natural, np.abs(report.x)))
+    free[free == 0] = 1.0
+    scale = np.where(extent < np.inf, np.fmin(extent, 1e3 * np.maximum(natural, free)), free)
+    return _even_in_balls(problem, np.where(extent > 0, scale, 1.0))
+
+
+def _even_in_balls(problem: Problem, scale: Array) -> Array:
+    for ball in problem.domain.balls:
+        scale[ball.span] = np.median(scale[ball.span])
+    return scale

@@ -1,0 +1,199 @@
+"""Build expression graphs: share equal parts, fold constants, and check every new operation."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from tailbound.arrays import Array
+from tailbound.limits import Limits
+from tailbound.problem.atoms import ELEMENTWISE
+from tailbound.problem.curvature import bounds_of, curvature_of, why_not_convex
+from tailbound.problem.evaluate import apply
+from tailbound.problem.intervals import Interval
+from tailbound.problem.node import RISKS, Node, Refusal, in_order
+from tailbound.problem.rows import Rows, tail_of
+from tailbound.problem.sets import ROUNDING, Variable
+from tailbound.problem.sources import Source
+
+LINEAR = ("add", "sum", "matvec", "take")
+PRODUCTS = ("mul", "dot")
+LOWERED_DEPTH = 4  # one written operation may become this many
+
+
+class Graph:
+    def __init__(self, sources: list[Source], rows: Rows | None, limits: Limits) -> None:
+        """`rows` is the table where it is the only source, so that statistics of it are exact."""
+        self.sources, self.rows, self.limits = sources, rows, limits
+        self.singular = False  # whether a slope is infinite somewhere on the edge of the set
+        self._nodes: dict[Hashable, Node] = {}
+        self._matrices: list[Array] = []  # kept alive, since their ids are keys
+        self._count = 0
+
+    def const(self, value: Any, key: Hashable | None = None) -> Node:
+        if key not in self._nodes:
+            array = np.asarray(value, float, order="C")
+            if not np.isfinite(array).all():
+                raise Refusal("is not a finite number: it overflows, or is outside a domain")
+            flat = array.reshape(-1) if array.ndim < 2 else np.zeros(1)
+            node = self._new("const", (), array, array.shape, Interval(flat, flat))
+            if key is None:
+                return node
+            self._nodes[key] = node
+        return self._nodes[key]
+
+    def number(self, value: float) -> Node:
+        return self.const(value, ("number", value))
+
+    def variable(self, variable: Variable) -> Node:
+        node = self._new("variable", (), variable, variable.shape, variable.hull)
+        node.varies = True
+        return node
+
+    def random(self, index: int) -> Node:
+        source = self.sources[index]
+        node = self._new("random", (), index, source.shape, source.support)
+        node.noise = 1
+        return node
+
+    def make(
+        self, op: str, args: tuple[Node, ...], shape: tuple[int, ...], data: Any = None
+    ) -> Node:
+        tag = data.tobytes() if op == "take" else id(data) if op == "matvec" else data
+        key = (op, args, shape, tag)
+        if op == "matvec":
+            self._matrices.append(data)
+        if key not in self._nodes:
+            with np.errstate(all="ignore"):
+                self._nodes[key] = self._derive(op, args, shape, data)
+        return self._nodes[key]
+
+    def _derive(self, op: str, args: tuple[Node, ...], shape: tuple[int, ...], data: Any) -> Node:
+        if op in RISKS and (settled := self._known_risk(op, args[0], data)):
+            return settled
+        both_vary = op in PRODUCTS and all(arg.varies for arg in args)
+        if any(arg.has_risk for arg in args) and (both_vary or op not in (*LINEAR, *PRODUCTS)):
+            return self.make(op, tuple(map(self._without_risk, args)), shape, data)
+        if both_vary:
+            raise Refusal(
+                "is not convex: it multiplies two expressions that both hold variables. "
+                "For a square, use square, sum_squares or quad_form"
+            )
+        if all(arg.op == "const" for arg in args):
+            value = apply(op, data, [arg.data.reshape(1, 1, -1) for arg in args])
+            return self.const(value.reshape(shape))
+        if op in ELEMENTWISE and ELEMENTWISE[op].one_sided(data):
+            self._check_domain(op, args[0], data)
+        if op in PRODUCTS and not (args[0].affine.all() and args[1].affine.all()):
+            self._tighten(args[1] if args[0].varies else args[0])
+        node = self._new(op, args, data, shape, bounds_of(op, args, data).known())
+        if node.varies:
+            node.convex, node.concave = curvature_of(op, args, data)
+            if not (node.convex | node.concave).all():
+                raise Refusal(f"is not convex or concave: {why_not_convex(op, args)}")
+        return node
+
+    def _new(
+        self, op: str, args: tuple[Node, ...], data: Any, shape: tuple[int, ...], bounds: Interval
+    ) -> Node:
+        self._count += 1
+        depth = 1 + max((arg.depth for arg in args), default=0)
+        if self._count > self.limits.expression_nodes:
+            raise Refusal(f"takes the problem past {self.limits.expression_nodes} operations")
+        if depth > LOWERED_DEPTH * self.limits.expression_depth:
+            raise Refusal(f"is nested deeper than the limit of {self.limits.expression_depth}")
+        noises = [arg.noise for arg in args]
+        noise = min(2, sum(noises)) if op in PRODUCTS else max(noises, default=0)
+        if noise and op not in (*LINEAR, *PRODUCTS):
+            noise = 0 if op in RISKS else 2
+        has_risk = op in RISKS or any(arg.has_risk for arg in args)
+        varies = has_risk or any(arg.varies for arg in args)
+        flat = np.ones(bounds.low.shape, bool)
+        facts = (bounds, flat, flat, varies, has_risk, noise, depth)
+        return Node(self._count, op, args, data, shape, *facts)
+
+    def at_mean(self, root: Node) -> Node | None:
+        """The expectation as a plain expression, where it is affine in values of known mean."""
+        if root.noise > 1:
+            return None
+        twins: dict[Node, Node] = {}
+        for node in in_order([root]):
+            if node.op == "random":
+                mean = self.sources[node.data].mean
+                if mean is None:
+                    return None
+                twins[node] = self.const(mean.reshape(node.shape), ("mean of", node))
+            elif node.noise:
+                try:
+                    twins[node] = self._remake(node, twins)
+                except Refusal:  # rounding has changed the sign of a mean weight
+                    return None
+        return twins.get(root, root)
+
+    def _remake(self, node: Node, twins: dict[Node, Node]) -> Node:
+        args = tuple(twins.get(arg, arg) for arg in node.args)
+        twin = self.make(node.op, args, node.shape, node.data)
+        twin.origin = twin.origin or node.origin
+        return twin
+
+    def _known_risk(self, op: str, loss: Node, level: float | None) -> Node | None:
+        """A risk term that needs no variable and no sample, as a plain expression."""
+        if not loss.noise:
+            return loss
+        if loss.varies:
+            return None
+        if op == "mean" and (twin := self.at_mean(loss)):
+            return twin
+        if self.rows is None:
+            return None
+        columns, weights = self._on_table(loss).T, self.rows.weights
+        figures = [tail_of(column, weights, len(column), level or 0.0).cvar for column in columns]
+        return self.const(np.reshape(figures, loss.shape))
+
+    def _without_risk(self, root: Node) -> Node:
+        twins: dict[Node, Node] = {}
+        for node in in_order([root], RISKS):
+            if node.op == "mean" and (twin := self.at_mean(node.args[0])):
+                twins[node] = twin
+            elif node.op in RISKS:
+                raise Refusal(
+                    "puts a risk term inside a nonlinear function, but risk terms may only be "
+                    "added and scaled. Bound the term by a new variable t in a constraint "
+                    "(cvar(...) <= t), and use t here"
+                )
+            elif node.has_risk:
+                twins[node] = self._remake(node, twins)
+        return twins.get(root, root)
+
+    def _on_table(self, node: Node) -> Array:
+        assert self.rows is not None
+        values = self.rows.values_of(node)
+        if not np.isfinite(values).all():
+            row = int((~np.isfinite(values)).any(axis=1).argmax()) + 1
+            raise Refusal(f"overflows or is not a number in scenario {row}")
+        return values
+
+    def _tighten(self, node: Node) -> None:
+        """Replace loose bounds on a function of the table alone by its true range."""
+        if (
+            self.rows
+            and node.noise
+            and node.args
+            and not node.varies
+            and (node.bounds.low < 0).any()
+        ):
+            values = self._on_table(node)
+            node.bounds = Interval(values.min(axis=0), values.max(axis=0))
+
+    def _check_domain(self, op: str, arg: Node, p: float) -> None:
+        if op == "power" and p % 1 == 0 and not arg.varies:
+            return  # dividing by a random value of either sign
+        self._tighten(arg)
+        low = arg.bounds.low
+        if (low < -ROUNDING * np.nan_to_num(arg.bounds.magnitude, posinf=0.0).clip(max=1)).any():
+            raise Refusal(
+                f"is outside its domain on the set: its argument must not be negative, but may be "
+                f"as low as {low.min():.6g}. Tighten the bounds of its variables (constraints do "
+                "not count), or use a distribution that cannot go so low"
+            )
+        self.singular |= arg.varies and bool((low <= 0).any())

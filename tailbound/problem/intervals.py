@@ -1,0 +1,55 @@
+"""Interval arithmetic, element by element. Ends may be infinite."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tailbound.arrays import Array
+
+
+def times(a: Array, b: Array) -> Array:
+    """A product in which zero times infinity is zero."""
+    with np.errstate(all="ignore"):
+        return np.where((a == 0) | (b == 0), 0.0, a * b)
+
+
+class Interval(NamedTuple):
+    low: Array
+    high: Array
+
+    @property
+    def magnitude(self) -> Array:
+        return np.maximum(np.abs(self.low), np.abs(self.high))
+
+    def plus(self, other: "Interval") -> "Interval":
+        return Interval(self.low + other.low, self.high + other.high)
+
+    def times(self, other: "Interval") -> "Interval":
+        return hull(*(times(a, b) for a in self for b in other))
+
+    def total(self) -> "Interval":
+        return Interval(self.low.sum(keepdims=True), self.high.sum(keepdims=True))
+
+    def within(self, other: "Interval") -> "Interval":
+        return Interval(np.fmax(self.low, other.low), np.fmin(self.high, other.high))
+
+    def through(self, matrix: Array) -> "Interval":
+        """Bounds on `matrix @ self`."""
+        if np.isfinite(self.magnitude).all():
+            middle = matrix @ ((self.low + self.high) / 2)
+            reach = np.abs(matrix) @ ((self.high - self.low) / 2)
+            return Interval(middle - reach, middle + reach)
+        terms = self.times(Interval(matrix, matrix))
+        return Interval(terms.low.sum(axis=1), terms.high.sum(axis=1))
+
+    def known(self) -> "Interval":
+        """The same, with an end that overflow has made meaningless set to infinity."""
+        return Interval(
+            np.where(self.low < np.inf, self.low, -np.inf),
+            np.where(self.high > -np.inf, self.high, np.inf),
+        )
+
+
+def hull(*points: Array) -> Interval:
+    stacked = np.array(np.broadcast_arrays(*points))
+    return Interval(stacked.min(axis=0), stacked.max(axis=0))

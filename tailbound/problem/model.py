@@ -1,0 +1,136 @@
+"""A checked problem: minimise row 0 of its functions, with every other row at most zero."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any, TypeVar
+from uuid import uuid4
+
+import numpy as np
+
+from tailbound.arrays import Array, Indices, Mask
+from tailbound.problem.form import Form
+from tailbound.problem.node import Node
+from tailbound.problem.rows import Rows, rows_of
+from tailbound.problem.sets import Domain
+from tailbound.problem.sources import Columns, Law, Source
+from tailbound.problem.spec import Options
+from tailbound.tables.table import Table
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Function:
+    """The objective or one constraint, turned so that less is better."""
+
+    name: str
+    node: Node
+    rows: slice
+    mirror: slice | None  # the rows of an equality's other half
+    sides: list[Node]
+    terms: list[Node]  # the additive terms of its sides
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A risk term as the user wrote it."""
+
+    node: Node
+    text: str
+    exact: Node | None  # a mean that needs no sample
+
+    @property
+    def loss(self) -> Node:
+        return self.node.args[0]
+
+    @property
+    def level(self) -> float | None:
+        return None if self.node.op == "mean" else float(self.node.data)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    domain: Domain
+    sources: list[Source]
+    table: Table | None
+    probabilities: Array | None
+    sense: float  # −1 where the user maximises
+    objective: Function
+    constraints: list[Function]
+    roots: list[Node]  # the nodes of all rows, in order
+    terms: list[Term]
+    form: Form  # in the smallest pieces, for the adaptive method and the cuts
+    written: Form  # with each risk term as one piece, for the plan and the tolerances
+    singular: bool  # a slope is infinite somewhere on the edge of the set
+    options: Options
+    warnings: list[str]
+    key: str = field(default_factory=lambda: uuid4().hex)
+
+    def with_table(self, table: Table | None) -> "Problem":
+        return replace(self, table=table)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {item.name: getattr(self, item.name) for item in fields(self)}
+
+    def cached(self, key: Hashable, make: Callable[["Problem"], T]) -> T:
+        """What `make` derives from the problem, kept in this process for as long as it is."""
+        store: dict[Hashable, T] = self.__dict__.setdefault("_derived", {})
+        if key not in store:
+            store[key] = make(self)
+        return store[key]
+
+    @property
+    def row_count(self) -> int:
+        return len(self.form.offset)
+
+    @cached_property
+    def finite(self) -> bool:
+        """Whether all scenarios can be listed, so that every figure can be exact."""
+        return all(isinstance(source, Columns) for source in self.sources)
+
+    @cached_property
+    def width(self) -> int:
+        return sum(source.size for source in self.sources)
+
+    @cached_property
+    def random_rows(self) -> Mask:
+        random = np.zeros(self.form.weights.shape[1])
+        for piece in self.form.pieces:
+            random[piece.span] = piece.kind != "fixed"
+        return np.asarray(self.form.weights @ random > 0)
+
+    @cached_property
+    def rows(self) -> Rows:
+        """The table's part of the scenarios."""
+        return table_rows(self.sources, self.table, self.probabilities)
+
+    @cached_property
+    def cumulative(self) -> Array | None:
+        if self.probabilities is None:
+            return None
+        sums = np.cumsum(self.probabilities)
+        return np.asarray(sums / sums[-1])
+
+    def pick_rows(self, uniform: Array) -> Indices:
+        if self.cumulative is None:
+            return (uniform * self.rows.count).astype(np.intp)
+        return np.searchsorted(self.cumulative, uniform, side="right")
+
+    def sample(self, rng: np.random.Generator, count: int) -> Rows:
+        """Independent scenarios."""
+        picked = iter(self.rows.take(self.pick_rows(rng.random(count))) if self.rows.parts else ())
+        draws = [s.draw(rng, count) if isinstance(s, Law) else next(picked) for s in self.sources]
+        return rows_of(draws, count)
+
+    def rng(self, *stream: int) -> np.random.Generator:
+        """The random stream of this seed and purpose, whichever process asks for it."""
+        return np.random.default_rng(np.random.SeedSequence(self.options.seed, spawn_key=stream))
+
+
+def table_rows(sources: list[Source], table: Table | None, probabilities: Array | None) -> Rows:
+    columns = [source for source in sources if isinstance(source, Columns)]
+    if table is None or not columns:
+        return Rows([], 1)
+    values = np.asarray(table.values)
+    return Rows([(values, source.selector) for source in columns], len(values), probabilities)

@@ -1,0 +1,162 @@
+"""Variables and the sets that they live in: a box, a box with a budget, or a ball."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tailbound.arrays import Array
+from tailbound.errors import invalid
+from tailbound.problem.intervals import Interval, times
+from tailbound.problem.spec import VariableSpec
+
+ROUNDING = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    name: str
+    span: slice  # its place in the vector of all variables
+    shape: tuple[int, ...]
+    lower: Array
+    upper: Array
+    total: float | None
+    radius: float | None
+    labels: list[str] | None
+    start: Array | None
+
+    @cached_property
+    def hull(self) -> Interval:
+        """The smallest box around the set."""
+        if self.radius is not None:
+            return Interval(*(np.full_like(self.lower, r) for r in (-self.radius, self.radius)))
+        if self.total is None:
+            return Interval(self.lower, self.upper)
+        low = np.clip(self.total - _others(self.upper, np.inf), self.lower, self.upper)
+        high = np.clip(self.total - _others(self.lower, -np.inf), low, self.upper)
+        return Interval(low, high)
+
+    def lowest(self, cost: Array, noise: Array | None = None, near: Array | None = None) -> float:
+        """The least `cost @ x` over the set.
+
+        A cost within `noise` of zero along an unbounded direction is rounding: it is charged at
+        the point `near`, where it would otherwise make the answer minus infinity.
+        """
+        if self.radius is not None:
+            return -self.radius * float(np.linalg.norm(cost))
+        base = 0.0
+        if self.total is not None:
+            price = self._budget_price(cost, self.total)
+            base, cost = price * self.total, cost - price
+            noise = None if noise is None else noise + noise.max()
+        corner = np.where(cost > 0, self.hull.low, self.hull.high)
+        if noise is not None and near is not None:
+            corner = np.where(np.isinf(corner) & (np.abs(cost) <= noise), near, corner)
+        return base + float(times(cost, corner).sum())
+
+    def _budget_price(self, cost: Array, total: float) -> float:
+        """The cost of the element at which the budget runs out, filling the cheapest first."""
+        order = np.argsort(cost)
+        low, high = self.hull.low[order], self.hull.high[order]
+        with np.errstate(invalid="ignore"):
+            spent = np.cumsum(high) + np.append(np.cumsum(low[::-1])[-2::-1], 0.0)
+        enough = ~(spent < total)
+        return float(cost[order[enough.argmax() if enough.any() else -1]])
+
+    def range_of(self, cost: Interval) -> Interval:
+        """Bounds on `cost @ x` that use the budget or the ball, and not just the hull."""
+        low, high = -np.inf, np.inf
+        if np.isfinite(cost.magnitude).all():
+            if self.radius is not None:
+                high = self.radius * float(np.linalg.norm(cost.magnitude))
+                low = -high
+            else:  # only a negative element can make the far end of a cost the worse one
+                short = times(cost.high - cost.low, np.maximum(-self.hull.low, 0)).sum()
+                low, high = self.lowest(cost.low) - short, short - self.lowest(-cost.high)
+        return Interval(np.array([low]), np.array([high]))
+
+    def farthest_squared(self, point: Array) -> float:
+        """A bound on the squared distance from a point of the set to any other."""
+        if self.radius is not None:
+            return (self.radius + float(np.linalg.norm(point))) ** 2
+        reach = np.maximum(self.hull.high - point, point - self.hull.low)
+        if self.total is None or not np.isfinite(reach).all():
+            return float(reach @ reach)
+        return float(min(reach @ reach, reach.max() * 2 * (self.total - self.hull.low.sum())))
+
+
+def _others(ends: Array, infinity: float) -> Array:
+    """For each element, the sum of the others."""
+    open_ended = np.isinf(ends)
+    finite = np.where(open_ended, 0.0, ends)
+    before = np.append(0.0, np.cumsum(finite)[:-1])
+    after = np.append(np.cumsum(finite[::-1])[-2::-1], 0.0)
+    return np.where(open_ended.sum() - open_ended > 0, infinity, before + after)
+
+
+class Domain:
+    """The product of all variables' sets."""
+
+    def __init__(self, variables: list[Variable]) -> None:
+        self.variables = variables
+        self.size = variables[-1].span.stop
+        self.lower = np.concatenate([v.lower for v in variables])
+        self.upper = np.concatenate([v.upper for v in variables])
+        self.hull = Interval(*map(np.concatenate, zip(*(v.hull for v in variables), strict=True)))
+        self.budgets = [v for v in variables if v.total is not None]
+        self.balls = [v for v in variables if v.radius is not None]
+        self.bounded = bool(np.isfinite(self.hull.magnitude).all())
+
+    def lowest(self, cost: Array, noise: Array | None = None, near: Array | None = None) -> float:
+        if noise is None or near is None:
+            return sum(v.lowest(cost[v.span]) for v in self.variables)
+        return sum(v.lowest(cost[v.span], noise[v.span], near[v.span]) for v in self.variables)
+
+    def by_name(self, x: Array) -> dict[str, float | list[float]]:
+        return {v.name: (x[v.span] + 0.0).reshape(v.shape).tolist() for v in self.variables}
+
+
+def make_variable(
+    name: str, spec: VariableSpec, first: int, shape: tuple[int, ...], labels: list[str] | None
+) -> Variable:
+    path, size = f"variables.{name}", shape[0] if shape else 1
+
+    def vector(key: str, missing: float) -> Array:
+        given = getattr(spec, key)
+        if isinstance(given, list) and len(given) != size:
+            message = f"has {len(given)} entries, but the variable has {size}."
+            raise invalid(f"{path}.{key}", f"{message} Give one number, or one for each element.")
+        entries = given if isinstance(given, list) else [given] * size
+        values = np.array([missing if entry is None else entry for entry in entries], float)
+        if not (np.isfinite(values) | (values == missing)).all():
+            raise invalid(f"{path}.{key}", "must be a finite number, or be left out.")
+        return values
+
+    lower, upper = vector("lower", -np.inf), vector("upper", np.inf)
+    _check_set(path, spec, lower, upper)
+    if spec.labels is not None and (len(spec.labels) != size or not shape):
+        message = f"has {len(spec.labels)} labels, but the variable has {size} elements."
+        raise invalid(f"{path}.labels", message)
+    start = None if spec.start is None else vector("start", 0.0)
+    span = slice(first, first + size)
+    labels = spec.labels or labels
+    return Variable(name, span, shape, lower, upper, spec.sum, spec.max_norm, labels, start)
+
+
+def _check_set(path: str, spec: VariableSpec, lower: Array, upper: Array) -> None:
+    if (lower > upper).any():
+        at = int((lower > upper).argmax())
+        where = f" at element {at}" if len(lower) > 1 else ""
+        message = f"lower ({lower[at]:g}) is above upper ({upper[at]:g}){where}. Swap or mend them."
+        raise invalid(f"{path}.lower", message)
+    if spec.max_norm is not None and (spec.lower, spec.upper, spec.sum) != (None, None, None):
+        message = "cannot stand with lower, upper or sum. Keep those here, and write the ball"
+        raise invalid(f"{path}.max_norm", f"{message} under subject_to as norm(x) <= r.")
+    if spec.sum is None:
+        return
+    if not np.isfinite(spec.sum):
+        raise invalid(f"{path}.sum", "must be a finite number.")
+    for key, ends, sign in (("lower", lower, 1), ("upper", upper, -1)):
+        if sign * (ends.sum() - spec.sum) > ROUNDING * np.abs(ends).sum():
+            message = f"is {spec.sum:g}, but the {key} bounds add up to {ends.sum():g}."
+            raise invalid(f"{path}.sum", f"{message} Widen the bounds or change the sum.")
