@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -115,6 +116,12 @@ def _changed(tree: Any, path: tuple[str, ...], value: Any) -> dict[str, Any]:
     return copy
 
 
+def _with(tree: Mapping[str, Any], changes: Changes) -> Mapping[str, Any]:
+    for path, value in changes.items():
+        tree = _changed(tree, path, value)
+    return tree
+
+
 def _without_paths(tree: Any) -> Any:
     if isinstance(tree, Mapping):
         return {key: _without_paths(item) for key, item in tree.items()}
@@ -166,6 +173,19 @@ def _check_label_order(tree: Mapping[str, Any], spec: ProblemSpec, scenarios: An
             raise invalid(path, f"Its labels are in another order than {wanted}. Reindex it.")
 
 
+def _check_new_names(original: Mapping[str, Any], spec: ProblemSpec) -> None:
+    """An override with a misspelt name would leave the old value in force."""
+    for section, entries in (("data", spec.data), ("random", spec.random)):
+        known = list(map(str, _section(original, section)))
+        for name in entries.keys() - known:
+            uses = [spec.minimize, spec.maximize, *spec.define.values(), *spec.subject_to.values()]
+            uses += [variable.like for variable in spec.variables.values()]
+            uses += [str(entry.model_extra) for entry in spec.random.values()]
+            if not re.search(rf"(?<!\w){re.escape(name)}(?!\w)", " ".join(filter(None, uses))):
+                hint = suggestion(name, known)
+                raise invalid(f"{section}.{name}", f"The problem does not use this name.{hint}")
+
+
 def _table_changes(scenarios: Any) -> Changes:
     """A table from the caller replaces the problem's; `probability` and the like still hold."""
     if scenarios is None:
@@ -198,18 +218,20 @@ def gather(
     options: Mapping[str, Any] | None = None,
     changes: Changes | None = None,
 ) -> Inputs:
-    tree, origin = _read(problem)
+    """`changes`, and the entries of `data`, `random` and `options`, override the problem's own."""
+    original, origin = _read(problem)
     changes = dict(changes or {})
     for section, entries in (("data", data), ("random", random), ("options", options)):
+        if not isinstance(entries, Mapping | None):
+            raise invalid(section, f"Give a dict by name, not a {type(entries).__name__}.")
         changes |= {(section, name): value for name, value in (entries or {}).items()}
     changes |= _table_changes(scenarios)
-    for path, value in changes.items():
-        tree = _changed(tree, path, value)
     origin = replace(origin, changed=tuple(".".join(map(str, path)) + "." for path in changes))
+    table = None if isinstance(scenarios, str | os.PathLike) else scenarios
     with origin.located():
-        return _checked(
-            tree, origin, None if isinstance(scenarios, str | os.PathLike) else scenarios
-        )
+        inputs = _checked(_with(original, changes), origin, table)
+        _check_new_names(original, inputs.spec)
+    return inputs
 
 
 def _checked(given: Mapping[str, Any], origin: Origin, scenarios: Any) -> Inputs:
@@ -217,10 +239,7 @@ def _checked(given: Mapping[str, Any], origin: Origin, scenarios: Any) -> Inputs
     start = _section(given, "options").get("warm_start")
     if isinstance(start, Result):
         changes["options", "warm_start"] = None
-    tree = given
-    for path, value in changes.items():
-        tree = _changed(tree, path, value)
-    spec = parse_spec(_without_paths(tree))
+    spec = parse_spec(_without_paths(_with(given, changes)))
     _check_label_order(given, spec, scenarios)
     warm_start = start if isinstance(start, Result) else None
     return Inputs(spec, origin, scenarios, arrays, samplers, warm_start)

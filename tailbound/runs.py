@@ -46,10 +46,10 @@ class Loaded:
     def _read_table(self) -> Table | None:
         source = self.inputs.spec.scenarios
         with under("scenarios"):
-            if self.inputs.scenarios is not None:
-                return table_from(self.inputs.scenarios)
-            if source is None or source.rows is not None:
+            if source is None or (source.file is None and source.dataset is None):
                 return None
+            if self.inputs.scenarios is not None:
+                return table_from(self.inputs.scenarios, source.read_options())
             return read_table(self._path(source), source.read_options())
 
     def _build(self, numbers: dict[str, float]) -> Problem:

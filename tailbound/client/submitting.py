@@ -12,7 +12,7 @@ from pydantic import BaseModel
 from tailbound.client.connection import Connection, ServiceError, check_header
 from tailbound.client.handles import JobHandle, SweepHandle
 from tailbound.client.uploads import upload
-from tailbound.errors import InvalidInput, invalid
+from tailbound.errors import InvalidInput, invalid, shorten
 from tailbound.inputs import Inputs, sweep_values, under
 from tailbound.jobs import Job, Sweep
 from tailbound.problem.spec import DataSource, ScenariosSpec
@@ -47,8 +47,7 @@ class _Submission:
             body["scenarios"] = self._uploaded("scenarios", spec.scenarios, inputs.scenarios)
         for name, source in spec.data.items():
             array = inputs.arrays.get(name)
-            # A table of one row or column would come back as a vector.
-            if array is not None and (array.size <= INLINE_NUMBERS or 1 in array.shape):
+            if array is not None and array.size <= INLINE_NUMBERS:
                 body["data"][name] = array.tolist()
             elif isinstance(source, DataSource) and source.file is not None:
                 body["data"][name] = self._uploaded(f"data.{name}", source, array)
@@ -77,10 +76,10 @@ class _Submission:
 
 def _start_from(result: Result, variables: dict[str, Any]) -> None:
     """The server does not know a local result, so its point travels as each variable's `start`."""
-    if set(result.variables) != set(variables):
-        raise invalid("options.warm_start", "That result has other variables than this problem.")
-    for name, values in result.variables.items():
-        variables[name]["start"] = values
+    for name, variable in variables.items():
+        if name not in result.variables:
+            raise invalid("options.warm_start", f"That result has no variable '{shorten(name)}'.")
+        variable["start"] = result.variables[name]
 
 
 @contextmanager

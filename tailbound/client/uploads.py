@@ -38,6 +38,16 @@ def _is_plain_array(table: Any) -> bool:
     return type(table) in (np.ndarray, np.memmap) and table.dtype.kind in "fiu"
 
 
+def _write_parquet(table: Any, path: Path) -> None:
+    from tailbound.tables.frames import has_named_columns, write_frame  # Polars is slow to import
+    from tailbound.tables.read import table_from
+
+    if not has_named_columns(table):
+        read = table_from(table)
+        table = dict(zip(read.columns, read.values.T, strict=True))
+    write_frame(table, path)
+
+
 @contextmanager
 def _named_stream(table: Any) -> Iterator[tuple[str, partial[Iterator[bytes]]]]:
     if isinstance(table, Path):
@@ -45,11 +55,9 @@ def _named_stream(table: Any) -> Iterator[tuple[str, partial[Iterator[bytes]]]]:
     elif _is_plain_array(table) and table.ndim and table.size:
         yield "array.npy", partial(_array_pieces, table)
     else:
-        from tailbound.tables.frames import write_frame  # Polars is slow to import
-
         with TemporaryDirectory(prefix="tailbound-") as folder:
             path = Path(folder, "frame.parquet")
-            write_frame(table, path)
+            _write_parquet(table, path)
             yield path.name, partial(_file_pieces, path)
 
 
