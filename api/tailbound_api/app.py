@@ -37,7 +37,7 @@ def create_app(service: Service) -> FastAPI:
         app.include_router(router)
     refusals.install(app)
     token = service.settings.token
-    app.add_middleware(Guard, token=token and token.get_secret_value())
+    app.add_middleware(Guard, token=None if token is None else token.get_secret_value())
     app.add_middleware(Timed, metrics=service.metrics)
     app.openapi = cache(lambda: _schema(app, token is not None))  # type: ignore[method-assign]
     return app

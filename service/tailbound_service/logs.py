@@ -15,7 +15,7 @@ class Formatter(logging.Formatter):
 
     def format(self, record: logging.LogRecord) -> str:
         time = datetime.fromtimestamp(record.created, UTC)
-        facts = {key: value for key, value in vars(record).items() if key not in BUILT_IN}
+        facts = {key: value for key, value in vars(record).items() if _is_fact(key)}
         trace = {"traceback": self.formatException(record.exc_info)} if record.exc_info else {}
         level, event = record.levelname.lower(), record.getMessage()
         if self._plain:
@@ -24,6 +24,10 @@ class Formatter(logging.Formatter):
             return "\n".join([line, *trace.values()])
         head = {"time": time.isoformat(timespec="milliseconds"), "level": level, "event": event}
         return json.dumps(head | facts | trace, default=str)
+
+
+def _is_fact(key: str) -> bool:
+    return key not in BUILT_IN and not key.startswith("_")
 
 
 def configure_logging(level: str) -> None:

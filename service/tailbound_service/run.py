@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 from sqlalchemy import RowMapping
 from sqlalchemy.exc import OperationalError
-from tailbound.methods.plan import admit
 
 from tailbound.errors import InvalidInput, NumericalError, SolveFailed, TailboundError
 from tailbound.jobs import ErrorKind
 from tailbound.methods import driver
 from tailbound.methods.observer import Observer
+from tailbound.methods.plan import admit
 from tailbound.methods.pool import LocalPool, Pool
 from tailbound.problem.model import Problem
 from tailbound.results import HistoryPoint, Progress, Result

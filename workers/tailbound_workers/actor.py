@@ -41,8 +41,9 @@ class Solver:
         if home is not None:
             os.environ["HOME"] = home  # where the kernel cache is, unlike an embedded Ray's own
         os.environ.update(dict.fromkeys(THREAD_LIMITS, "1"))
-        from tailbound.methods.driver import warm_up
         from threadpoolctl import threadpool_limits
+
+        from tailbound.methods.driver import warm_up
 
         warm_up()
         threadpool_limits(1)
@@ -71,6 +72,7 @@ class Solver:
         if problem is not None:
             held = None if table is None else self._tables[table]
             self._problems[key] = pickle.loads(problem).with_table(held)
+        outcome: tuple[object, Exception | None]
         try:
             outcome = pickle.loads(task)(self._problems[key]), None
         except Exception as error:

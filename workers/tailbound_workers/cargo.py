@@ -45,7 +45,7 @@ class Cargo:
 
     def pack(self, problem: Problem) -> PackedProblem:
         """Each call is matched by one `release`."""
-        content = cloudpickle.dumps(problem.with_table(None))
+        content = pickled(problem.with_table(None))
         table = None if problem.table is None else self.pack_table(problem.table)
         packed = PackedProblem(problem.key, _sendable(content, len(content)), table)
         with self._lock:
@@ -117,6 +117,11 @@ class Cargo:
             return False
         del self._users[name]
         return True
+
+
+def pickled(value: object) -> bytes:
+    """Ray passes bytes as they are, which is much quicker than its own serialisation."""
+    return bytes(cloudpickle.dumps(value))  # type: ignore[no-untyped-call]
 
 
 def _sendable(value: object, size: int) -> object:

@@ -1,6 +1,7 @@
 """A warm pool of actors that jobs share, and the lease through which one job uses it."""
 
 import logging
+import math
 import pickle
 import threading
 import time
@@ -10,13 +11,12 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import ray
-from ray import cloudpickle
 
 from tailbound.errors import SolveFailed
 from tailbound.methods.pool import POLL_SECONDS
 from tailbound.problem.model import Problem
 from tailbound.tables.table import Table
-from tailbound_workers.cargo import Cargo, PackedProblem
+from tailbound_workers.cargo import Cargo, PackedProblem, pickled
 from tailbound_workers.sharing import Account, FairQueue, Task
 from tailbound_workers.sizing import Elastic, Fixed
 from tailbound_workers.worker import Work, Worker
@@ -60,6 +60,8 @@ class RayPool:
     @property
     def silence(self) -> float:
         """Seconds since the head last listed this host as a live node."""
+        if self.embedded and _embedded_head_has_died():
+            return math.inf
         return time.monotonic() - self._heard_at
 
     def shortage(self) -> str | None:
@@ -177,6 +179,13 @@ class RayPool:
         return self._sizing.wanted(self._cores, busy, now - self._used_at)
 
 
+def _embedded_head_has_died() -> bool:
+    node: Any = ray._private.worker._global_node
+    processes = {} if node is None else node.all_processes
+    vital = [*processes.get("gcs_server", ()), *processes.get("raylet", ())]
+    return any(each.process.poll() is not None for each in vital)
+
+
 class Lease:
     """The library's `Pool`, for one job."""
 
@@ -197,7 +206,7 @@ class Lease:
         if problem.key not in self._packed:
             self._packed[problem.key] = self._cargo.pack(problem)
         packed = self._packed[problem.key]
-        queued = [Task(self.account, Work(packed, cloudpickle.dumps(task))) for task in tasks]
+        queued = [Task(self.account, Work(packed, pickled(task))) for task in tasks]
         self._queue.put(queued)
         try:
             return self._collect(queued, check)

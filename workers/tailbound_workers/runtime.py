@@ -4,20 +4,21 @@ Left to its defaults, Ray listens on every interface, asks cloud metadata addres
 its use. It reads some of the settings that stop this on import, so it is imported late.
 """
 
-import fcntl
 import logging
 import os
 import secrets
-import shutil
 import signal
 import site
+import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from tailbound.errors import TailboundError, invalid
+from tailbound_workers import reaper
 
 if TYPE_CHECKING:
     from tailbound_workers.pool import RayPool
@@ -31,9 +32,9 @@ QUIET = {
 EMBEDDED = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # despite its name: loopback only, on every system
     "RAY_AUTH_MODE": "token",
+    "SPT_NOENV": "1",  # a process's title must not overwrite the HOME that the reaper knows it by
     "RAY_worker_niceness": "3",  # behind the server, yet not starved by other programs
 }
-FOLDER_PREFIX = "tailbound-"
 BOOTSTRAP = "ray_bootstrap_config.yaml"  # a head that finds it in HOME asks for no metadata
 
 
@@ -132,32 +133,12 @@ def _environment(values: Mapping[str, str]) -> Iterator[None]:
 
 @contextmanager
 def _private_folder() -> Iterator[Path]:
-    """Ray's sockets and logs. The folder is locked while in use, so that leftovers can be told."""
-    parent = Path(tempfile.gettempdir())
-    if len(str(parent)) > 20:  # a Unix socket's path must fit in about 100 bytes
-        parent = Path("/tmp")
-    _remove_leftovers(parent)
-    folder = Path(tempfile.mkdtemp(prefix=FOLDER_PREFIX, dir=parent))
-    try:
-        with _locked(folder):
-            (folder / BOOTSTRAP).write_text("{}")
-            yield folder
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
-
-
-def _remove_leftovers(parent: Path) -> None:
-    for marker in parent.glob(f"{FOLDER_PREFIX}????????/{BOOTSTRAP}"):
-        with suppress(OSError), _locked(marker.parent):
-            if marker.parent.lstat().st_uid == os.getuid():
-                shutil.rmtree(marker.parent)
-
-
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        yield
-    finally:
-        os.close(descriptor)
+    """For Ray's sockets and logs. The reaper removes it, with any process that Ray leaves."""
+    parent = tempfile.gettempdir()
+    if len(parent) > 20:  # a Unix socket's path must fit in about 100 bytes
+        parent = "/tmp"
+    folder = tempfile.mkdtemp(prefix="tailbound-", dir=parent)
+    command = [sys.executable, "-I", "-S", reaper.__file__, folder]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True):
+        Path(folder, BOOTSTRAP).write_text("{}")
+        yield Path(folder)

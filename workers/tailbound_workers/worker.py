@@ -23,9 +23,12 @@ from tailbound_workers.sharing import Account, FairQueue, Task
 log = logging.getLogger(__name__)
 MAX_LOSSES = 4
 PING_SECONDS = 1.0
-RemoteSolver: Any = ray.remote(num_cpus=1, scheduling_strategy="SPREAD", enable_task_events=False)(
-    Solver
-)
+ACTOR: dict[str, Any] = {
+    "num_cpus": 1,
+    "scheduling_strategy": "SPREAD",
+    "enable_task_events": False,
+}
+RemoteSolver: Any = ray.remote(**ACTOR)(Solver)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,33 @@
+"""The schema is true: a short, seeded run of schemathesis. docs/rest.md has the long one."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+CONFIG = Path(__file__).with_name("schemathesis.toml")
+
+
+def test_generated_requests_get_the_documented_answers(server, tmp_path):
+    command = [Path(sys.executable).with_name("schemathesis"), "--config-file", CONFIG, "run"]
+    options = ["--seed", "1", "--max-examples", "8", "--phases", "fuzzing"]
+    ended = subprocess.run(
+        [*command, f"{server.url}/openapi.json", *options],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+    )
+    assert ended.returncode == 0, ended.stdout[-6000:] + ended.stderr
+
+
+def test_the_schema_describes_problems_and_errors(server):
+    schema = server.call("GET", "/openapi.json")
+    submit = schema["paths"]["/v1/jobs"]["post"]
+    assert set(submit["requestBody"]["content"]) == {"application/json", "application/yaml"}
+    assert set(submit["responses"]["422"]["content"]) == {"application/problem+json"}
+    assert "subject_to" in schema["components"]["schemas"]["ProblemSpec"]["properties"]
+
+
+def test_wrong_paths_and_methods_get_problem_details(server):
+    assert server.call("GET", "/v1/job", 404)["status"] == 404
+    response = server.http.put("/v1/jobs")
+    assert (response.json()["status"], response.headers["Allow"]) == (405, "GET, POST")
