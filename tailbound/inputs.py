@@ -226,7 +226,8 @@ def gather(
             raise invalid(section, f"Give a dict by name, not a {type(entries).__name__}.")
         changes |= {(section, name): value for name, value in (entries or {}).items()}
     changes |= _table_changes(scenarios)
-    origin = replace(origin, changed=tuple(".".join(map(str, path)) + "." for path in changes))
+    paths = [*changes, *([] if scenarios is None else [("scenarios",)])]
+    origin = replace(origin, changed=tuple(".".join(map(str, path)) + "." for path in paths))
     table = None if isinstance(scenarios, str | os.PathLike) else scenarios
     with origin.located():
         inputs = _checked(_with(original, changes), origin, table)

@@ -2,7 +2,8 @@
 
 import threading
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -15,35 +16,47 @@ from tailbound.results import Plan, Result
 from tailbound.runs import Loaded, solve_on, sweep_on
 
 
-class _OneBlasThread:
-    """The pool fills the cores itself. The limit is global, so overlapping runs share it."""
+class _SharedLimit:
+    """OpenBLAS has one limit for the whole process, which only the thread that set it can lift.
+
+    So a thread of its own holds it, from the start of the first run to the end of the last.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._runs = 0
-        self._limit: Any = None
+        self._held = ExitStack()
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._runs:
-                self._limit = threadpool_limits(1, "blas")
+                holder = self._held.enter_context(ThreadPoolExecutor(1))
+                limit = holder.submit(threadpool_limits, 1, "blas").result()
+                self._held.callback(holder.submit, limit.__exit__, None, None, None)
             self._runs += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._runs -= 1
             if not self._runs:
-                self._limit.restore_original_limits()
+                self._held.close()
 
 
-one_blas_thread = _OneBlasThread()
+_shared_limit = _SharedLimit()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The pool fills the cores itself. The inner limit serves where the caller has set one."""
+    with _shared_limit, threadpool_limits(1, "blas"):
+        yield
 
 
 @contextmanager
 def local_pool(workers: int | None) -> Iterator[Pool]:
     if workers is not None and (not isinstance(workers, int) or workers < 1):
         raise invalid("workers", "Give a whole number, 1 or more.")
-    with one_blas_thread, LocalPool(workers) as pool:
+    with one_blas_thread(), LocalPool(workers) as pool:
         yield pool
 
 

@@ -46,7 +46,8 @@ def _add_losses(figure: Any, panel: int, term: RiskTerm, histogram: Histogram) -
     figure.add_bar(
         x=middles, y=histogram.probabilities, width=widths, marker_color=BLUE, row=panel, col=1
     )
-    figure.update_yaxes(title_text="probability", row=panel, col=1)
+    height = 1.2 * max(histogram.probabilities)  # room for the marks' names
+    figure.update_yaxes(title_text="probability", range=[0, height], row=panel, col=1)
     marks = (("VaR", term.var, AMBER, "top left"), ("CVaR", term.cvar, RED, "top right"))
     for name, value, colour, place in marks:
         if isinstance(value, float):

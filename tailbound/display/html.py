@@ -43,7 +43,7 @@ def _fragment(report: Report) -> str:
         [
             f'<div class="tailbound"><style>{STYLE}</style>',
             f'<p><b class="{"good" if report.good else "warning"}">{escape(report.title)}</b>',
-            f"{': ' if report.message else ''}{escape(report.message)}</p><table>{facts}</table>",
+            f"{' – ' if report.message else ''}{escape(report.message)}</p><table>{facts}</table>",
             *(f'<p class="warning">Warning: {escape(text)}</p>' for text in report.warnings),
             *(_section(section) for section in report.sections if section.rows),
             "</div>",

@@ -9,6 +9,7 @@ from tailbound.frontier import SOLVED, Frontier
 from tailbound.results import Plan, Result
 
 ROWS = 30  # in one table, on a screen
+ROUNDING = 1e-14  # an element this small beside its vector's largest is shown as 0
 FRONTIER_DECISIONS = 4
 
 
@@ -65,7 +66,15 @@ def _note(shown: list[Any], rows: list[Any], which: str) -> str:
 
 
 def _decisions(result: Result, most: int | None) -> Section:
-    rows = records.decisions(result).rows
+    noise = {
+        name: ROUNDING * max(map(abs, values))
+        for name, values in result.variables.items()
+        if isinstance(values, list)
+    }
+    rows = [
+        (name, label, 0.0 if abs(value) < noise.get(name, 0) else value)
+        for name, label, value in records.decisions(result).rows
+    ]
     shown = _leading(rows, most, key=lambda row: abs(row[2]))
     title = "Decisions" if result.status in SOLVED else "Last point (not a certified answer)"
     return Section(title, ["variable", "label", "value"], shown, _note(shown, rows, "largest"))
@@ -154,7 +163,7 @@ def _frontier(frontier: Frontier, most: int | None) -> Report:
         header, note = header[:3], "Each point's decisions are in the frame and the CSV file."
     rows = [row[: len(header)] for row in table.rows]
     unsolved = [point for point in points if point.status not in SOLVED]
-    warnings = [f"At {number(point.value)}: {point.message}" for point in unsolved][:most]
+    warnings = [f"{frontier.parameter} = {number(p.value)}. {p.message}" for p in unsolved[:most]]
     warnings += dict.fromkeys(w for point in points if point.result for w in point.result.warnings)
     return Report(
         f"sweep of {frontier.parameter}",

@@ -32,7 +32,7 @@ def table_of(section: Section) -> Table:
 def renderable(report: Report) -> Group:
     headline = plain(report.title, "bold green" if report.good else "bold yellow")
     if report.message:
-        headline = Text.assemble(headline, ": ", plain(report.message))
+        headline = Text.assemble(headline, " – ", plain(report.message))
     parts: list[RenderableType] = [headline]
     if report.facts:
         facts = Table.grid(padding=(0, 2))

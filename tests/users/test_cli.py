@@ -166,5 +166,5 @@ def test_the_demo_shows_both_methods(capsys):
     before = set(psutil.Process().children())
     demo["main"](iterations=10**7)
     printed = capsys.readouterr().out
-    assert "completed:" in printed and "optimal:" in printed and "adaptive  x = -0.19" in printed
+    assert "completed –" in printed and "optimal –" in printed and "adaptive  x = -0.19" in printed
     assert set(psutil.Process().children()) <= before

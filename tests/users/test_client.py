@@ -108,9 +108,8 @@ def test_plans_sweeps_and_warm_starts(client, server, portfolio):
     remote = client.get_sweep(client.sweep(portfolio, "limit", values).id).result()
     local = tailbound.sweep(portfolio, "limit", values)
     assert [p.status for p in remote.points] == ["optimal", "infeasible", "optimal"]
-    assert [p.objective for p in remote.points] == approx(
-        [p.objective for p in local.points], rel=3e-4
-    )
+    objectives = [approx(point.objective, rel=3e-4) for point in local.points[::2]]
+    assert [point.objective for point in remote.points] == [objectives[0], None, objectives[1]]
     job = client.submit(portfolio)
     for start in (job.result(), job, job.id):
         warm = client.submit(portfolio, warm_start=start).result()

@@ -3,7 +3,6 @@
 import copy
 import signal
 from concurrent.futures import ThreadPoolExecutor
-from threading import Barrier
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import tailbound
 from tailbound.display.progress import ProgressBar
+from tailbound.local import one_blas_thread
 from tailbound.methods import driver
 
 OPTIMUM = approx(0.15930018, rel=2e-4)  # CVXPY's, as in test_examples.py
@@ -189,18 +189,21 @@ def blas_threads():
     return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
 
-def test_overlapping_solves_hold_blas_to_one_thread_and_restore_it(portfolio, monkeypatch):
-    run, both, seen = driver.run, Barrier(2, timeout=60), set()
+def test_overlapping_runs_hold_blas_to_one_thread_until_the_last_ends():
+    before, first, second = blas_threads(), one_blas_thread(), one_blas_thread()
+    with ThreadPoolExecutor(1) as other:
+        first.__enter__()
+        other.submit(second.__enter__).result()
+        first.__exit__(None, None, None)
+        during = blas_threads()
+        other.submit(second.__exit__, None, None, None).result()
+        assert (during, blas_threads()) == ({1}, before)
 
-    def watched(*arguments, **keywords):
-        both.wait()
-        result = run(*arguments, **keywords)
-        seen.update(blas_threads())
-        return result
 
-    monkeypatch.setattr(driver, "run", watched)
-    with threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as threads:
+def test_a_solve_holds_blas_to_one_thread_inside_the_callers_own_limit(portfolio, monkeypatch):
+    seen = set()
+    monkeypatch.setattr(ProgressBar, "update", lambda *_: seen.update(blas_threads()))
+    with threadpool_limits(2, "blas"):
         before = blas_threads()
-        first, second = threads.map(tailbound.solve, [portfolio] * 2)
-        assert seen == {1} and blas_threads() == before
-    assert first.variables == second.variables
+        tailbound.solve(portfolio)
+        assert (seen, blas_threads()) == ({1}, before)

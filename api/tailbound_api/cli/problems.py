@@ -35,7 +35,7 @@ def _ray_pool(workers: int | None) -> "Iterator[Pool]":
     from tailbound.local import one_blas_thread
     from tailbound_workers import embedded_pool
 
-    with one_blas_thread, redirect_stdout(sys.stderr), embedded_pool(workers) as pool:
+    with one_blas_thread(), redirect_stdout(sys.stderr), embedded_pool(workers) as pool:
         yield pool
 
 
