@@ -13,6 +13,8 @@ from tailbound.arrays import AnyArray, Array
 from tailbound.problem.atoms import CHOICES, ELEMENTWISE, REDUCTIONS
 from tailbound.problem.node import Node
 
+UNROLLED = 4  # the length of a longer loop is hidden from LLVM, which would take long to unroll it
+
 
 class Writer:
     """Indented lines, and the numbers that they refer to."""
@@ -24,6 +26,10 @@ class Writer:
         self.indices: list[AnyArray] = [np.zeros(0, np.int64)]
         self._filled = 0
         self._depth = 0
+        self._joinable: tuple[int, int, int, str] | None = None
+        self.work_size = 0
+        self._places: dict[str, tuple[str, int]] = {}
+        self._counts: dict[int, str] = {}
 
     def line(self, text: str) -> None:
         self.lines.append("    " * self._depth + text)
@@ -37,10 +43,27 @@ class Writer:
         self._depth -= bool(opening)
 
     @contextmanager
-    def each(self, size: int, index: str = "i") -> Iterator[str]:
-        """A loop over elements, or none for one element."""
-        with self.block(f"for {index} in range({size}):" if size > 1 else None):
-            yield index if size > 1 else "0"
+    def each(self, size: int, index: str = "i", alone: bool = False) -> Iterator[str]:
+        """A loop over elements, or none for one element.
+
+        Compile time goes with the number of loops, and is less for `while` than for `range`. So a
+        loop joins one of the same length just before it, unless either must run `alone`.
+        """
+        if size == 1:
+            yield "0"
+            return
+        if size > UNROLLED and size not in self._counts:
+            self._counts[size] = self.index_list(np.array([size]))
+        if not alone and self._joinable == (len(self.lines), self._depth, size, index):
+            self.lines.pop()
+        else:
+            self.line(f"{index} = 0")
+            self.line(f"while {index} < {self._counts.get(size, size)}:")
+        self._depth += 1
+        yield index
+        self.line(f"{index} += 1")
+        self._depth -= 1
+        self._joinable = None if alone else (len(self.lines), self._depth, size, index)
 
     def store(self, values: Array) -> int:
         self.numbers.append(np.ravel(values))
@@ -51,24 +74,38 @@ class Writer:
         """A local name for one number or for a flat array."""
         array = np.asarray(values, float)
         at = self.store(array)
-        self.head.append(
-            f"p{at} = p[{at}]" if array.size == 1 else f"p{at} = p[{at}:{at + array.size}]"
-        )
+        if array.size == 1:
+            self.head.append(f"p{at} = p[{at}]")
+        self._places[f"p{at}"] = "p", at
         return f"p{at}"
 
     def index_list(self, values: AnyArray) -> str:
         at = sum(map(len, self.indices))
         self.indices.append(values)
-        self.head.append(f"q{at} = q[{at}:{at + len(values)}]")
+        if len(values) == 1:
+            self.head.append(f"q{at} = q[{at}]")
+        self._places[f"q{at}"] = "q", at
         return f"q{at}"
 
     def vector(self, name: str, size: int) -> None:
-        if size > 1:
-            self.head.append(f"{name} = np.zeros({size})")
+        """Vectors share one array: Numba's compile time grows quickly with their number."""
+        if size > 1 and name not in self._places:
+            self._places[name] = "work", self.work_size
+            self.work_size += size
 
+    def pin(self, name: str, first: int) -> None:
+        """Keep a vector at this place in the chain's own state."""
+        self._places[name] = "own", first
 
-def element(name: str, size: int, index: str) -> str:
-    return name if size == 1 else f"{name}[{index}]"
+    def element(self, name: str, size: int, index: str) -> str:
+        if size == 1:
+            return name
+        array, first = self._places[name]
+        return f"{array}[at({first} + {index})]"
+
+    def whole(self, name: str, size: int) -> str:
+        array, first = self._places[name]
+        return f"{array}[{first}:{first + size}]"
 
 
 class Emitter:
@@ -88,7 +125,7 @@ class Emitter:
                 writer.vector(f"du{k}", node.size)
 
     def name(self, prefix: str, node: Node, index: str) -> str:
-        return element(f"{prefix}{self.number[node]}", node.size, index)
+        return self.out.element(f"{prefix}{self.number[node]}", node.size, index)
 
     def value(self, node: Node, index: str, user: tuple[Node, int]) -> str:
         """A constant gets a slot for each use, so that equal numbers do not change the source."""
@@ -96,7 +133,7 @@ class Emitter:
             return self.name("v", node, index)
         if user not in self._constants:
             self._constants[user] = self.out.constant(node.data)
-        return element(self._constants[user], node.size, index)
+        return self.out.element(self._constants[user], node.size, index)
 
     def _arg(self, node: Node, position: int, index: str) -> str:
         return self.value(node.args[position], index, (node, position))
@@ -108,13 +145,16 @@ class Emitter:
             self._constants[node, -1] = make(data)
         return self._constants[node, -1]
 
+    def _index(self, node: Node, i: str) -> str:
+        return self.out.element(self._data(node), node.size, i)
+
     def forward(self, node: Node) -> None:
         out, op, inner = self.out, node.op, node.args[0].size
         if op in REDUCTIONS and inner > 1:
-            whole = f"v{self.number[node.args[0]]}"
+            whole = out.whole(f"v{self.number[node.args[0]]}", inner)
             out.line(f"{self.name('v', node, '0')} = {op}_loop({whole}, {self._data(node)})")
             return
-        with out.each(node.size) as i:
+        with out.each(node.size, alone=op in ("matvec", "take")) as i:
             if op in ("sum", "dot", "quad", "matvec"):
                 out.line("total = 0.0")
                 with out.each(inner, "j") as j:
@@ -126,7 +166,9 @@ class Emitter:
     def _factor(self, node: Node, position: int, i: str, j: str) -> str:
         if node.op == "matvec":
             return (
-                element(self._data(node), node.data.size, f"{i} * {node.args[0].size} + {j}")
+                self.out.element(
+                    self._data(node), node.data.size, f"{i} * {node.args[0].size} + {j}"
+                )
                 + " * "
             )
         return "" if node.op == "sum" else f"{self._arg(node, 1 - position, j)} * "
@@ -136,7 +178,7 @@ class Emitter:
         if op in ("add", "mul"):
             return f"{a} {'+' if op == 'add' else '*'} {self._arg(node, 1, i)}"
         if op == "take":
-            return self._arg(node, 0, f"{self._data(node)}[{i}]")
+            return self._arg(node, 0, self._index(node, i))
         if op == "cvar":
             u = self.name("u", node, i)
             return f"{u} + max({a} - {u}, 0.0) * {self._data(node)}"
@@ -150,8 +192,8 @@ class Emitter:
         """Start a node's adjoint at zero, unless it has been started."""
         if node not in self._seeded:
             self._seeded.add(node)
-            with self.out.each(node.size, "j") as j:
-                self.out.line(f"{self.name('d', node, j)} = 0.0")
+            with self.out.each(node.size) as i:
+                self.out.line(f"{self.name('d', node, i)} = 0.0")
 
     def accumulate(self, node: Node, count: int, share: str) -> None:
         """Add a share, written in terms of `i`, to the adjoint, for `count` values of i."""
@@ -159,7 +201,7 @@ class Emitter:
         if not assign:
             self.clear(node)
         self._seeded.add(node)
-        with self.out.each(count) as i:
+        with self.out.each(count, alone=count != node.size) as i:
             self.out.line(f"{self.name('d', node, i)} {'=' if assign else '+='} {share}")
 
     def backward(self, node: Node) -> None:
@@ -197,10 +239,10 @@ class Emitter:
         """Pass each element's adjoint to a whole vector; a zero, as outside a tail, is skipped."""
         out, op, arg = self.out, node.op, node.args[position]
         self.clear(arg)
-        with out.each(node.size) as i:
+        with out.each(node.size, alone=True) as i:
             adjoint = self.name("d", node, i)
             if op == "take":
-                out.line(f"{self.name('d', arg, f'{self._data(node)}[{i}]')} += {adjoint}")
+                out.line(f"{self.name('d', arg, self._index(node, i))} += {adjoint}")
                 return
             with out.block(f"if {adjoint} != 0.0:" if arg.size > 1 else None):
                 out.line(f"share = {'2.0 * ' if op == 'quad' else ''}{adjoint}")

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from tailbound.arrays import AnyArray, Array
-from tailbound.kernels.emit import Emitter, Writer, element
+from tailbound.kernels.emit import Emitter, Writer
+from tailbound.kernels.streams import VECTOR_LANES
 from tailbound.problem.model import Problem
 from tailbound.problem.node import Node, in_order
 
@@ -105,14 +106,15 @@ class _Algorithm:
         self.held += [(f"z{k}", root.size) for k, root in enumerate(problem.roots[1:])]
         self.averaged = [pair for pair in self.held if not pair[0].startswith("u")]
         self.held += [(f"sum_{name}", size) for name, size in self.averaged]
-        for name, size in self.held:
-            if not name.startswith(("v", "u")):
-                self.out.vector(name, size)
+        self.firsts = np.cumsum([0, *(size for _, size in self.held)])[:-1].tolist()
+        for (name, _), first in zip(self.held, self.firsts, strict=True):
+            self.out.pin(name, first)
 
     def write(self) -> Kernel:
         out = self.out
         steps, lanes = "for k in range(len(steps)):", "for c in range(lanes):"
-        if self.scalar:  # chains innermost, so that they fill the vector registers
+        if self.scalar:  # chains innermost, and with idle ones added to fill the vector registers
+            lanes = f"for c in range(lanes + (lanes > 1) * (-lanes % {VECTOR_LANES})):"
             with out.block(steps):
                 out.line("step = steps[k]")
                 with out.block(lanes):
@@ -121,12 +123,14 @@ class _Algorithm:
                     self._transfer(load=False)
         else:
             with out.block(lanes):
+                out.line(f"own = state[c * {self.slots.count}:]")
                 self._transfer(load=True)
                 with out.block(steps):
                     out.line("step = steps[k]")
                     self._iteration()
                 self._transfer(load=False)
         head = [f"block = {draws_per_step(self.problem)} * len(steps) * lanes", *out.head]
+        head += [] if self.scalar else [f"work = np.zeros({out.work_size})"]
         body = "".join(f"    {line}\n" for line in head + out.lines)
         source = (
             f'{PREAMBLE}\n\n@kernel("{SIGNATURE}", reorder={not self.scalar})\n'
@@ -136,23 +140,20 @@ class _Algorithm:
         return Kernel(source, numbers, np.concatenate(out.indices).astype(np.int64), self.scalar)
 
     def _transfer(self, load: bool) -> None:
-        first = 0
-        for name, size in self.held:
-            with self.out.each(size) as i:
-                place = (
-                    f"{first * LANES} + c"
-                    if self.scalar
-                    else f"c * {self.slots.count} + {first} + {i}"
-                )
-                pair = element(name, size, i), f"state[at({place})]"
-                self.out.line("{} = {}".format(*(pair if load else pair[::-1])))
-            first += size
+        """Move the scalars between the state and local names; vectors are used in place."""
+        for (name, size), first in zip(self.held, self.firsts, strict=True):
+            place = f"state[at({first * LANES} + c)]" if self.scalar else f"own[{first}]"
+            if size == 1:
+                self.out.line(f"{name} = {place}" if load else f"{place} = {name}")
 
     def _iteration(self) -> None:
         out, emit, (objective, *constraints) = self.out, self.emit, self.problem.roots
         out.line("# The Lagrangian's subgradient on one sample")
         self._forward(self.nodes, 0)
-        seeds = ["1.0", *(element(f"z{k}", g.size, "i") for k, g in enumerate(constraints))]
+        seeds = [
+            "1.0",
+            *(self.out.element(f"z{k}", g.size, "i") for k, g in enumerate(constraints)),
+        ]
         for root, seed in zip([objective, *constraints], seeds, strict=True):
             if root.varies:
                 emit.accumulate(root, root.size, seed)
@@ -168,7 +169,9 @@ class _Algorithm:
             self._dual_step()
         for name, size in self.averaged:
             with out.each(size) as i:
-                out.line(f"{element(f'sum_{name}', size, i)} += step * {element(name, size, i)}")
+                out.line(
+                    f"{self.out.element(f'sum_{name}', size, i)} += step * {self.out.element(name, size, i)}"
+                )
 
     def _forward(self, nodes: list[Node], draw: int) -> None:
         for node in nodes:
@@ -191,19 +194,20 @@ class _Algorithm:
             low, high = map(out.constant, variable.hull)
             coupled = size > 1 and (variable.total, variable.radius) != (None, None)
             with out.each(size) as i:
-                moved = f"{element(x, size, i)} - step * {element('d' + x[1:], size, i)}"
-                clipped = f"min(max({moved}, {element(low, size, i)}), {element(high, size, i)})"
-                out.line(f"{element(x, size, i)} = {moved if coupled else clipped}")
+                moved = f"{self.out.element(x, size, i)} - step * {self.out.element('d' + x[1:], size, i)}"
+                clipped = f"min(max({moved}, {self.out.element(low, size, i)}), {self.out.element(high, size, i)})"
+                out.line(f"{self.out.element(x, size, i)} = {moved if coupled else clipped}")
             if coupled and variable.total is not None:
                 ones, total = out.constant(np.ones(size)), out.constant(variable.total)
-                out.line(f"onto_budget({x}, {ones}, {low}, {high}, {total})")
+                vectors = ", ".join(out.whole(name, size) for name in (x, ones, low, high))
+                out.line(f"onto_budget({vectors}, {total})")
             elif coupled:
-                out.line(f"onto_ball({x}, {out.constant(variable.radius or 0.0)})")
+                out.line(f"onto_ball({out.whole(x, size)}, {out.constant(variable.radius or 0.0)})")
         first = 0
         for node in cvar_nodes(self.problem):
             clips = out.constant(self.clips[first : first + node.size])
             with out.each(node.size) as i:
-                u, clip = self.emit.name("u", node, i), element(clips, node.size, i)
+                u, clip = self.emit.name("u", node, i), self.out.element(clips, node.size, i)
                 moved = f"{u} - step * {self.emit.name('du', node, i)}"
                 out.line(f"{u} = min(max({moved}, -{clip}), {clip})")
             first += node.size
@@ -211,5 +215,8 @@ class _Algorithm:
     def _dual_step(self) -> None:
         for k, root in enumerate(self.problem.roots[1:]):
             with self.out.each(root.size) as i:
-                z, value = element(f"z{k}", root.size, i), self.emit.value(root, i, (root, k))
+                z, value = (
+                    self.out.element(f"z{k}", root.size, i),
+                    self.emit.value(root, i, (root, k)),
+                )
                 self.out.line(f"{z} = max({z} + step * {value}, 0.0)")

@@ -20,6 +20,7 @@ TOLERANCE = 1e-6
 OCTAVES, CELL_BITS = 53, 5
 CELLS = OCTAVES << CELL_BITS
 REST_BITS = 52 - CELL_BITS
+REST_MASK, REST_UNIT = np.uint64(2**REST_BITS - 1), 2.0**-REST_BITS
 NODES = 0.5 - 0.5 * np.cos(np.pi * (np.arange(4) + 0.5) / 4)  # Chebyshev's
 CHECKS = np.array([0.0, 0.5, 1.0])  # where that interpolation errs most
 UNCHECKED = 1e-9  # further out SciPy's own quantiles are often rough; they need only be finite
@@ -55,13 +56,16 @@ def quantile_table(name: str, shapes: tuple[float, ...]) -> Array | None:
 
 @jit
 def look_up(out: Array, bits: Bits, table: Array) -> None:
-    """Turn random bits into samples. `table` is flat, four coefficients to a cell."""
+    """Turn random bits, which are used up, into samples. `table` has four numbers to a cell."""
     for i in range(len(out)):
-        half = bits[i] >> np.uint64(63)
         odd = np.int64((bits[i] & np.uint64(2**53 - 1)) | np.uint64(1))
         pattern = np.float64(odd).view(np.uint64)
         cell = (pattern >> np.uint64(REST_BITS)) - np.uint64(1023 << CELL_BITS)
-        at = (cell + half * np.uint64(CELLS)) * np.uint64(4)
-        t = np.int64(pattern & np.uint64(2**REST_BITS - 1)) * 2.0**-REST_BITS
+        out[i] = np.int64(pattern & REST_MASK) * REST_UNIT
+        bits[i] = (cell + (bits[i] >> np.uint64(63)) * np.uint64(CELLS)) * np.uint64(4)
+    for i in range(len(out)):
+        at, t = bits[i], out[i]
+        if at >= np.uint64(len(table)):  # never; an exit keeps LLVM from using slow gathers
+            break
         high = table[at] * t + table[at + np.uint64(1)]
         out[i] = (high * t + table[at + np.uint64(2)]) * t + table[at + np.uint64(3)]

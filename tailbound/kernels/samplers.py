@@ -10,7 +10,7 @@ import numpy as np
 
 from tailbound.arrays import Array, Indices
 from tailbound.kernels.quantiles import look_up, quantile_table
-from tailbound.kernels.streams import Bits, fill_bits, stream_keys
+from tailbound.kernels.streams import VECTOR_LANES, Bits, Streams
 from tailbound.problem.distributions import Univariate
 from tailbound.problem.model import Problem
 from tailbound.problem.sources import Columns, Law, Source
@@ -24,7 +24,7 @@ Filler = Callable[[Array, int], None]  # (draws × chains × size, the first dra
 class BlockSampler:
     def __init__(self, problem: Problem, chains: range, most_draws: int) -> None:
         self.problem, self.chains, self.most_draws = problem, chains, most_draws
-        self.block = np.zeros(most_draws * len(chains) * problem.width)
+        self.block = np.zeros(most_draws * len(chains) * problem.width + VECTOR_LANES)
         self._pick = self._bits(len(problem.sources), 1)
         self._rows: Indices = np.zeros(0, np.intp)
         self._fillers = [self._filler(index, s) for index, s in enumerate(problem.sources)]
@@ -32,7 +32,7 @@ class BlockSampler:
     def fill(self, first: int, draws: int) -> Array:
         if self.problem.rows.parts:
             uniform = (self._pick(first, draws) >> np.uint64(11)).view(np.int64) * 2.0**-53
-            self._rows = self.problem.pick_rows(uniform)
+            self._rows = self.problem.pick_rows(np.asarray(uniform, float))
         at, lanes = 0, len(self.chains)
         for source, filler in zip(self.problem.sources, self._fillers, strict=True):
             count = draws * lanes * source.size
@@ -44,14 +44,7 @@ class BlockSampler:
         root = self.problem.cached(
             ("stream", stream), lambda p: p.rng(PLANNED_STREAM, stream).bit_generator.random_raw(4)
         )
-        starts, keys = stream_keys(root, self.chains, width)
-        buffer = np.empty(self.most_draws * len(keys), np.uint64)
-
-        def bits(first: int, draws: int) -> Bits:
-            fill_bits(buffer, starts, keys, first, draws)
-            return buffer[: draws * len(keys)]
-
-        return bits
+        return Streams(root, self.chains, width, self.most_draws).bits
 
     def _filler(self, index: int, source: Source) -> Filler:
         if isinstance(source, Columns):

@@ -33,18 +33,26 @@ def stream_keys(root: Bits, chains: range, width: int) -> Bits:
     return np.array(halves)
 
 
+class Streams:
+    """The bits of several streams, draw by draw."""
+
+    def __init__(self, root: Bits, chains: range, width: int, most_draws: int) -> None:
+        starts, keys = stream_keys(root, chains, width)
+        self.count = len(keys)
+        self.together = -(-4 * VECTOR_LANES // self.count)  # draws that fill the vector registers
+        ahead = np.arange(self.together, dtype=np.uint64)[:, None] * WEYL
+        self.starts, self.keys = (starts + ahead).ravel(), np.tile(keys, self.together)
+        self.buffer = np.empty((most_draws + self.together) * self.count, np.uint64)
+
+    def bits(self, first: int, draws: int) -> Bits:
+        """Element d · count + s is draw `first + d` of stream s."""
+        fill_bits(self.buffer, self.starts, self.keys, first, self.together, draws)
+        return self.buffer[: draws * self.count]
+
+
 @jit
-def fill_bits(out: Bits, starts: Bits, keys: Bits, first: int, draws: int) -> None:
-    """out[d · streams + s] is draw `first + d` of stream s."""
-    streams = len(keys)
-    if streams >= VECTOR_LANES:
-        for d in range(draws):
-            counter = np.uint64(first + d) * WEYL
-            for s in range(streams):
-                out[np.uint64(d * streams + s)] = _scramble(starts[s] + counter, keys[s])
-    else:
-        for s in range(streams):
-            start, key = starts[s], keys[s]
-            for d in range(draws):
-                counter = np.uint64(first + d) * WEYL
-                out[np.uint64(d * streams + s)] = _scramble(start + counter, key)
+def fill_bits(out: Bits, starts: Bits, keys: Bits, first: int, together: int, draws: int) -> None:
+    for row in range((draws + together - 1) // together):
+        counter = np.uint64(first + row * together) * WEYL
+        for s in range(len(keys)):
+            out[np.uint64(row * len(keys) + s)] = _scramble(starts[s] + counter, keys[s])

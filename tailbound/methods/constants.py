@@ -76,7 +76,8 @@ def _columns_times(matrix: Matrix, factors: Array) -> Matrix:
 
 
 def _lengths(matrix: Matrix) -> Array:
-    return np.nan_to_num(np.sqrt(matrix.power(2).sum(axis=1)), nan=np.inf, posinf=np.inf)
+    lengths = np.sqrt(matrix.power(2).sum(axis=1))
+    return np.where(np.isnan(lengths), np.inf, lengths)
 
 
 def _rest(problem: Problem, tails: Array) -> Array:

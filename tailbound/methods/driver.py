@@ -175,5 +175,5 @@ def warm_up() -> None:
     ones, bits = np.ones(2), np.ones(2, np.uint64)
     onto_budget(np.ones(2), ones, 0 * ones, ones, 1.0)
     onto_ball(np.ones(2), 1.0)
-    fill_bits(np.empty(2, np.uint64), bits, bits, 0, 1)
+    fill_bits(np.empty(2, np.uint64), bits, bits, 0, 1, 1)
     look_up(np.empty(2), bits, np.zeros(8 * CELLS))

@@ -26,7 +26,7 @@ class DualBound:
 def dual_bound(
     problem: Problem, pilot: bool = False, multipliers: Array | None = None
 ) -> DualBound:
-    """The user's; else from a run's multipliers, a pilot's, or the ratio of gradients at the start."""
+    """The user's; else from a run's multipliers, a pilot's, or the gradients at the start."""
     if problem.options.dual_bound is not None:
         return DualBound(problem.options.dual_bound, "given")
     if not problem.constraints:

@@ -43,7 +43,8 @@ def explain(problem: Problem, status: Status, found: Findings | None) -> str:
         return f"Cancelled at the best point so far:{sure} {quality}."
     if status == "time_limit":
         mend = "raise time_limit or the tolerance, or go on with warm_start"
-        return f"The time limit of {problem.options.time_limit:g} s came first:{sure} {quality}; {mend}."
+        limit = problem.options.time_limit
+        return f"The time limit of {limit:g} s came first:{sure} {quality}; {mend}."
     return f"Progress stopped short of the tolerance: {quality}; {_stalled_advice(problem, found)}."
 
 

@@ -113,12 +113,13 @@ class CutModel:
         self, box: Interval, weights: Array, limits: Array, penalty: Array
     ) -> Solution | None:
         """Minimise weights @ rows + penalty @ pos(rows − limits). None if there is no minimum."""
-        highs, size, count = self.highs, len(self.x), len(self.rows)
+        highs, size = self.highs, len(self.x)
         ends = (_opened((end - self.x) / self.unit) for end in box)
         highs.changeColsBounds(size, _counting(size), *ends)
         if self._limits is None or (self._limits != limits).any():
             upper = _opened((limits - self.base)[self.rows] / self.row_unit[self.rows])
-            highs.changeRowsBounds(count, _counting(count), np.full(count, -np.inf), upper)
+            for row, end in enumerate(upper):
+                highs.changeRowBounds(row, -np.inf, end)
             self._limits = limits
         costs, prices = self.transpose @ weights, (penalty * self.row_unit)[self.rows]
         unit = float(np.max(weights * self.row_unit) * costs.any() or prices.max(initial=0) or 1.0)

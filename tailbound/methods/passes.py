@@ -161,7 +161,7 @@ class TableOracle:
         problem, programs = self.problem, self.programs
         chosen = {piece: np.flatnonzero(wanted[piece.span]) for piece in problem.form.pieces}
         requests = [
-            (number, element, *at.tails[number][element][2:])
+            (number, int(element), *at.tails[number][element][2:])
             for number, piece in enumerate(programs.tails)
             for element in chosen[piece]
         ]

@@ -60,7 +60,7 @@ def admit(problem: Problem, workers: int | None = None) -> Plan | None:
             f"K{'' if problem.options.iterations else '⋆'} = {float(plan.iterations):.4g} steps on "
             f"{plan.chains} chains would take about {plan.estimated_seconds:.3g} s, and the limit "
             f"is {limit:g} s. A tolerance of {fits * 1.005:.3g} would fit. Raise the tolerance or "
-            "the limit, or use method: adaptive, which stops as soon as it can prove the tolerance.",
+            "the limit, or use method: adaptive, which stops once it can prove the tolerance.",
         )
     return plan
 
@@ -95,7 +95,8 @@ def _bounds(problem: Problem) -> Bounds:
     if free and not has_p1:
         raise invalid(
             f"variables.{free[0]}",
-            f"'{free[0]}' is unbounded, so the theorem gives no K⋆. Bound it, or use method: adaptive.",
+            f"'{free[0]}' is unbounded, so the theorem gives no K⋆. "
+            "Bound it, or use method: adaptive.",
         )
     bounds = with_given(problem, derive_bounds(problem))
     if bounds.finite and (has_p1 or np.isfinite(bounds.thresholds).all()):
@@ -109,8 +110,8 @@ def _bounds(problem: Problem) -> Bounds:
             return bounds
     raise invalid(
         "options.constants",
-        "a value or a slope has no bound on the set, so the theorem gives no K⋆. Keep log, sqrt and "
-        "powers away from zero, give C_F, C_G, D_G and P1, or use method: adaptive.",
+        "a value or a slope has no bound on the set, so the theorem gives no K⋆. Keep log, sqrt "
+        "and powers away from zero, give C_F, C_G, D_G and P1, or use method: adaptive.",
     )
 
 

@@ -69,7 +69,7 @@ def start_planned(problem: Problem, plan: Plan, start: Array | None) -> PlannedS
 def advance_chains(
     problem: Problem, *, slots: Array, first: int, span: range, schedule: Schedule, clips: Array
 ) -> tuple[Array, float, str]:
-    """Take the steps of `span` on the chains from `first` on; also give the seconds and the node."""
+    """Take the steps of `span` on the chains from `first` on. Also gives the seconds and node."""
     from tailbound.kernels.compiled import load
 
     kernel = problem.cached(Kernel, lambda problem: generate(problem, clips))

@@ -41,7 +41,7 @@ def make_report(
             first, second = moments[term.loss]
             mean = origin[term.loss][0, 0] + first
             deviation = np.sqrt(np.nan_to_num(second - first * first, posinf=0.0).clip(0))
-            each = worst.get((term.loss, term.level))
+            each = None if term.level is None else worst[term.loss, term.level]
             ends = np.array([tail[:2] for tail in each]).T if each else np.array([mean, mean])
             figures.append(np.array([mean, deviation, *ends]))
     report = report_from(problem, x, figures)

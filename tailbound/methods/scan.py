@@ -31,7 +31,9 @@ class Programs:
         self.outer = Program([*problem.roots, *(n for f in functions for n in f.sides + f.terms)])
         self.everything = Program([*problem.roots, *self.pieces.nodes], pointwise=True)
         matrices = [node for node in self.pieces.nodes if node.op == "matvec" and not node.noise]
-        self.fixed_cost = sum(node.data.size for node in matrices)  # once for any number of rows
+        self.fixed_cost: int = sum(
+            node.data.size for node in matrices
+        )  # once for any number of rows
         self.row_cost = problem.width + 4 * self.lean.width  # in cells read or written
 
 
@@ -107,7 +109,8 @@ def merge(parts: list[Scan]) -> Scan:
         return parts[0]
 
     def total(name: str) -> list[Array]:
-        return [sum(each) for each in zip(*(getattr(part, name) for part in parts), strict=True)]
+        columns = zip(*(getattr(part, name) for part in parts), strict=True)
+        return [np.sum(each, axis=0) for each in columns]
 
     tails = []
     for each in zip(*(part.tails for part in parts), strict=True):

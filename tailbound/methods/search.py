@@ -77,7 +77,7 @@ class Search:
             if done(centre) or state.conflict is not None:
                 break
             state.passes += 1
-            trial = local and self._trial(centre, local)
+            trial = self._trial(centre, local) if local else None
             if local is None or trial is None:
                 state.radius, self._model = state.radius / 4, None
                 continue

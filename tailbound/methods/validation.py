@@ -120,7 +120,7 @@ def _least_lagrangian(
     state = new_search(weights, limits, (weights @ units) / units, at.x, scale)
     search = Search(oracle.context, oracle, state, np.zeros(len(limits)))
     wanted = tolerances_of(problem, claim.at)[0] if weights[0] else weights @ claim.at.values
-    small = 0.1 * max(wanted, weights @ spreads / math.sqrt(BATCHES * claim.size))
+    small = 0.1 * float(max(wanted, weights @ spreads / math.sqrt(BATCHES * claim.size)))
     search.improve(
         at, claim.passes, small / 2, lambda at: search.merit(at.values) - state.bound <= small
     )

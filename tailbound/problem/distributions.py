@@ -47,7 +47,7 @@ class Elliptical(Law):
         values = rng.standard_normal((count, self.size)) @ self.factor
         if self.df is not None:
             values *= np.sqrt(self.df / rng.chisquare(self.df, (count, 1)))
-        values += self.mean
+        values += np.asarray(self.mean)
         return values
 
 

@@ -140,7 +140,7 @@ def _pull(node: Node, position: int, adjoint: Array, values: Values) -> Array:
         if len(node.data) == 1:
             share[..., node.data] = adjoint
         else:
-            np.add.at(share, (..., node.data), adjoint)
+            np.add.at(share.T, node.data, adjoint.T)
         return share
     if op in ELEMENTWISE:
         slope = ELEMENTWISE[op].slope(a, node.data)

@@ -170,7 +170,7 @@ def _owners(root: Node, variables: int) -> Indices | None:
         for arg in (arg for arg in node.args if arg.varies):
             passed = np.full((2, arg.size), -np.inf)
             if node.op == "take":
-                np.maximum.at(passed, (slice(None), node.data), marks)
+                np.maximum.at(passed.T, node.data, marks.T)
             elif node.op == "matvec":
                 passed = np.array(
                     [np.where(node.data.T, row, -np.inf).max(axis=1) for row in marks]
