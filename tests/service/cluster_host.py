@@ -8,7 +8,7 @@ NODE = {"num_gpus": 0, "resources": {"TPU": 0}, "object_store_memory": 10**8}
 
 cluster = Cluster(
     initialize_head=True,
-    head_node_args=NODE | {"num_cpus": 0, "include_dashboard": False, "temp_dir": sys.argv[1]},
+    head_node_args=NODE | {"num_cpus": 0, "include_dashboard": False},
 )
 print(cluster.address, flush=True)
 for _ in sys.stdin:

@@ -1,4 +1,4 @@
-"""How the folder first_schema was made. It stands for users' data: do not remake it after a release.
+"""How the folder first_schema was made. It stands for old data: never remake it after a release.
 
 PYTHONPATH=tests python tests/service/make_first_schema.py
 """

@@ -23,15 +23,17 @@ RAY = QUIET | EMBEDDED | {"RAY_AUTH_TOKEN": secrets.token_hex(16)}
 def cluster():
     with tempfile.TemporaryDirectory(dir="/tmp") as folder:
         Path(folder, BOOTSTRAP).write_text("{}")
-        command = [sys.executable, Path(__file__).with_name("cluster_host.py"), folder]
+        command = [sys.executable, Path(__file__).with_name("cluster_host.py")]
+        env = os.environ | RAY | {"HOME": folder, "RAY_TMPDIR": folder}
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
-        with subprocess.Popen(command, env=os.environ | RAY | {"HOME": folder}, **pipes) as host:
+        with subprocess.Popen(command, env=env, **pipes) as host:
             yield host
 
 
 @pytest.fixture(scope="module")
 def joined(cluster, tmp_path_factory):
-    settings = {"ray_address": cluster.stdout.readline().strip(), "workers": "", "idle_seconds": 2}
+    assert (address := cluster.stdout.readline().strip()), "the cluster did not start"
+    settings = {"ray_address": address, "workers": "", "idle_seconds": 2}
     folder = tmp_path_factory.mktemp("joined") / "data"
     server = Server(folder, env=RAY, retention_days=5 / 86400, **settings).start("/healthz")
     yield server
