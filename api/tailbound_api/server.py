@@ -1,5 +1,6 @@
 """`tailbound serve`. Whatever can refuse a start is tried before Ray or the solver is loaded."""
 
+import gc
 import logging
 import os
 import signal
@@ -68,6 +69,7 @@ def _run(settings: Settings, listener: socket.socket, database: Database, pool: 
             timeout_keep_alive=75,
             timeout_graceful_shutdown=5,
         )
+        gc.freeze()  # or each full collection would stall every request to walk the libraries
         host = f"[{settings.host}]" if ":" in settings.host else settings.host
         log.info("serving", extra={"url": f"http://{host}:{settings.port}"})
         _Server(config, service.waiters.close).run([listener])

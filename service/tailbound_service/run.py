@@ -65,7 +65,6 @@ class Run(Observer):
         self.started = time.monotonic()
         self._parts, self._row, self._must_yield = parts, row, must_yield
         self._resumed_from = self.job.progress
-        self._checkpoints = 0
 
     def cancelled(self) -> bool:
         if self._parts.stopping.is_set():
@@ -80,15 +79,13 @@ class Run(Observer):
         self.unsaved.append(point)
 
     def checkpoint(self, state: bytes) -> None:
-        self._checkpoints += 1
-        attempts = self.attempts if self._checkpoints < 2 else 1  # a first one may be no further
         try:
-            self._parts.store.record(self.job, self.unsaved, attempts=attempts)
+            self._parts.store.record(self.job, self.unsaved, attempts=1)
             self._parts.checkpoints.save(self.job.id, state)
         except UNWRITABLE as error:
             self._cannot_write(error, "disk space: it runs on, but cannot save its checkpoints")
             return
-        self.unsaved, self.attempts, self.job.waiting_for = [], attempts, None
+        self.unsaved, self.attempts, self.job.waiting_for = [], 1, None
         self._parts.metrics.checkpoints.inc()
         if self._must_yield(self):
             raise Paused
@@ -118,7 +115,7 @@ class Run(Observer):
         checkpoint = parts.checkpoints.load(job.id)
         if job.sweep is not None:
             start = parts.store.neighbour(self._row) or start
-            job.plan = job.plan or admit(problem)
+            job.plan = job.plan or admit(problem, parts.pool.capacity)
         warm_start = None if start is None else Result.model_validate_json(start)
         log.info("job resumed" if checkpoint else "job started", extra={"job": job.id})
         with self._pool() as pool:
@@ -151,6 +148,7 @@ class Run(Observer):
 
     def _fail(self, kind: ErrorKind, error: str) -> None:
         self._set_phase("failed")
+        error = error.encode(errors="replace").decode()
         if self._persist(lambda: self._parts.store.fail(self.job, self.unsaved, kind, error)):
             self._ended("failed", error=error)
 

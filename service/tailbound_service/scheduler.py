@@ -25,7 +25,7 @@ class Scheduler:
         self._lock = threading.Condition()
         self._wake = threading.Event()
         self._built: dict[str, Problem] = {}
-        self._newcomers = 0  # jobs that have never started, and lack only a slot
+        self._newcomers = 0  # slots wanted by jobs that have never started, or must run alone
         self._yielding: set[str] = set()
         self._unwritable = False
         self._thread = threading.Thread(target=self._loop, name="scheduler", daemon=True)
@@ -94,7 +94,7 @@ class Scheduler:
         waiting = [row for row in self._parts.store.startable() if row["id"] not in self.runs]
         self._parts.pool.demand(bool(waiting))
         suspects = [row for row in waiting if row["attempts"] >= SUSPECT_ATTEMPTS]
-        self._newcomers = 0
+        self._newcomers = len(self.runs) if suspects else 0
         for row in suspects + [row for row in waiting if row["attempts"] < SUSPECT_ATTEMPTS]:
             if row["cancelling"] or self._has_room(row, bool(suspects)):
                 self._start(row["id"], built.get(row["id"]))

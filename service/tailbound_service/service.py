@@ -69,13 +69,14 @@ class Service:
         return self.pool.shortage()
 
     def plan(self, problem: Data) -> Plan:
-        return make_plan(self._intake.check(problem).problem)
+        return make_plan(self._intake.check(problem).problem, self.pool.capacity)
 
     def submit(self, submission: Submission) -> Job:
         if earlier := self.submissions.earlier(submission):
             return self.job(earlier)
         checked = self._intake.check(submission.problem)
-        return self.job(self._accept(submission, checked, admit(checked.problem)))
+        plan = admit(checked.problem, self.pool.capacity)
+        return self.job(self._accept(submission, checked, plan))
 
     def submit_sweep(self, submission: Submission) -> Sweep:
         if earlier := self.submissions.earlier(submission):
@@ -160,7 +161,7 @@ class Service:
         for value in [*ordered[:: len(ordered) // 16 + 1], ordered[-1]]:
             try:
                 checked = self._intake.check(with_value(sweep.problem, parameter, value))
-                admit(checked.problem)
+                admit(checked.problem, self.pool.capacity)
             except InvalidInput as error:
                 refusals.append(error)
             else:

@@ -1,5 +1,6 @@
 """Job records. A change of state is checked and written at once, and an ended job never changes."""
 
+import json
 import time
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 from sqlalchemy import Connection, RowMapping, bindparam, func, insert, select, update
 
 from tailbound.jobs import UNENDED, ErrorKind, Job, JobList, State
-from tailbound.results import HistoryPoint, Plan, Progress, Result
+from tailbound.results import HistoryPoint, Plan, Result
 from tailbound_service.database import Database
 from tailbound_service.errors import NotFound
 from tailbound_service.schema import history, jobs, results
@@ -28,7 +29,7 @@ def job_of(row: RowMapping) -> Job:
     return Job.model_validate(
         {
             **row,
-            "progress": Progress.model_validate_json(progress or '{"phase": "queued"}'),
+            "progress": json.loads(progress) if progress else {"phase": row["state"]},
             "plan": plan and Plan.model_validate_json(plan),
             "sweep": None if row["position"] is None else row["submission"],
         }

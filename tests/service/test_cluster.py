@@ -32,7 +32,8 @@ def cluster():
 
 @pytest.fixture(scope="module")
 def joined(cluster, tmp_path_factory):
-    assert (address := cluster.stdout.readline().strip()), "the cluster did not start"
+    address = cluster.stdout.readline().strip()
+    assert address, "the cluster did not start"
     settings = {"ray_address": address, "workers": "", "idle_seconds": 2}
     folder = tmp_path_factory.mktemp("joined") / "data"
     server = Server(folder, env=RAY, retention_days=5 / 86400, **settings).start("/healthz")

@@ -76,6 +76,23 @@ def test_what_a_server_cannot_look_up_is_refused(server, change, path, words):
     assert newest(server) == before
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"name": "\ud800"},
+        {"\ud800": 1},
+        {"minimize": "x + \ud800"},
+        {"scenarios": {"dataset": "\ud800"}},
+        {"options": {"warm_start": "\ud800"}},
+        {"subject_to": {"\ud800": "x <= 0"}},
+        {"variables": {"x": {"size": 1, "lower": 0, "upper": 1, "labels": ["\ud800"]}}},
+    ],
+    ids=ascii,
+)
+def test_text_that_is_not_unicode_is_refused(server, change):
+    server.call("POST", "/v1/jobs", 422, content=json.dumps(PAPER | change))
+
+
 def test_a_plan_queues_nothing(server):
     before = newest(server)
     assert server.call("POST", "/v1/plans", json=PAPER)["iterations"] == approx(1_355_959_625)

@@ -4,6 +4,7 @@ Numerical libraries size their thread pools on import, so they are imported afte
 are set.
 """
 
+import gc
 import os
 import pickle
 import traceback
@@ -47,6 +48,7 @@ class Solver:
 
         warm_up()
         threadpool_limits(1)
+        gc.freeze()
         return version("tailbound")
 
     def ping(self) -> None:

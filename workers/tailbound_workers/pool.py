@@ -58,6 +58,11 @@ class RayPool:
         return sum(worker.ready for worker in self._workers)
 
     @property
+    def capacity(self) -> int:
+        """The workers that a long job can expect."""
+        return self._sizing.wanted(self._cores, busy=math.inf, idle=0)
+
+    @property
     def silence(self) -> float:
         """Seconds since the head last listed this host as a live node."""
         if self.embedded and _embedded_head_has_died():
