@@ -31,7 +31,7 @@ export const axis = (text, settings = {}) => ({
   zeroline: false,
   automargin: true,
   fixedrange: true,
-  exponentformat: "power",
+  exponentformat: "e", // a raised exponent would need an inline style
   minexponent: 6,
   ...settings,
 });
@@ -41,10 +41,10 @@ export async function draw(element, traces, layout) {
   if (!element.isConnected) return;
   const base = {
     font: { family: getComputedStyle(document.body).fontFamily, color: colour("muted"), size: 12 },
-    margin: { l: 8, r: 12, t: 12, b: 8 },
+    margin: { l: 8, r: 12, t: 12, b: 8, pad: 3 },
     paper_bgcolor: "transparent",
     plot_bgcolor: "transparent",
-    legend: { orientation: "h", x: 0, y: 1.02, yanchor: "bottom" },
+    legend: { orientation: "h", x: 0, y: 1.02, yanchor: "bottom", traceorder: "normal" },
     hoverlabel: {
       bgcolor: colour("card"),
       bordercolor: colour("line"),

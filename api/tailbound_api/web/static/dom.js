@@ -24,9 +24,14 @@ export const field = (label, control) => h("label.field", h("span", label), cont
 export const button = (label, onclick, kind = "plain") =>
   h(`button.${kind}`, { type: "button", onclick }, label);
 
-export const notes = (texts, tone = "warn") => texts.map((text) => h(`p.note.${tone}`, text));
+/** A message from the server, with its `quoted` parts set as code. */
+export const prose = (text) =>
+  text.split(/`([^`]+)`/).map((part, at) => (at % 2 ? h("code", part) : part));
 
-export const failure = (error) => h("p.note.bad", { role: "alert" }, error.message);
+export const notes = (texts, tone = "warn") =>
+  texts.map((text) => h(`p.note.${tone}`, prose(text)));
+
+export const failure = (error) => h("p.note.bad", { role: "alert" }, prose(error.message));
 
 /** Labelled figures, each [label, value, remark]. */
 export const tiles = (...entries) =>

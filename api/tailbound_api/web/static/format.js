@@ -13,7 +13,7 @@ export function number(value, digits = 5) {
   const size = Math.abs(value);
   const sign = value < 0 ? "−" : "";
   if (size !== 0 && (size < 1e-4 || size >= 1e15)) {
-    const [mantissa, power] = size.toExponential(Math.min(digits, 5) - 1).split("e");
+    const [mantissa, power] = size.toExponential(digits - 1).split("e");
     return `${sign}${+mantissa}×10${String(+power).replace(/./g, (digit) => RAISED[digit])}`;
   }
   const whole = size >= 10 ** digits;
@@ -21,10 +21,20 @@ export function number(value, digits = 5) {
   return sign + size.toLocaleString("en", style);
 }
 
-/** Enough digits to tell apart two figures of this size that differ by `step`. */
-export function digitsFor(value, step) {
-  const needed = Math.ceil(Math.log10(Math.abs(value / step))) + 1;
-  return Number.isFinite(needed) ? Math.min(Math.max(needed, 5), 9) : 6;
+/** Writes figures of about this size with the same decimals, enough to show a `step` between two. */
+export function alike(size, step) {
+  const magnitude = Math.floor(Math.log10(Math.abs(size)));
+  const needed = step ? magnitude - Math.floor(Math.log10(Math.abs(step))) + 1 : 5;
+  const digits = Math.min(Math.max(needed, 5), 9);
+  if (!(magnitude >= -4 && magnitude < 15)) return (value) => number(value, digits);
+  const decimals = Math.max(digits - 1 - magnitude, 0);
+  const style = { minimumFractionDigits: decimals, maximumFractionDigits: decimals };
+  return (value) => {
+    if (value == null) return "–";
+    if (Math.abs(value) < 1e-12 * Math.abs(size)) return "0"; // rounding noise
+    if (Math.abs(value) < 10 ** (2 - decimals)) return number(value, 3);
+    return value.toLocaleString("en", style).replace("-", "−");
+  };
 }
 
 export const percent = (share) => (share == null ? "–" : `${number(100 * share, 3)}%`);

@@ -2,14 +2,14 @@
 
 import { hasEnded, insist, post, send, watch } from "./api.js";
 import { axis, chart, colour, draw, purgeCharts } from "./charts.js";
-import { action, button, card, download, fill, h, notes, pill, tiles } from "./dom.js";
-import { digitsFor, duration, moment, number } from "./format.js";
+import { action, card, download, fill, h, notes, pill, prose, tiles } from "./dom.js";
+import { alike, duration, moment, number } from "./format.js";
 import { planSummary } from "./plan.js";
-import { headline, resultCards } from "./result.js";
+import { headline, lacksOptimum, resultColumns } from "./result.js";
 import { editProblemOf } from "./workbench.js";
 
-/** The heading and buttons of a job or sweep. `job` is the one whose problem Edit opens. */
-export function heading(path, work, job, ...buttons) {
+/** The heading and buttons of a job or sweep. `job` is the one whose problem Edit opens; `save` downloads. */
+export function heading(path, work, job, save) {
   const outlet = h("div");
   const name = work.name ?? "Unnamed problem";
   document.title = `${name} · Tailbound`;
@@ -31,7 +31,14 @@ export function heading(path, work, job, ...buttons) {
     ? !work.sweep && action("Delete", remove, outlet, "quiet")
     : action("Cancel", () => post(`${path}/cancel`), outlet);
   const edit = job && action("Edit problem", () => editProblemOf(job), outlet);
-  return [h("div.row.heading", title, h("div.row", edit, buttons, ending)), outlet];
+  return [
+    h(
+      "div.row.heading",
+      title,
+      h("div.row", edit, save && action("Download", save, outlet), ending),
+    ),
+    outlet,
+  ];
 }
 
 /** The objective's axis. A first bound can be so far off that it would flatten the rest. */
@@ -77,7 +84,7 @@ function drawHistory(element, points) {
 }
 
 function liveFigures({ progress, waiting_for, state }) {
-  const digits = digitsFor(progress.objective, progress.gap);
+  const written = alike(progress.objective, progress.gap);
   const doing =
     waiting_for ??
     (state === "queued"
@@ -88,8 +95,8 @@ function liveFigures({ progress, waiting_for, state }) {
     h("progress", { value: progress.fraction, ariaLabel: "Progress" }),
     h("p.muted.sentence", doing),
     tiles(
-      ["Objective", number(progress.objective, digits)],
-      ["Bound", number(progress.bound, digits)],
+      ["Objective", written(progress.objective)],
+      ["Bound", written(progress.bound)],
       ["Gap", number(progress.gap, 2)],
       ["Violation", number(progress.violation, 2)],
       ["Time", duration(progress.seconds), left],
@@ -107,25 +114,26 @@ function planCard(plan) {
 async function showEnding(view, path, job, points, signal) {
   const result = job.status && (await insist(`${path}/result`, { signal }));
   const history = chart("The objective and its bound, by round");
-  const save =
-    result &&
-    button("Download", () => download(`result-${job.id}.json`, JSON.stringify(result, null, 2)));
+  history.classList.add("short");
+  // The server's own bytes: K⋆ can be too large for a JavaScript number.
+  const save = async () =>
+    download(`result-${job.id}.json`, await (await send("GET", `${path}/result`)).blob());
   const summary = result
-    ? h("section.card", h("p.message", result.message), headline(result), notes(result.warnings))
+    ? h(
+        "section.card",
+        h("p.message", prose(result.message)),
+        !lacksOptimum(result) && headline(result),
+        notes(result.warnings),
+      )
     : notes(
         [job.error ?? "The job was cancelled before it had a point to show."],
         job.error ? "bad" : "warn",
       );
-  const cards = [result && resultCards(result), points.length > 1 && card("Convergence", history)];
+  const converged = result && !lacksOptimum(result) && points.length > 2;
+  const cards = result && resultColumns(result, converged && card("Convergence", history));
   const plan = result?.plan ?? job.plan;
   purgeCharts(view);
-  fill(
-    view,
-    heading(path, job, job.id, save),
-    summary,
-    h("div.columns", cards),
-    plan && planCard(plan),
-  );
+  fill(view, heading(path, job, job.id, result && save), summary, cards, plan && planCard(plan));
   await drawHistory(history, points);
 }
 

@@ -3,6 +3,7 @@
 import { insist, pause } from "./api.js";
 import { button, card, fill, h, pill, table } from "./dom.js";
 import { count, moment, number, percent } from "./format.js";
+import { lacksOptimum } from "./result.js";
 
 const PAGE = 25;
 const REFRESH_MILLISECONDS = 2000;
@@ -13,12 +14,12 @@ const LISTS = {
   jobs: {
     columns: { Problem: "name", Status: "word", Objective: "number", Submitted: "date" },
     cells: (job) => [
-      [link("jobs", job), job.sweep && h("span.muted", " in a sweep")],
+      link("jobs", job),
       [
         pill(job.status ?? job.state),
         job.state === "running" && ` ${percent(job.progress.fraction)}`,
       ],
-      number(["infeasible", "unbounded"].includes(job.status) ? null : job.objective, 6),
+      number(lacksOptimum(job) ? null : job.objective, 6),
       moment(job.created_at),
     ],
   },
@@ -64,6 +65,6 @@ async function follow(kind, body, signal) {
 
 export async function showJobs(view, signal) {
   const [jobs, sweeps] = [h("div.stack"), h("div.stack")];
-  fill(view, h("div.columns", card("Jobs", jobs), card("Sweeps", sweeps)));
+  fill(view, h("div.columns.uneven", card("Jobs", jobs), card("Sweeps", sweeps)));
   await Promise.all([follow("jobs", jobs, signal), follow("sweeps", sweeps, signal)]);
 }

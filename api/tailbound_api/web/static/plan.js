@@ -19,19 +19,25 @@ function tailBounds(plan) {
     .sort(([, a], [, b]) => a.rate - b.rate);
 }
 
+/** Where the plan's probability beats the exponential, it is Markov's, which holds for every N. */
+const ceiling = ({ probability, rate }, chains) =>
+  probability < 0.999 * Math.exp(-rate * chains) ? probability : 1;
+
 function decayChart(bounds, chains) {
   const falling = bounds.filter(([, bound]) => bound.rate > 0).slice(0, SERIES.length);
   if (!falling.length) return null;
   const most = Math.max(6 / falling[0][1].rate, 2 * chains);
   const x = Array.from({ length: STEPS + 1 }, (_, step) => most ** (step / STEPS));
-  const traces = falling.map(([name, { rate }], index) => ({
+  const traces = falling.map(([name, bound], index) => ({
     name: literal(name.slice(0, 40)),
     x,
-    y: x.map((each) => Math.exp(-rate * each)),
+    y: x.map((each) => Math.min(Math.exp(-bound.rate * each), ceiling(bound, chains))),
     mode: "lines",
     line: { color: colour(SERIES[index]) },
     hovertemplate: "%{x:,.0f} chains: at most %{y:.2%}<extra></extra>",
   }));
+  const tickvals = [0, 1, 2, 3, 4].map((tick) => 10 ** (tick * Math.ceil(Math.log10(most) / 4.99)));
+  const ticktext = tickvals.map((value) => number(value));
   const element = chart("The bound on the chance of a miss, against the number of chains");
   const line = { color: colour("muted"), width: 1, dash: "dot" };
   const label = {
@@ -43,7 +49,7 @@ function decayChart(bounds, chains) {
   };
   draw(element, traces, {
     showlegend: true,
-    xaxis: axis("Chains, N", { type: "log", nticks: 6, dtick: Math.ceil(Math.log10(most) / 6) }),
+    xaxis: axis("Chains, N", { type: "log", tickvals, ticktext }),
     yaxis: axis("Chance, at most", { range: [0, 1.04], tickformat: ".0%" }),
     shapes: [{ type: "line", x0: chains, x1: chains, yref: "paper", y0: 0, y1: 1, line, label }],
   });

@@ -2,11 +2,19 @@
 
 import { axis, chart, colour, draw } from "./charts.js";
 import { card, h, pill, table, tiles } from "./dom.js";
-import { count, digitsFor, duration, number, percent } from "./format.js";
+import { alike, count, duration, number, percent } from "./format.js";
 
 const SHOWN_ROWS = 12;
 const SHOWN_HISTOGRAMS = 4;
+const TITLES = {
+  optimal: "Decisions",
+  completed: "Decisions",
+  infeasible: "Last point, not a solution",
+  unbounded: "Last point, not a solution",
+};
 const URGENCY = ["in conflict", "violated", "not proved", "binding", "unknown", "slack"];
+
+export const lacksOptimum = ({ status }) => status === "infeasible" || status === "unbounded";
 
 /** A record of scalars, or of lists, as one record for each element. */
 function elements(name, figures) {
@@ -21,17 +29,13 @@ function elements(name, figures) {
 }
 
 export function headline({ objective, certificate, sense, timing, samples }) {
-  const digits = digitsFor(objective.value, objective.gap || objective.tolerance);
+  const written = alike(objective.value, objective.gap || objective.tolerance);
   const exact = certificate.kind === "exact";
   const side = sense === "maximize" ? "higher" : "lower";
   const basis = count(certificate.samples, exact ? "scenario" : "fresh sample");
   return tiles(
-    ["Objective", number(objective.value, digits), `${sense.replace("ze", "sed")}`],
-    [
-      "Bound",
-      number(objective.bound, digits),
-      objective.bound != null && `the optimum is no ${side}`,
-    ],
+    ["Objective", written(objective.value), sense === "maximize" ? "maximised" : "minimised"],
+    ["Bound", written(objective.bound), objective.bound != null && `the optimum is no ${side}`],
     [
       "Gap",
       number(objective.gap, 2),
@@ -67,10 +71,11 @@ function vector(name, values, labels) {
     [sorted ? "largest first" : "", "bar"],
     ["Value", "number"],
   ];
+  const written = alike(Math.max(-low, high));
   const cells = ({ label, value }) => [
     label,
     bar(value, low, high),
-    h("span", { title: value }, number(value)),
+    h("span", { title: value }, written(value)),
   ];
   return table(columns, rows, cells, SHOWN_ROWS);
 }
@@ -81,22 +86,22 @@ function decisions({ variables, labels, status }) {
   const vectors = entries.filter(([, value]) => Array.isArray(value));
   const labelsOf = new Map(Object.entries(labels));
   return card(
-    status === "optimal" || status === "completed" ? "Decisions" : "Last point, not a solution",
+    TITLES[status] ?? "Best point so far",
     scalars.length > 0 &&
       tiles(...scalars.map(([name, value]) => [h("code", name), number(value, 6)])),
     vectors.map(([name, values]) => vector(name, values, labelsOf.get(name))),
   );
 }
 
-function marker(name, x, tone, y, xanchor) {
+function marker(name, x, tone, xanchor) {
   const color = colour(tone);
   const line = { color, width: 1.5, dash: name === "VaR" ? "dot" : "solid" };
   const text = `${name} ${number(x, 4)}`;
   return {
-    shape: { type: "line", x0: x, x1: x, yref: "paper", y0: 0, y1: y, line },
+    shape: { type: "line", x0: x, x1: x, yref: "paper", y0: 0, y1: 1, line },
     label: {
       x,
-      y,
+      y: 1,
       yref: "paper",
       text,
       xanchor,
@@ -115,26 +120,23 @@ function distribution(term) {
   const width = x.map((_, bin) => 0.92 * (edges[bin + 1] - edges[bin]) || null);
   const hovertemplate = "%{y:.2%} near %{x:.4~g}<extra></extra>";
   const marks = isTail
-    ? [
-        marker("VaR", term.var, "ink", 0.86, "center"),
-        marker("CVaR", term.cvar, "tail", 0.98, "center"),
-      ]
-    : [marker("Mean", term.mean, "ink", 0.98, "center")];
+    ? [marker("VaR", term.var, "ink", "right"), marker("CVaR", term.cvar, "tail", "left")]
+    : [marker("Mean", term.mean, "ink", "center")];
   const element = chart(`The distribution of the argument of ${term.expression}`);
-  const tallest = Math.max(...probabilities);
+
   draw(
     element,
     [{ type: "bar", x, y: probabilities, width, marker: { color: tones }, hovertemplate }],
     {
-      margin: { l: 8, r: 12, t: 20, b: 8 },
+      margin: { l: 8, r: 12, t: 22, b: 8, pad: 3 },
       xaxis: axis(isTail ? "Loss" : "Value", { showgrid: false, showline: true }),
-      yaxis: axis("Probability", { tickformat: ".1~%", range: [0, 1.2 * tallest] }),
+      yaxis: axis("Probability", { tickformat: ".1~%" }),
       shapes: marks.map((mark) => mark.shape),
-      annotations: marks.map((mark) => ({ ...mark.label, bgcolor: colour("card") })),
+      annotations: marks.map((mark) => mark.label),
     },
   );
   const tail =
-    isTail && term.level != null && ` CVaR is the mean of the worst ${percent(1 - term.level)}.`;
+    isTail && term.level != null && ` · the mean of the worst ${percent(1 - term.level)}`;
   return [h("p", h("code", term.expression), h("span.muted", tail)), element];
 }
 
@@ -159,11 +161,7 @@ function risk({ risk_terms: terms }) {
   );
   const charts = (tails.length ? tails : drawn).slice(0, SHOWN_HISTOGRAMS).map(distribution);
   if (!charts.length) return card("Risk terms", figures);
-  return card(
-    tails.length ? "Loss distribution" : "Distribution",
-    charts,
-    h("details", h("summary", "All risk terms"), figures),
-  );
+  return card(tails.length ? "Loss distribution" : "Distribution", charts, figures);
 }
 
 function stateOf({ value, upper, tolerance }) {
@@ -202,4 +200,11 @@ function constraints(result) {
   return card("Constraints", table(columns, rows, cells, SHOWN_ROWS), h("p.muted", legend));
 }
 
-export const resultCards = (result) => [decisions(result), risk(result), constraints(result)];
+/** The result's cards in two columns, with any others under the constraints. */
+export function resultColumns(result, ...others) {
+  const [left, right] = [
+    h("div.column", decisions(result), constraints(result), others),
+    risk(result),
+  ];
+  return right ? h("div.columns", left, h("div.column", right)) : left;
+}

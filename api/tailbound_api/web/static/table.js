@@ -46,7 +46,7 @@ function preview({ columns, preview: rows }) {
 const badCells = ({ bad_cells }) =>
   Object.entries(bad_cells).map(
     ([name, { count: cells, row, text }]) =>
-      `${name} has ${count(cells, "cell")} without a number, the first in row ${row}: “${text}”.`,
+      `${name} has ${count(cells, "cell")} without a number, first in row ${row} (${text || "blank"}).`,
   );
 
 export class TablePanel {
@@ -133,7 +133,7 @@ export class TablePanel {
         "p.muted",
         "Left out: ",
         h("code", name),
-        ` ${reason} `,
+        ` (${reason}) `,
         this.#override("Use it", "include", name),
       ),
     );
@@ -145,7 +145,7 @@ export class TablePanel {
       return h("p.note.warn", "Is ", h("code", name), ` data? ${reason} `, choices);
     });
     return [
-      h("p", h("strong", size), h("span.muted", ` · ${reading(dataset)}`)),
+      h("div", h("strong", size), h("p.muted", reading(dataset))),
       preview(dataset),
       h("div.stack.limited", doubtful, notes([...badCells(dataset), ...dataset.warnings]), leftOut),
     ];

@@ -2,12 +2,19 @@
 
 import { Refusal, get, post, send } from "./api.js";
 import { purgeCharts } from "./charts.js";
-import { button, card, download, filePicker, fill, h } from "./dom.js";
+import { button, card, download, filePicker, fill, h, prose } from "./dom.js";
 import { Editor } from "./editor.js";
 import { planSummary } from "./plan.js";
 import { sweepForm } from "./sweep.js";
 import { TablePanel } from "./table.js";
-import { dataNumbers, needsTable, scenarioFile, toYaml, withScenarioFile } from "./yaml.js";
+import {
+  dataNumbers,
+  fromJson,
+  needsTable,
+  scenarioFile,
+  toYaml,
+  withScenarioFile,
+} from "./yaml.js";
 
 const DRAFT = "tailbound.draft.1";
 const PROBLEM_FILE = /\.(ya?ml|json)$/i;
@@ -44,7 +51,7 @@ function showFaults(list) {
       "p.note.bad",
       line && button(`Line ${line}`, () => editor.goTo(line), "link"),
       path && h("code", path),
-      h("span", message),
+      h("span", prose(message)),
     );
   fill(faults, list.map(entry));
   editor.mark(list.map((fault) => fault.line).filter(Boolean));
@@ -91,7 +98,7 @@ async function openProblem(file) {
 
 /** Goes to the editor with a stored job's problem and its table. */
 export async function editProblemOf(job) {
-  const problem = await get(`jobs/${job}/problem`);
+  const problem = fromJson(await (await send("GET", `jobs/${job}/problem`)).text());
   const { dataset: id, ...rest } = problem.scenarios ?? {};
   const dataset = id ? await get(`datasets/${id}`).catch(() => null) : null;
   if (dataset) problem.scenarios = { file: dataset.name, ...rest };
@@ -140,12 +147,7 @@ async function sweep(request) {
 
 function examplePicker(examples) {
   const options = examples.map((example) => h("option", example.title));
-  const select = h(
-    "select.grow",
-    { ariaLabel: "Examples" },
-    h("option", "Start from an example…"),
-    options,
-  );
+  const select = h("select.grow", { ariaLabel: "Examples" }, h("option", "Examples…"), options);
   select.onchange = () => {
     const example = examples[select.selectedIndex - 1];
     select.selectedIndex = 0;

@@ -8,10 +8,16 @@ const FILE =
 
 const isMapping = (value) => value?.constructor === Object;
 
+/** Keeps every digit of a long whole number, such as a seed. */
+export const fromJson = (text) =>
+  JSON.parse(text, (_, value, context) =>
+    /^-?\d{16,}$/.test(context?.source) ? BigInt(context.source) : value,
+  );
+
 function inline(value, pattern = PLAIN) {
   if (Array.isArray(value)) return `[${value.map((item) => inline(item)).join(", ")}]`;
   const bare = typeof value === "string" && pattern.test(value) && !SPECIAL.test(value);
-  return bare ? value : JSON.stringify(value);
+  return bare || typeof value === "bigint" ? String(value) : JSON.stringify(value);
 }
 
 export function toYaml(mapping, indent = "") {

@@ -1,0 +1,134 @@
+"""The first view: the editor, its errors, tables and the plan."""
+
+import json
+import math
+
+import pytest
+from playwright.sync_api import expect
+from pytest import approx
+
+from tailbound.examples import catalogue, example
+from tailbound.problem.document import parse_document
+from web.browsing import card, drop, edit, editor, pick, press, rows, solve, tile, traces
+
+MEAN_OF_A = """variables: {x: {lower: 1, upper: 2}}
+scenarios: {file: old.csv}  # file: other.csv
+random: {a: {column: a}}
+minimize: mean(a * x)
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ("0.95) <=", "95) <=", "0.95"),
+        ("subject_to:", "subjct_to:", "subject_to"),
+        ("limit: 0.02", "limit: 0.02: 3", "Line 9"),
+        ("file: returns.csv", "file: data/mine.csv", "Drop mine.csv"),
+    ],
+)
+def test_an_error_marks_its_line(page, old, new, words):
+    edit(page, old, new)
+    press(page, "Solve")
+    expect(page.locator(".faults")).to_contain_text(words)
+    expect(page.locator(".faulty")).to_contain_text(new)
+    page.locator(".faults").get_by_role("button").click()
+    page.keyboard.type(" # here")
+    assert any(new in line and "# here" in line for line in editor(page).input_value().split("\n"))
+    expect(page.locator(".faulty")).to_have_count(0)
+
+
+def test_the_coloured_copy_follows_every_edit(page):
+    for text in ["a: 1\na: 1\nb: 2", "a: 1\nb: 2", "", "x\n\n\n  y: cvar(z) # c\n", "x\n\nx"]:
+        editor(page).fill(text)
+        assert page.locator(".copy > div").all_text_contents() == text.split("\n")
+    editor(page).fill("data:")
+    page.keyboard.press("Enter")
+    expect(editor(page)).to_have_value("data:\n  ")
+
+
+def test_a_draft_and_its_table_outlast_a_reload(page, server):
+    edit(page, "limit: 0.02", "limit: 0.021")
+    page.reload()
+    expect(page.get_by_text("750 rows × 8 columns")).to_be_visible()
+    assert solve(page, server)["risk_terms"][-1]["cvar"] == approx(0.021, rel=1e-3)
+
+
+def test_a_dropped_table_shows_how_it_was_read(page, server):
+    drop(page, "problem.yaml", MEAN_OF_A)
+    expect(editor(page)).to_have_value(MEAN_OF_A)
+    drop(page, "my, table.csv", "Date;a;b\n2024-01-02;1,5;2\n2024-01-03;2,5;-4,25\n")
+    panel = card(page, "Scenario table")
+    for words in ("2 rows × 2 columns", "semicolons", "decimal comma", "Left out: Date"):
+        expect(panel).to_contain_text(words)
+    assert rows(panel) == [["1.5", "2"], ["2.5", "−4.25"]]
+    expect(editor(page)).to_have_value(MEAN_OF_A.replace("old.csv", '"my, table.csv"'))
+    assert solve(page, server)["objective"]["value"] == approx(2, rel=1e-3)
+
+
+def test_an_ambiguous_table_is_settled_on_the_page(page):
+    drop(page, "unclear.csv", "a\tb\n1,234\t2,500\n3,125\t4,750\n")
+    panel = card(page, "Scenario table")
+    expect(panel.get_by_role("alert")).to_contain_text("decimal")
+    for mark, first in ("comma", "1.234"), ("point", "1,234"):
+        panel.locator("details").evaluate("details => details.open = true")
+        panel.get_by_label("Decimal mark").select_option(mark)
+        press(page, "Read again")
+        expect(panel.locator("td").first).to_have_text(first)
+
+
+def test_incomplete_rows_are_shown_and_can_be_dropped(page, server):
+    editor(page).fill(MEAN_OF_A)
+    drop(page, "gaps.csv", "a,b\n1.5,2\n,3\n2.5,4\n")
+    expect(page.get_by_text("a has 1 cell without a number, first in row 3")).to_be_visible()
+    press(page, "Solve")
+    expect(page.locator(".faults")).to_contain_text("drop_incomplete")
+    edit(page, "gaps.csv", "gaps.csv, drop_incomplete: true")
+    assert solve(page, server)["objective"]["value"] == approx(2, rel=1e-3)
+
+
+def test_a_left_out_column_can_be_used(page):
+    drop(page, "years.csv", "Year,a\n2001,0.5\n2002,0.7\n2003,0.1\n")
+    expect(page.get_by_text("3 rows × 1 column")).to_be_visible()
+    press(page, "Use it")
+    expect(page.get_by_text("3 rows × 2 columns")).to_be_visible()
+
+
+def test_the_form_offers_every_upload_option(page, server):
+    upload = server.call("GET", "/openapi.json")["paths"]["/v1/datasets"]["post"]
+    offered = page.locator("details [name]").evaluate_all("all => all.map(each => each.name)")
+    known = {each["name"] for each in upload["parameters"] if each["in"] == "query"}
+    by_buttons = ["name", "include", "exclude"]
+    assert {*offered, *by_buttons} == known
+
+
+def test_the_plan_of_the_paper(page):
+    pick(page, "paper")
+    press(page, "Preview plan")
+    assert tile(page, "Steps per chain, K⋆") == 1_355_959_625
+    assert tile(page, "Step constant, γ⋆") == 0.080805
+    curve = next(each for each in traces(card(page, "Plan")) if each["name"] == "Violation of cap")
+    assert math.log(0.05) / math.log(curve["y"][-1]) * curve["x"][-1] == approx(1294, abs=1)
+    edit(page, "0.005", "0.05")
+    expect(page.get_by_text("The problem has changed")).to_be_visible()
+
+
+def test_a_stored_problem_is_written_back_as_the_same_problem(page):
+    awkward = ["true", "No", "1e3", "0x1F", "-1", "a: b", "a #b", "", " a", "é", "[a]", "a, b", "~"]
+    problems = [parse_document(each.text.encode()).data for each in catalogue()]
+    problems.append({"list": awkward, "keys": {word: word for word in awkward}, "empty": {}})
+    problems.append({"seed": 2**63 - 1, "sizes": [1e-7, 1e21, -0.5]})
+    for problem in problems:
+        text = page.evaluate(
+            "json => import('./static/yaml.js').then(yaml => yaml.toYaml(yaml.fromJson(json)))",
+            json.dumps(problem),
+        )
+        assert parse_document(text.encode()).data == problem
+
+
+def test_an_example_s_table_is_served_whole(server):
+    table = example("portfolio").tables["returns.csv"]
+    assert (
+        server.http.get("/v1/examples/portfolio/tables/returns.csv").content == table.read_bytes()
+    )
+    server.call("GET", "/v1/examples/portfolio/tables/portfolio.yaml", 404)
