@@ -25,21 +25,21 @@ from tests.serving import Server, until
 
 Json = dict[str, Any]
 EXAMPLES = {example.name: example for example in catalogue()}
-FAULTS = ("actor", "actor", "all actors", "server SIGKILL", "server SIGKILL", "server SIGTERM")
+FAULTS = (*["actor"] * 4, *["all actors", "server SIGKILL"] * 2, "server SIGTERM")
 COMPARED = ("status", "variables", "objective", "constraints", "risk_terms")
 BACKLOG = 6  # jobs kept in flight, so that every kill meets some
 
 
 def draw_job(rng: random.Random) -> tuple[str, Json]:
     """Both methods, on tables and on distributions, from a blink to several seconds."""
-    planned = {"method": "planned", "chains": rng.randint(1, 4)}
+    planned = {"method": "planned", "chains": rng.randint(1, 3)}
     name, options = rng.choice(
         [
-            ("paper", planned | {"iterations": int(10 ** rng.uniform(6, 8.2))}),
-            ("paper", {"tolerance": 10 ** rng.uniform(-3.7, -2)}),
+            ("paper", planned | {"iterations": int(10 ** rng.uniform(5, 8))}),
+            ("paper", {"tolerance": 10 ** rng.uniform(-3.3, -2)}),
             ("portfolio", {"relative_tolerance": 1e-6}),
             ("newsvendor", {}),
-            ("dispatch", {"chains": rng.choice([8, 64, 256])}),
+            ("dispatch", {"chains": rng.choice([4, 8, 16])}),
         ]
     )
     problem = YAML(typ="safe").load(EXAMPLES[name].text)
