@@ -18,7 +18,7 @@ from tailbound.tables.encoding import decode
 
 MAX_FAULTS = 8
 MAX_LOCATED_JSON = 2**18  # lines in JSON come from a second, slow reading as YAML
-INDENTATION = re.compile(r"^[ \xa0]*\xa0", re.MULTILINE)
+NO_BREAK = re.compile(r"(?:^|(?<=[:,-]))[ \xa0]*\xa0", re.MULTILINE)
 FENCE = re.compile(r"\A\s*```\w*(?=\n)|^```\s*\Z", re.MULTILINE)  # copied from Markdown
 EXPECTED = {
     "int_type": "a whole number",
@@ -58,7 +58,9 @@ def parse_document(content: bytes, limits: Limits = Limits()) -> Document:
     try:
         text = decode(content).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     except UnicodeDecodeError as error:
-        raise invalid("", f"This is not valid {error.encoding} text. Save it as UTF-8.") from None
+        line = content.count(b"\n", 0, error.start) + 1
+        message = f"Line {line} is not valid {error.encoding} text. Save the file as UTF-8."
+        raise InvalidInput(Fault("", message, line)) from None
     text = FENCE.sub("", text) if "```" in text else text
     _check_size(text.count(",") + text.count("["), "values", "document_values", limits)
     data, lines = _read_json(text, limits) if re.match(r"\s*\{", text) else _read(text, limits)
@@ -83,8 +85,8 @@ Reading = tuple[object, Callable[[], Mapping[str, int]]]
 
 def _read(text: str, limits: Limits) -> Reading:
     _check_size(len(text), "characters", "yaml_bytes", limits)
-    # Text pasted from a web page is often indented with no-break spaces.
-    data, lines = read_yaml(INDENTATION.sub(lambda match: " " * len(match[0]), text), limits)
+    # Text pasted from a web page often has no-break spaces where YAML needs plain ones.
+    data, lines = read_yaml(NO_BREAK.sub(lambda match: " " * len(match[0]), text), limits)
     return data, lambda: lines
 
 

@@ -100,7 +100,13 @@ def _parameter(value: object) -> object:
 
 
 def _cell(value: object) -> object:
-    return value if value is None or isinstance(value, str) else to_float(value)
+    return (
+        printable(value, 1000)
+        if isinstance(value, str)
+        else value
+        if value is None
+        else to_float(value)
+    )
 
 
 def _nested(value: object, leaf: Callable[[object], object], depth: int) -> object:

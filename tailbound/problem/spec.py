@@ -81,7 +81,8 @@ class Section(BaseModel):
         known = cls.model_fields
         unknown = [] if cls._takes_other_keys(given) else [key for key in given if key not in known]
         if unknown:
-            key = max(unknown[:20], key=lambda key: bool(suggestion(str(key), known)))
+            misspelt = (key for key in unknown[:20] if suggestion(str(key), known))
+            key = unknown[0] if len(unknown) == 1 else next(misspelt, unknown[0])
             raise mistake(f"Unknown key {shown(key)}.{cls._advice(str(key))}", key)
         return {key: value for key, value in given.items() if value is not None}
 
@@ -184,7 +185,7 @@ class RandomSpec(Section):
 
     model_config = ConfigDict(extra="allow")
     example = "{columns: all} or {distribution: normal, loc: 0, scale: 1}"
-    __pydantic_extra__: dict[str, Annotated[Any, BeforeValidator(parameter), AS_JSON]]
+    __pydantic_extra__: dict[Text, Annotated[Any, BeforeValidator(parameter), AS_JSON]]
 
     column: Text | None = None
     columns: Selection | None = None

@@ -35,8 +35,15 @@ class Block:
         height, width = frame.shape
         worded = [at for at, dtype in enumerate(frame.dtypes) if dtype == pl.String]
         columns = frame.get_columns()
-        texts = pl.concat([strings(()), *(columns[at] for at in worded)])
-        places = np.add.outer(np.array(worded, dtype=np.intp), np.arange(height) * width).ravel()
+        parts = [np.arange(at, height * width, width) for at in worded]
+        gaps = [
+            column.is_null().arg_true().to_numpy().astype(np.intp) * width + at
+            for at, column in enumerate(columns)
+            if column.dtype != pl.String and column.has_nulls()
+        ]
+        blanks = pl.repeat("", sum(map(len, gaps)), dtype=pl.String, eager=True)
+        texts = pl.concat([*(columns[at] for at in worded), blanks], rechunk=True)
+        places = np.concatenate([*parts, *gaps, np.empty(0, dtype=np.intp)])
         blanked = frame.with_columns(pl.lit(0.0).alias(columns[at].name) for at in worded)
         values = np.require(blanked.to_numpy(order="c"), float, ["C", "W"])
         return cls(np.arange(first_row, first_row + height), values, places, texts)

@@ -40,7 +40,8 @@ MISSING = (
 )
 MONTHS = "jan|feb|mar|mär|apr|may|mai|jun|jul|aug|sep|oct|okt|nov|dec|dez"
 DATE = (
-    r"(?i)^(?:\d{1,4}[-/.] ?\d{1,2}[-/.] ?(?:\d{4}|\d{1,2})(?:$|[^\d,.]|[,.] )"
+    r"(?i)^(?:\d{1,4}[-/.] ?\d{1,2}[-/.] ?(?:\d{4}|\d{1,2})"
+    r"(?:$|[^\d,. ]|[,.]? +(?:\p{L}|\(\p{L}|\d{1,2}(?:[:h]\d|\.\d\d$|$)))"
     r"|\d{4}[-/]\d{1,2}$|\d{1,2}[-/]\d{4}$|\d{1,2}:\d\d|\d{8}[T _]\d|\d{4}[- ]?[QWMH]\d|\d{4}[年년]"
     rf"|Q[1-4][- ]?\d|(?:\w+,? )?(?:\d{{1,4}}\.?[- /]?)?(?:{MONTHS})\p{{L}}*\.?[- /,]+\d"
     rf"|\d{{1,4}}\.?[- /]?(?:{MONTHS}))"
@@ -63,6 +64,14 @@ def _divisor(frame: str) -> float | None:
     if currencies + percents > 1 or frame not in SIGNS:
         return None
     return SIGNS[frame] * (100.0 if percents else 1.0)
+
+
+def _plain_numbers(texts: pl.Series, decimal: str) -> Array:
+    """The commonest spellings, which need no regular expression."""
+    if decimal == ",":
+        texts = texts.str.replace_many({".": "?", ",": "."})
+    divisor = np.where(texts.str.ends_with("%").to_numpy(), 100.0, 1.0)
+    return texts.str.strip_suffix("%").cast(pl.Float64, strict=False).to_numpy() / divisor
 
 
 def _decorated_numbers(texts: pl.Series, decimal: str) -> Array:
@@ -90,9 +99,7 @@ def parse_cells(texts: pl.Series, decimal: str) -> tuple[Array, AnyArray]:
     if not len(texts):
         return np.empty(0), np.empty(0, dtype=np.int8)
     texts = texts.fill_null("").str.strip_chars(PADDING)
-    values = np.full(len(texts), np.nan)
-    if decimal == ".":
-        values = texts.cast(pl.Float64, strict=False).to_numpy(writable=True)
+    values = _plain_numbers(texts, decimal)
     kinds = np.where(np.isfinite(values), Kind.NUMBER, Kind.BLANK).astype(np.int8)
     rest = np.flatnonzero((kinds == Kind.BLANK) & (texts != "").to_numpy())
     if len(rest):

@@ -5,6 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -13,7 +14,9 @@ from tailbound.tables.layout import Row
 from tailbound.tables.table import refusal
 
 ONE_COLUMN = "\x1f"  # a delimiter that splits nothing
-CANDIDATES = ("\t", ";", "|", ",", " ")
+# Commas and spaces also stand inside labels, dates and numbers, so they must fit better to win.
+HANDICAP = {"\t": 0.0, ";": 0.01, "|": 0.02, ",": 0.05, " ": 0.25}
+HEADER_BONUS = 0.5
 SAMPLE_LINES, SAMPLE_CHARACTERS = 60, 100_000
 
 
@@ -74,6 +77,7 @@ def _fit(lines: list[str], delimiter: str) -> tuple[float, int]:
     usual = np.repeat([len(row) == width for row in rows], [len(row) for row in rows])
     uncut = ~cells.str.contains(r"[;|\t]|\d,\S*,").to_numpy()
     understood = (kinds == Kind.NUMBER) | ((kinds == Kind.DATE) & uncut)
+    understood &= cells.str.count_matches('"', literal=True).to_numpy() % 2 == 0
     return float((digits * understood * (1 + usual)).sum() / max(2 * digits.sum(), 1)), width
 
 
@@ -85,27 +89,36 @@ def find_delimiter(head: bytes) -> str:
     data = data[: max(2, SAMPLE_CHARACTERS // max(map(len, data), default=1))]
     if not data:
         return ","
-    fits = {mark: _fit(data, mark) for mark in CANDIDATES if any(mark in line for line in data)}
-    splitting = {mark: share for mark, (share, width) in fits.items() if width > 1}
-    if not splitting:
+    fits = {mark: _fit(data, mark) for mark in HANDICAP if any(mark in line for line in data)}
+    scores = {
+        mark: share
+        + HEADER_BONUS * (share > 0 and _header_width(lines, mark) == width)
+        - HANDICAP[mark]
+        for mark, (share, width) in fits.items()
+        if width > 1
+    }
+    if not scores:
         return _for_one_column(lines, data)
-    best = max(splitting, key=lambda mark: splitting[mark] - 0.02 * CANDIDATES.index(mark))
-    if best == " ":  # spaces also stand inside labels, dates and numbers
-        best = next((mark for mark in splitting if _spans_header(mark, lines, fits[mark])), best)
-    if best in ", " and _is_one_column(lines, data, best):
-        return ONE_COLUMN
-    return best
+    best = max(scores, key=scores.__getitem__)
+    return ONE_COLUMN if best in ", " and _is_one_column(lines, data, best) else best
 
 
-def _spans_header(delimiter: str, lines: list[str], fit: tuple[float, int]) -> bool:
-    """Whether a row of names splits into as many cells as the rows of data do."""
-    names = [line for line in lines[:10] if not re.search(r"(?<!\w)\d", line)]
-    return fit[0] > 0 and any(len(row) == fit[1] for row in _cells(names, delimiter))
+def _header_width(lines: list[str], delimiter: str) -> int:
+    """The cells in the last line above the first one that is mostly digits."""
+    for above, line in pairwise(lines[:20]):
+        if _is_mostly_digits(line):
+            return 0 if _is_mostly_digits(above) else len(_cells([above], delimiter)[0])
+    return 0
+
+
+def _is_mostly_digits(line: str) -> bool:
+    words = re.findall(r"\w+", line[:1000])
+    return sum(word.isdigit() for word in words) >= len(words) / 2
 
 
 def _for_one_column(lines: list[str], data: list[str]) -> str:
     """Rows that no delimiter splits are one column, or fall short of their header."""
-    for mark in CANDIDATES[:4]:
+    for mark in "\t;|,":
         if (mark in lines[0] and mark != ",") or (mark in lines[0] and '"' in "".join(data)):
             return mark
     return "," if any(line.startswith('"') for line in data) else ONE_COLUMN
@@ -121,10 +134,12 @@ def _is_one_column(lines: list[str], data: list[str], delimiter: str) -> bool:
     parts = strings(cell for row in rows for cell in row)
     if (parse_either(parts)[1] != Kind.NUMBER).any() and delimiter == " ":
         return True
-    padded = any(re.match(r"0\d", cell) for row in rows for cell in row[1:])
-    padded = padded or any(row[0] == "-0" for row in rows)
-    if padded or len({len(row) for row in rows}) > 1:
-        return not _spans_header(delimiter, lines, (1, 2)) or delimiter == " "
-    kinds = parse_either(strings(lines[:20]))[1]
-    above = [line for line, kind in zip(lines, kinds, strict=False) if kind != Kind.NUMBER]
-    return bool(above) and lines[0] in above and len(_cells(above[-1:], delimiter)[0]) == 1
+    numbers = parse_either(strings(lines[:20]))[1] == Kind.NUMBER
+    header = lines[int(numbers.argmax()) - 1] if numbers.argmax() else None
+    if header is not None:  # in `Loss, EUR` over `1,5` the two commas differ
+        names = _cells([header], delimiter)[0]
+        if len(names) == 1 or (delimiter == "," and ", " in header and ", " not in data[0]):
+            return True
+    fractions = any(row[0] == "-0" or re.match(r"0\d", "".join(row[1:2])) for row in rows)
+    uneven = len({len(row) for row in rows}) > 1
+    return (fractions or uneven) and (header is None or delimiter == " ")

@@ -40,7 +40,11 @@ def marked_encoding(start: bytes) -> str | None:
 
 
 def code_page(content: bytes) -> str:
-    """The likeliest legacy code page of text that is not UTF-8. It can only be a guess."""
+    """The likeliest encoding of text that is not valid UTF-8. It can only be a guess."""
+    lenient = content[: 2**22].decode(errors="replace")
+    strays = lenient.count("\ufffd")
+    if len(lenient) - len(lenient.encode("ascii", "ignore")) > 3 * strays:
+        return "utf-8"  # with a few stray bytes
     words = [match[0][:200] for match, _ in zip(WORD.finditer(content), range(500), strict=False)]
     sample = b" ".join(dict.fromkeys(words))
     high = bytes(byte for byte in sample if byte >= 0x80)
@@ -65,12 +69,14 @@ def _share_in_script(sample: bytes, page: str) -> float:
 
 
 def decode(content: bytes) -> str:
-    """The text of a whole file. Raises UnicodeDecodeError if it breaks its own byte-order mark."""
+    """The text of a whole file. Raises UnicodeDecodeError where no safe guess exists."""
     encoding = marked_encoding(content)
     try:
         text = content.decode(encoding or "utf-8")
     except UnicodeDecodeError:
-        if encoding:
+        page = code_page(content)
+        # Korean's bytes are also Chinese ones, which matters unless they stand in comments.
+        if encoding or (page == "cp949" and not re.sub(rb"#.*", b"", content).isascii()):
             raise
-        text = content.decode(code_page(content), errors="replace")
+        text = content.decode(page)
     return text.lstrip("\ufeff")

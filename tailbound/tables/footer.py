@@ -45,7 +45,7 @@ def _is_footer(row: Seen, above: list[Seen], layout: Layout) -> bool:
         return True
     if any(kind != Kind.WORD for kind in row.kinds if kind != Kind.BLANK):
         return False
-    sentence = len(text.split()) > 1
+    sentence = len(" ".join(row.cells).split()) > 1
     data = next((other for other in reversed(above) if Kind.NUMBER in other.kinds), above[-1])
     apart = row.number - data.number > sum(other.number >= data.number for other in above)
     if len(layout.names) == 1 or among_labels:

@@ -17,7 +17,7 @@ HEAD_ROWS, HEAD_CELLS = 400, 100_000
 WORDS = (Kind.WORD, Kind.NEAR_NUMBER, Kind.DATE)
 WHOLE = re.compile(r"\s*\"?[0-9]{1,18}\"?\s*")
 FRACTION = re.compile(r"\s*[-+]?\d*[.,]\d")
-UNIT = re.compile(rf"[(\[][^\d]*[)\]]|[%$€£]|([kMG]?Wh?|kg|t|m|km|°C|units|{CODES})(/\w+)?")
+UNIT = re.compile(rf"[(\[][^\d]*[)\]]|[-%$€£]|([kMG]?Wh?|kg|t|m|km|°C|units|{CODES})(/\w+)?")
 
 
 class Row(NamedTuple):

@@ -1,6 +1,7 @@
 """What a user can say about a table file where detection is not enough."""
 
 import codecs
+import re
 from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
@@ -12,6 +13,8 @@ NOT_CHARACTER_SETS = {"idna", "punycode", "raw-unicode-escape", "unicode-escape"
 
 def as_text(value: object) -> object:
     """A bare number where text is expected stands for its own spelling."""
+    if isinstance(value, str) and not value.isascii() and re.search("[\ud800-\udfff]", value):
+        raise ValueError("This text holds half of a surrogate pair, which is no character.")
     return str(value) if isinstance(value, int | float) and not isinstance(value, bool) else value
 
 

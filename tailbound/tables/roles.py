@@ -27,6 +27,7 @@ from tailbound.tables.table import (
 
 TELLING_ROWS = 8  # in fewer rows, a column may count 1, 2, 3 by chance
 DATES, INDEX, LABELS = "dates or times", "a row index", "labels"
+BY_NAME = "its name suggests dates or an index, but its numbers do not"
 
 
 class Role(Enum):
@@ -81,7 +82,7 @@ class _Judge:
         if counts[Kind.BLANK] == self.gathered.height:
             return Role.LEFT_OUT, EMPTY
         if says(names.DATE, name):
-            return Role.LEFT_OUT, DATES
+            return self.under_a_date(at)
         marks = names.marks_rows(name) or (self.header and not name)
         words = counts[Kind.DATE :].sum()
         if counts[Kind.NUMBER]:
@@ -91,6 +92,16 @@ class _Judge:
         if marks or counts[Kind.NEAR_NUMBER] < words / 2:
             return Role.LEFT_OUT, DATES if counts[Kind.DATE] > words / 2 else LABELS
         return DATA  # of bad cells only: numbers with units, or NaN throughout
+
+    def under_a_date(self, at: int) -> Verdict:
+        """`Year to date` may be a return."""
+        values = self.finite(at)
+        like_dates = _is_whole(values) or values.min() > 1800 or _is_monotone(values)
+        return (Role.LEFT_OUT, DATES) if like_dates else (Role.DOUBTFUL, BY_NAME)
+
+    def finite(self, at: int) -> Array:
+        values = self.gathered.column(at)
+        return values[np.isfinite(values)]
 
     def of_numbers(self, at: int, marks: bool) -> Verdict:
         name, leading = self.given[at], at == self.numeric[0] and self.several
@@ -102,8 +113,7 @@ class _Judge:
             )
         if not (marks or leading or 1800_00_00 < self.sample(at) < 2200_00_00):
             return DATA
-        values = self.gathered.column(at)
-        values = values[np.isfinite(values)]
+        values = self.finite(at)
         whole = _is_whole(values)
         if whole and _are_days(values) and (len(values) >= TELLING_ROWS or _is_monotone(values)):
             return Role.LEFT_OUT, DATES
@@ -130,14 +140,16 @@ class _Judge:
         if says(names.PERIOD, name):
             if ordered or (whole and leading):
                 return Role.LEFT_OUT, DATES
-            cyclic = whole and name.casefold() != "time"
-            return (Role.LEFT_OUT, DATES) if cyclic else self.unsure(name, whole)
-        if whole and (name.casefold() != "index" or leading or ordered):
-            return Role.LEFT_OUT, LABELS if says(names.LABEL, name) else INDEX
-        return self.unsure(name, whole)
-
-    def unsure(self, name: str, whole: bool) -> Verdict:
-        return (Role.DOUBTFUL, "its name suggests dates or an index") if whole else DATA
+            if whole and name.casefold() == "time":
+                return Role.DOUBTFUL, BY_NAME
+            return (Role.LEFT_OUT, DATES) if whole else DATA
+        if not whole:
+            return DATA
+        counts_up = values.max() < values.min() + 2 * len(values)
+        other_meaning = name in ("NO", "ID", "ROW") or (name.casefold() == "index" and not leading)
+        if other_meaning and not (ordered or counts_up):
+            return Role.DOUBTFUL, BY_NAME
+        return Role.LEFT_OUT, LABELS if says(names.LABEL, name) else INDEX
 
     def sample(self, at: int) -> float:
         return next(float(part[0, at]) for part in self.gathered.parts if len(part))

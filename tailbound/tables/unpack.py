@@ -94,8 +94,8 @@ def _survey(path: Path) -> tuple[bytes | None, bool]:
     return decoder.getstate()[0] or None, bare
 
 
-def _recoded(path: Path, encoding: str) -> Iterator[bytes]:
-    decoder, held = codecs.getincrementaldecoder(encoding)(), ""
+def _recoded(path: Path, encoding: str, errors: str) -> Iterator[bytes]:
+    decoder, held = codecs.getincrementaldecoder(encoding)(errors), ""
     with path.open("rb") as file:
         for piece in pieces(file):
             text = held + decoder.decode(piece)
@@ -120,11 +120,11 @@ def plain_text(
             return path, "utf-8", []
         if legacy is not None and encoding is None:
             encoding = code_page(legacy)
-            guess = f"The file is not UTF-8 and was read as {encoding}."
+            guess = f"The file is not valid UTF-8 and was read as {encoding}."
             warnings = [f"{guess} If names look wrong, set encoding."]
-    encoding = encoding or "utf-8"
+    encoding, errors = encoding or "utf-8", "replace" if warnings else "strict"
     try:
-        return _write(_recoded(path, encoding), target, limits), encoding, warnings
+        return _write(_recoded(path, encoding, errors), target, limits), encoding, warnings
     except UnicodeError:
         raise refusal(
             f"The file is not valid {encoding} text. Set encoding, or save it as UTF-8."

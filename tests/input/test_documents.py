@@ -62,7 +62,7 @@ def test_infinity_survives_strict_json():
         '{\n\t"variables": {"x": {"lower": 0,}, "y": {"lower": "0"}},\n}',
         "---\nvariables:\n  x: &set {lower: 0}\n  y: *set\n...\n",
         "%YAML 1.1\n---\nvariables:\n  x: &set {lower: 0}\n  y: {<<: *set}\n",
-        "variables:\n\xa0\xa0x: {lower: 0}\n\xa0\xa0y: {lower: 0}\ndata:\noptions:\n",
+        "variables:\n\xa0\xa0x: {lower: 0}\n\xa0\xa0y:\xa0{lower: 0}\ndata:\noptions:\n",
         "```yaml\nvariables: {x: {lower: 0}, y: {lower: 0}}\n```\n",
     ],
 )
@@ -162,6 +162,13 @@ def test_a_later_error_takes_the_line_of_its_nearest_path():
 )
 def test_what_is_no_problem_at_all(content):
     assert len(refused(parse_document, content)) < 200
+
+
+@pytest.mark.parametrize(
+    "name", ["Zürich, Köln, Genève".encode() + b"\xff", "주식".encode("cp949")]
+)
+def test_a_name_whose_encoding_is_in_doubt_is_refused(name):
+    assert "Line 3" in refused(parsed, START.encode() + b"name: " + name)
 
 
 def test_messages_stay_short_and_encodable():

@@ -11,7 +11,7 @@ import pytest
 from pytest import approx
 
 from input.reading import bind, read, refused, scenarios
-from tailbound.tables import text
+from tailbound.tables import lines
 
 VALUES = np.random.default_rng(1).normal(0, 2000, (90, 3)).round(2)
 DAYS = pd.bdate_range("2019-03-15", periods=len(VALUES))
@@ -97,7 +97,7 @@ FORMS = {
     "title and spaces": f"Daily returns of three stocks\n{table(delimiter=' ')}",
     "export details": f"Source,Exchange\nRows,90\nCreated,2024-01-02\n{CLEAN}",
     "group names": f",Stocks,,Tobacco\n{CLEAN}",
-    "units": f"{HEADER}\n,[EUR],[EUR],MW\n{BODY}",
+    "units": f"{HEADER}\n,[EUR],-,MW\n{BODY}",
     "comments": f"# seed 1, 90 rows\n{HEADER}\n# first\n{BODY}# end\n",
     "declared delimiter": f"sep=;\n{table(delimiter=';')}",
     "total": f"{CLEAN}Total,1,2,3\n",
@@ -109,6 +109,7 @@ FORMS = {
     "end-of-file mark": CLEAN + "\x1a",
     "labels of two lines": table(day='"day\n%a, ""%b"""', first="Case"),
     "name of two lines": table(first='"Trade\ndate"'),
+    "stray byte": table(day="Zürich").encode().replace(b"Z", b"\xff", 1),
     "gzip": gzip.compress(CLEAN.encode("utf-16")),
     "zip": zipped(CLEAN),
     "pandas index": FRAME.to_csv(),
@@ -127,7 +128,7 @@ FORMS = {
 @pytest.fixture(params=["one block", "many blocks"])
 def blocks(request, monkeypatch):
     if request.param == "many blocks":
-        monkeypatch.setattr(text, "BLOCK_BYTES", 500)
+        monkeypatch.setattr(lines, "BLOCK_BYTES", 500)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -227,6 +228,18 @@ DOUBTS = [
     ),
     ("k,a\nx,1\nSubtotal,1\ny,2\n", "total", {"skip_footer": 0}, {"a": [1, 1, 2]}),
     (COUNTING, "counts the rows", {"exclude": "stage"}, {"x": [1.5, 2.5, 0.5] * 3 + [1.5]}),
+    (
+        "SE,NO\n5,900\n4,100\n6,500\n",
+        "'NO' may not",
+        {"include": "NO"},
+        {"SE": [5, 4, 6], "NO": [900, 100, 500]},
+    ),
+    (
+        "x,Year to date\n5,0.5\n4,0.1\n6,0.3\n",
+        "may not",
+        {"exclude": "Year to date"},
+        {"x": [5, 4, 6]},
+    ),
     ("a,,b\n1,2,3\n", "no name", {"include": "1"}, {"a": [1], "1": [2], "b": [3]}),
     ("a,b\n5 MW,1\n7 MW,2\n", "'5 MW'", {"exclude": "a"}, {"b": [1, 2]}),
     ("a:b\n1:2\n", "delimiter", {"delimiter": ":"}, {"a": [1], "b": [2]}),
@@ -298,9 +311,9 @@ BAD = [
 @pytest.mark.parametrize("row", [2, 20, 91])
 @pytest.mark.parametrize("cell", BAD)
 def test_a_bad_cell_is_named_or_its_row_is_dropped_on_request(cell, row):
-    lines = [line.split(",") for line in CLEAN.splitlines()]
-    lines[row - 1][2] = cell
-    broken = read("\n".join(map(",".join, lines)))
+    cells = [line.split(",") for line in CLEAN.splitlines()]
+    cells[row - 1][2] = cell
+    broken = read("\n".join(map(",".join, cells)))
     assert f"Row {row} of the file, column 'Société'" in refused(bind, broken)
     assert bind(broken, {"r": {"columns": ["JCI", "MO"]}}).table.values.shape[0] == 90
     bound = bind(broken, drop_incomplete=True)

@@ -1,0 +1,22 @@
+"""A seeded slice of each fuzzer."""
+
+import random
+
+import pytest
+
+from input import fuzzing
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "least_accepted"),
+    [
+        ("forms", 120, 115),
+        ("tables", 200, 20),
+        ("documents", 1000, 50),
+        ("expressions", 400, 40),
+        ("problems", 500, 30),
+    ],
+)
+def test_an_input_is_read_or_refused(name, count, least_accepted):
+    fuzzer = getattr(fuzzing, name)
+    assert sum(fuzzer(random.Random(seed)) for seed in range(count)) >= least_accepted
