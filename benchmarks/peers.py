@@ -1,7 +1,8 @@
 """Tailbound beside CVQP, CVXPY (HiGHS, Clarabel) and skfolio.
 
 Tailbound is timed from REST submission to result, on a warm two-worker service, in its first job
-on a table that was just uploaded. A peer is timed in a fresh process with its data in memory.
+on a table that was just uploaded. A peer is timed in a fresh process with its data in memory,
+while that service stands idle.
 Runs are merged into a JSON file, so one solver or instance can be run again by itself.
 """
 

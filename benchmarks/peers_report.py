@@ -29,7 +29,8 @@ HEADER = (
 )
 LEGEND = """
 Medians over the seeds. Gap and error are shares of the objective. The error is measured from the
-reference, the point with the least certified gap: a negative error with a violation means that a
+reference, the point with the least certified gap (or the best, if none has one).
+A negative error with a violation means that a
 point gained by breaking a limit. Violations are shares of the limit and of the budget. Cold start
 is the service's start with a first job, plus the upload."""
 PLOTTED = "Factor(S, 100)"
@@ -69,7 +70,11 @@ def middle(figures: Iterable[float | None]) -> str:
     known = [figure for figure in figures if figure is not None]
     if not known:
         return ""
-    return "0" if abs(median(known)) < 1e-12 else f"{median(known):.1e}".replace("e-0", "e-")
+    return (
+        "0"
+        if abs(median(known)) < 1e-12
+        else f"{median(known):.1e}".replace("e-0", "e-").replace("e+0", "e")
+    )
 
 
 def seconds_of(runs: list[Json]) -> float:
@@ -80,9 +85,15 @@ def is_capped(runs: list[Json]) -> bool:
     return any(run["status"] == "capped" for run in runs)
 
 
+def did_its_task(run: Json) -> bool:
+    """A row that is named for its seconds has no tolerance to certify."""
+    return bool(run["status"] == "optimal" or run["solver"].endswith(" s"))
+
+
 def row(runs: list[Json], references: dict[str, Json], ours: float | None) -> list[str]:
     first, seconds = runs[0], seconds_of(runs)
     over = ">" if is_capped(runs) else ""
+    errors = middle(error_of(run, references[run["seed"]]) for run in runs)
     cold = "start" in first and first["start"] + median(run["upload"] for run in runs)
     return [
         name_of(first["solver"]),
@@ -90,7 +101,7 @@ def row(runs: list[Json], references: dict[str, Json], ours: float | None) -> li
         f"{over}{seconds / ours:,.1f}" if ours and first["solver"] in NAMES else "",
         ", ".join(by("status", runs)),
         middle(map(relative_gap, runs)),
-        middle(error_of(run, references[run["seed"]]) for run in runs),
+        errors if any(run is not references[run["seed"]] for run in runs) else "the reference",
         middle(run.get("violation") for run in runs),
         middle(run.get("outside") for run in runs),
         f"{cold:.1f}" if cold else "",
@@ -98,11 +109,12 @@ def row(runs: list[Json], references: dict[str, Json], ours: float | None) -> li
 
 
 def rows_of(runs: list[Json]) -> list[list[str]]:
-    """One instance. Ratios are to its first Tailbound row."""
+    """One instance. Ratios are to its first Tailbound row, unless that fell short."""
     references = {seed: reference_of(group) for seed, group in by("seed", runs).items()}
     solvers = by("solver", sorted(runs, key=lambda run: run["solver"] in NAMES))
     solvers.pop("reference", None)
-    ours = next((seconds_of(group) for name, group in solvers.items() if name not in NAMES), None)
+    first = next((group for name, group in solvers.items() if name not in NAMES), [])
+    ours = seconds_of(first) if first and all(map(did_its_task, first)) else None
     title = runs[0]["family"].replace("(S", f"({runs[0]['scenarios']:,}")
     gap = middle(relative_gap(reference) for reference in references.values())
     notes = iter([f"**{title}**", f"reference {'within ' + gap if gap else 'not certified'}"])
