@@ -25,8 +25,13 @@ class Point(Model):
         )
 
     @classmethod
-    def without_result(cls, value: float, status: str, message: str) -> "Point":
-        return cls(value=value, status=status, objective=None, message=message, result=None)
+    def failed(cls, value: float, message: str) -> "Point":
+        return cls(value=value, status="failed", objective=None, message=message, result=None)
+
+    @classmethod
+    def not_run(cls, value: float) -> "Point":
+        message = "The sweep was stopped before this point."
+        return cls(value=value, status="cancelled", objective=None, message=message, result=None)
 
 
 class Frontier(Shown):

@@ -221,6 +221,8 @@ def gather(
     """`changes`, and the entries of `data`, `random` and `options`, override the problem's own."""
     original, origin = _read(problem)
     changes = dict(changes or {})
+    if "options" in (options or {}):
+        raise invalid("options", "Pass each option as a keyword argument, as in seed=1.")
     for section, entries in (("data", data), ("random", random), ("options", options)):
         if not isinstance(entries, Mapping | None):
             raise invalid(section, f"Give a dict by name, not a {type(entries).__name__}.")

@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 
 from tailbound.display.progress import ProgressBar, of_sweep
-from tailbound.errors import SolveFailed, invalid
+from tailbound.errors import InvalidInput, SolveFailed, invalid
 from tailbound.frontier import SOLVED, Frontier, Point
 from tailbound.inputs import Inputs, sweep_values, under
 from tailbound.interrupts import CtrlC, Interrupted
@@ -19,8 +19,6 @@ from tailbound.problem.spec import DataSource, ScenariosSpec
 from tailbound.results import Plan, Progress, Result
 from tailbound.tables.read import read_data, read_table, table_from
 from tailbound.tables.table import Table
-
-Admitted = tuple[Problem, Plan | None]
 
 
 class Loaded:
@@ -61,7 +59,7 @@ class Loaded:
         with self.inputs.origin.located():
             return make_plan(self._build({}))
 
-    def admitted(self, numbers: dict[str, float]) -> Admitted:
+    def admitted(self, numbers: dict[str, float]) -> tuple[Problem, Plan | None]:
         """The problem with these `data` numbers, once all that could refuse it has passed."""
         with self.inputs.origin.located():
             problem = self._build(numbers)
@@ -95,6 +93,18 @@ def solve_on(pool: AbstractContextManager[Pool], loaded: Loaded, progress: bool 
     return result
 
 
+def _check_some_value(loaded: Loaded, parameter: str, values: list[float]) -> None:
+    """A refused value fails only its own point, but a problem refused throughout is a mistake."""
+    refusals = []
+    for value in values:
+        try:
+            loaded.admitted({parameter: value})
+            return
+        except InvalidInput as error:
+            refusals.append(error)
+    raise refusals[0]
+
+
 def sweep_on(
     pool: AbstractContextManager[Pool],
     loaded: Loaded,
@@ -103,11 +113,8 @@ def sweep_on(
     progress: bool | None,
 ) -> Frontier:
     values = sweep_values(loaded.inputs.spec, parameter, values)
-    waiting = {value: loaded.admitted({parameter: value}) for value in sorted(set(values))}
-    points = {
-        value: Point.without_result(value, "cancelled", "The sweep was stopped before this point.")
-        for value in waiting
-    }
+    points = {value: Point.not_run(value) for value in sorted(values)}
+    _check_some_value(loaded, parameter, list(points))
     start = loaded.inputs.warm_start
     with CtrlC() as keys, ProgressBar(progress) as bar, pool as workers:
         watcher = _Watcher(bar, keys, len(points))
@@ -115,9 +122,10 @@ def sweep_on(
             if keys.pressed:
                 break
             try:
-                result = driver.run(*waiting.pop(value), workers, watcher, warm_start=start)
-            except SolveFailed as error:
-                points[value] = Point.without_result(value, "failed", str(error))
+                problem, plan = loaded.admitted({parameter: value})
+                result = driver.run(problem, plan, workers, watcher, warm_start=start)
+            except (InvalidInput, SolveFailed) as error:
+                points[value] = Point.failed(value, str(error))
             else:
                 points[value] = Point.of(value, result)
                 start = result if result.status in SOLVED else start

@@ -70,7 +70,8 @@ class Client:
         **options: Any,
     ) -> Plan:
         """The plan, with its time estimated for the server's workers."""
-        return request_plan(self._connection, gather(problem, scenarios, data, random, options))
+        inputs = gather(problem, scenarios, data, random, _with_job_id(options))
+        return request_plan(self._connection, inputs)
 
     def sweep(
         self,

@@ -66,6 +66,8 @@ def _refusal(response: httpx.Response) -> TailboundError:
     if status in REFUSED_INPUT:
         faults = [Fault(error.path, error.message) for error in details.errors]
         return InvalidInput(*faults or [Fault("", details.detail)])
+    if status == 401:
+        return ServiceError("The token is missing or wrong. Set TAILBOUND_TOKEN, or pass it.", 401)
     return ServiceError(details.detail, status)
 
 

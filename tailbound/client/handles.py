@@ -101,8 +101,8 @@ class SweepHandle(Handle[Sweep]):
 
     def _point(self, point: SweepPoint) -> Point:
         if point.status is None:
-            message = point.error or "The sweep was stopped before this point."
-            return Point.without_result(point.value, point.state, message)
+            value = point.value
+            return Point.failed(value, point.error) if point.error else Point.not_run(value)
         return Point.of(point.value, JobHandle(self._connection, point.job).result(progress=False))
 
     def _progress(self, info: Sweep) -> Progress:

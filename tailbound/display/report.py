@@ -76,7 +76,7 @@ def _decisions(result: Result, most: int | None) -> Section:
         for name, label, value in records.decisions(result).rows
     ]
     shown = _leading(rows, most, key=lambda row: abs(row[2]))
-    title = "Decisions" if result.status in SOLVED else "Last point (not a certified answer)"
+    title = "Decisions" if result.status in SOLVED else "Point reached (not a certified answer)"
     return Section(title, ["variable", "label", "value"], shown, _note(shown, rows, "largest"))
 
 
@@ -107,7 +107,9 @@ def _result_facts(result: Result) -> dict[str, str]:
         facts["Gap"] = f"{number(objective.gap, 3)} (tolerance {number(objective.tolerance, 3)})"
     if result.conflict:
         facts["In conflict"] = ", ".join(result.conflict)
-    facts["Certificate"] = f"exact, over {certificate.samples:,} scenarios"
+    facts["Certificate"] = "exact"
+    if certificate.samples > 1:
+        facts["Certificate"] += f", over {certificate.samples:,} scenarios"
     if certificate.kind == "statistical":
         facts["Certificate"] = (
             f"statistical, at {100 * certificate.confidence:.10g}% confidence, "
@@ -163,7 +165,8 @@ def _frontier(frontier: Frontier, most: int | None) -> Report:
         header, note = header[:3], "Each point's decisions are in the frame and the CSV file."
     rows = [row[: len(header)] for row in table.rows]
     unsolved = [point for point in points if point.status not in SOLVED]
-    warnings = [f"{frontier.parameter} = {number(p.value)}. {p.message}" for p in unsolved[:most]]
+    tried = [point for point in unsolved if point.result or point.status == "failed"]
+    warnings = [f"{frontier.parameter} = {number(p.value)}. {p.message}" for p in tried[:most]]
     warnings += dict.fromkeys(w for point in points if point.result for w in point.result.warnings)
     return Report(
         f"sweep of {frontier.parameter}",

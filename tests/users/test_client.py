@@ -116,6 +116,18 @@ def test_plans_sweeps_and_warm_starts(client, server, portfolio):
         assert warm.objective.value == approx(local.points[0].objective, rel=3e-4)
 
 
+def test_a_refused_value_fails_its_own_point_here_and_there(client, portfolio):
+    portfolio.write_text(portfolio.read_text().replace("0.95) <= limit", "limit) <= 0.02"))
+    answers = []
+    for sweep in (tailbound.sweep, lambda *given: client.sweep(*given).result()):
+        refused, solved = sweep(portfolio, "limit", [95, 0.95]).points
+        assert (refused.status, solved.status) == ("failed", "optimal")
+        with pytest.raises(tailbound.InvalidInput) as refusal:
+            sweep(portfolio, "limit", [95, 99])
+        answers.append((refused.message, refusal.value.errors))
+    assert answers[0] == answers[1]
+
+
 def test_a_jobs_life(client, endless):
     job = client.submit(endless)
     with pytest.raises(TimeoutError):

@@ -64,6 +64,7 @@ def test_labels_in_another_order_are_refused(problem, returns, shuffle):
     ("arguments", "path"),
     [
         ({"tolerence": 1}, "options.tolerence"),
+        ({"options": {"seed": 1}}, "options"),
         ({"workers": 0}, "workers"),
         ({"warm_start": "a-job-id"}, "options.warm_start"),
         ({"scenarios": "absent.csv"}, "scenarios"),
