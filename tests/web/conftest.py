@@ -1,5 +1,6 @@
 import os
 import shutil
+import warnings
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
@@ -23,7 +24,10 @@ def browser():
     path = next(filter(None, map(shutil.which, BROWSERS)), None)
     if path is None:
         notice = "The web page is not tested: there is no chromium on PATH."
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(notice)
+        if os.environ.get("CI") == "true":
+            pytest.fail(notice)
+        warnings.warn(notice, stacklevel=1)  # pytest does not print why it skips
+        pytest.skip(notice)
     expect.set_options(timeout=PATIENCE)
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=path, args=OFFLINE)
