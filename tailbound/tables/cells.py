@@ -71,7 +71,8 @@ def _plain_numbers(texts: pl.Series, decimal: str) -> Array:
     if decimal == ",":
         texts = texts.str.replace_many({".": "?", ",": "."})
     divisor = np.where(texts.str.ends_with("%").to_numpy(), 100.0, 1.0)
-    return texts.str.strip_suffix("%").cast(pl.Float64, strict=False).to_numpy() / divisor
+    numbers = texts.str.strip_suffix("%").cast(pl.Float64, strict=False).to_numpy()
+    return np.asarray(numbers / divisor)
 
 
 def _decorated_numbers(texts: pl.Series, decimal: str) -> Array:

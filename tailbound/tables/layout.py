@@ -264,8 +264,8 @@ def find_layout(head: list[Row], options: ReadOptions, *, row_names: bool = Fals
     if options.header:
         header = rows[first] if options.skip_rows is None else rows[0]
     elif options.header is None and header is None:
-        above = rows[: _first_data(rows, body)]
-        header = _commented_header(above, body) or _short_header(above)
+        preamble = rows[: _first_data(rows, body)]
+        header = _commented_header(preamble, body) or _short_header(preamble)
     if header is None:
         number = rows[first].number
         layout = Layout([""] * body.length, False, number, number, body.kinds, {body.length})

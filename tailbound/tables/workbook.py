@@ -24,6 +24,7 @@ SPARSE_CELLS = 2_000_000
 CELL = re.compile(
     rb"<(?:\w+:)?c\s[^<>]{0,200}?\br=[\"']([A-Za-z]{1,9})(\d{1,12})[\"'][^<>]{0,200}(?<!/)>"
 )
+STRING_COUNT = re.compile(rb"uniqueCount\s*=\s*[\"']([^\"']*)")
 ERROR = re.compile(rb"\st=[\"']e[\"']")
 
 
@@ -34,6 +35,8 @@ def _survey(path: Path, member: str, limits: Limits) -> set[int]:
         text = held + piece
         cut = max(text.rfind(b"<"), len(text) - 500)
         text, held = text[:cut], text[cut:]
+        if any(len(count) > 8 for count in STRING_COUNT.findall(text)):
+            raise refusal(DAMAGED)  # the loader reserves room for as many as the file claims
         found = CELL.findall(text)
         cells += len(found)
         letters |= {column.upper() for column, _ in found}
@@ -141,8 +144,10 @@ def read_workbook(path: Path, members: list[str], options: ReadOptions, limits: 
         book = fastexcel.read_excel(path.read_bytes())
         name = _choose(book, options.sheet)
         sheet = _Sheet.load(book, name)
-    except fastexcel.FastExcelError:
-        raise refusal(DAMAGED) from None
+    except BaseException as error:
+        if isinstance(error, fastexcel.FastExcelError) or type(error).__name__ == "PanicException":
+            raise refusal(DAMAGED) from None  # a panic in Rust has no class to import
+        raise
     height, width = sheet.texts.shape
     start = options.skip_rows or 0
     head_rows = min(HEAD_ROWS, max(20, HEAD_CELLS // max(width, 1)))

@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 import xlsxwriter
 
-from input.reading import npy, read
+from input.reading import npy, read, workbook
 from tailbound.errors import InvalidInput
 from tailbound.limits import Limits
 from tailbound.problem.build import build_problem
@@ -53,6 +53,14 @@ def far_cell():
         sheet = book.add_worksheet()
         sheet.write("A1", 1)
         sheet.write("XFD1048576", 1)
+    return file.getvalue()
+
+
+def false_count():
+    sound = zipfile.ZipFile(io.BytesIO(workbook({"Data": [["a"], [1]]})))
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
+        for name in sound.namelist():
+            archive.writestr(name, sound.read(name).replace(b'Count="1', b'Count="100000000000'))
     return file.getvalue()
 
 
@@ -106,6 +114,7 @@ CASES = {
     "zip": (lambda: read(zipped("table.csv"), SMALL), "unpacked_bytes"),
     "workbook": (lambda: read(zipped("xl/workbook.xml"), SMALL), "unpacked_bytes"),
     "far cell": (lambda: read(far_cell()), "nearly empty"),
+    "false count of texts": (lambda: read(false_count()), "damaged"),
     "Parquet": (lambda: read(constant_parquet(), SMALL), "unpacked_bytes"),
     "bytes as floats": (lambda: read(npy(np.zeros(2**22, "i1")), SMALL), "unpacked_bytes"),
     "digits as floats": (lambda: read("1,2\n" * 2**21, SMALL), "unpacked_bytes"),
