@@ -169,9 +169,8 @@ class _Algorithm:
             self._dual_step()
         for name, size in self.averaged:
             with out.each(size) as i:
-                out.line(
-                    f"{self.out.element(f'sum_{name}', size, i)} += step * {self.out.element(name, size, i)}"
-                )
+                total, term = (out.element(each, size, i) for each in (f"sum_{name}", name))
+                out.line(f"{total} += step * {term}")
 
     def _forward(self, nodes: list[Node], draw: int) -> None:
         for node in nodes:
@@ -194,9 +193,11 @@ class _Algorithm:
             low, high = map(out.constant, variable.hull)
             coupled = size > 1 and (variable.total, variable.radius) != (None, None)
             with out.each(size) as i:
-                moved = f"{self.out.element(x, size, i)} - step * {self.out.element('d' + x[1:], size, i)}"
-                clipped = f"min(max({moved}, {self.out.element(low, size, i)}), {self.out.element(high, size, i)})"
-                out.line(f"{self.out.element(x, size, i)} = {moved if coupled else clipped}")
+                point, slope, least, most = (
+                    out.element(v, size, i) for v in (x, "d" + x[1:], low, high)
+                )
+                moved = f"{point} - step * {slope}"
+                out.line(f"{point} = {moved if coupled else f'min(max({moved}, {least}), {most})'}")
             if coupled and variable.total is not None:
                 ones, total = out.constant(np.ones(size)), out.constant(variable.total)
                 vectors = ", ".join(out.whole(name, size) for name in (x, ones, low, high))

@@ -59,6 +59,16 @@ def onto_ball(y: Array, radius: float) -> None:
             y[j] *= shrink
 
 
+def fit_shares(shares: Array, caps: Array, total: float) -> bool:
+    """Move shares in place into [0, caps] with this total. False if rounding prevents that."""
+    onto_budget(shares, caps, np.zeros(len(shares)), caps, total)
+    reached = float(shares.sum())
+    if not abs(reached - total) < 1e-11 * total:
+        return False
+    shares *= total / reached
+    return True
+
+
 def project_rows(domain: Domain, points: Array, weight: Array) -> None:
     """Project each row in place. `weight` must be constant within a ball."""
     for variable in domain.budgets:

@@ -147,6 +147,8 @@ class Adaptive:
         state.steps_left = 2**state.rounds.finished
         state.looks += means is not None
         state.idle_rounds += 1
+        if self.refinement.unsettled and state.rounds.finished == 1 and means:
+            state.rounds.start(self.context, state.refinement.latest, means.multipliers)
 
     def _after_refining(self) -> None:
         state, refinement = self.state, self.state.refinement

@@ -137,7 +137,7 @@ def _warnings(
     if largest > 1.001 * plan.constants.dual_bound + 1e-9 and plan.basis.get("P1") != "given":
         warnings.append(
             f"A multiplier of {largest:.4g} exceeds the plan's dual_bound of "
-            f"{plan.constants.dual_bound:.4g}, so the plan's guarantee may not hold. Raise dual_bound."
+            f"{plan.constants.dual_bound:.4g}, so its guarantee may not hold. Raise dual_bound."
         )
     return warnings
 

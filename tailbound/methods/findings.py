@@ -8,7 +8,7 @@ import numpy as np
 from tailbound.arrays import Array
 from tailbound.methods.chains import ChainMeans
 from tailbound.methods.refinement import RefinementState
-from tailbound.methods.report import Report, tolerances_of
+from tailbound.methods.report import Report, in_tolerances, tolerances_of
 from tailbound.problem.model import Problem
 from tailbound.results import Status
 
@@ -28,9 +28,7 @@ class Findings:
     @property
     def error(self) -> float:
         """The largest of the gap and the violations, in tolerances."""
-        errors = np.append(self.gap, self.uppers[1:])
-        with np.errstate(all="ignore"):
-            return float(np.where(errors <= 0, 0.0, errors / self.tolerances).max())
+        return in_tolerances(np.append(self.gap, self.uppers[1:]), self.tolerances)
 
 
 def exact_findings(problem: Problem, state: RefinementState) -> Findings | None:

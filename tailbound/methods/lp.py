@@ -43,7 +43,7 @@ class CutModel:
         self.context, self.form, self.domain = context, context.problem.form, context.problem.domain
         self.x, self.pieces, self.unit = x, pieces, unit
         self.base = self.form.values(x, pieces)
-        self.piece_unit = _piece_units(cuts, unit, len(pieces))
+        self.piece_unit = _piece_units(cuts, unit, pieces)
         self.elements = np.flatnonzero(self.piece_unit)
         self.column = np.full(len(pieces) + 1, -1)
         self.column[self.elements] = len(x) + np.arange(len(self.elements))
@@ -60,7 +60,7 @@ class CutModel:
         self.row_unit[self.row_unit == 0] = 1.0
         complete = self.form.weights @ (self.piece_unit == 0) == 0
         self.rows = np.flatnonzero(complete[1:]) + 1  # the others have not been near their limits
-        self.cut_unit = np.zeros(0)
+        self.cut_unit = self.duals = np.zeros(0)
         self._limits: Array | None = None
         self._costs: Array | None = None
         self.highs = highspy.Highs()
@@ -147,14 +147,13 @@ class CutModel:
     def _solution(self, unit: float) -> Solution:
         found, size, count = self.highs.getSolution(), len(self.x), len(self.rows)
         columns, duals = np.array(found.col_value), -np.array(found.row_dual)
-        duals = np.where(duals > 1e-14, duals * unit, 0.0)
+        self.duals = duals = np.where(duals > 1e-14, duals * unit, 0.0)
         excess, multipliers = np.zeros((2, len(self.base)))
         split = self.matrix.shape[1]
-        excess[self.rows] = (
-            np.where(columns[split:] > 1e-8, columns[split:], 0) * self.row_unit[self.rows]
-        )
+        slacks = columns[split : split + count]
+        excess[self.rows] = np.where(slacks > 1e-8, slacks, 0) * self.row_unit[self.rows]
         multipliers[self.rows] = duals[:count] / self.row_unit[self.rows]
-        shares = duals[count + len(self.domain.budgets) :] / self.cut_unit
+        shares = duals[count + len(self.domain.budgets) :][: len(self.cut_unit)] / self.cut_unit
         x = self.x + columns[:size] * self.unit
         return Solution(x, self.base + self.matrix @ columns[:split], excess, multipliers, shares)
 
@@ -175,10 +174,10 @@ def _row_maxima(data: Array, lengths: Indices) -> Array:
     return maxima
 
 
-def _piece_units(cuts: Cuts, unit: Array, count: int) -> Array:
+def _piece_units(cuts: Cuts, unit: Array, values: Array) -> Array:
     """How much each piece changes over a unit step, by its cuts; zero where it has none."""
     changes = _row_maxima(cuts.data * unit[cuts.columns], cuts.lengths)
-    real = cuts.piece != BALL
+    real, count = cuts.piece != BALL, len(values)
     sloped = real & (changes > 0)
     order = np.lexsort((changes[sloped], cuts.piece[sloped]))
     counts = np.bincount(cuts.piece[sloped], minlength=count)
@@ -186,4 +185,4 @@ def _piece_units(cuts: Cuts, unit: Array, count: int) -> Array:
     units[cuts.piece[real]] = np.finfo(float).tiny ** 0.25  # only flat cuts so far
     middle = (np.cumsum(counts) - (counts + 1) // 2)[counts > 0]
     units[counts > 0] = changes[sloped][order][middle]
-    return units
+    return np.where(units > 0, np.maximum(units, 1e-10 * np.abs(values)), 0.0)

@@ -37,6 +37,17 @@ class Evaluation:
         return bool(np.isfinite(self.pieces).all() and np.isfinite(self.values).all())
 
 
+@dataclass
+class Edge:
+    """The scenarios nearest the edge of a tail."""
+
+    losses: Array
+    slopes: Array
+    shares: Array
+    caps: Array  # the largest share that each can have
+    var: float
+
+
 class Oracle(Protocol):
     """Gives values that are no more than the true ones, and cuts that touch them."""
 
@@ -48,6 +59,9 @@ class Oracle(Protocol):
 
     def slopes(self, at: Evaluation, wanted: Mask) -> Matrix:
         """A subgradient for each wanted element of the pieces, in order."""
+
+    def edge(self, at: Evaluation, place: int, count: int) -> Edge:
+        """For the CVaR at this place among the pieces."""
 
 
 class TableOracle:
@@ -182,6 +196,43 @@ class TableOracle:
             blocks.append(_unshare(piece, block[0], elements) if shared else block)
         return blocks
 
+    def locate(self, place: int) -> tuple[int, int]:
+        """The number of a CVaR piece, and the element in it."""
+        number = next(k for k, piece in enumerate(self.programs.tails) if place < piece.span.stop)
+        return number, place - self.programs.tails[number].span.start
+
+    def edge(self, at: Evaluation, place: int, count: int) -> Edge:
+        number, element = self.locate(place)
+        piece, tail, rows = self.programs.tails[number], at.tails[number][element], self.rows
+        elements, found, losses = at.scanned.tails[number]
+        mine = elements == element
+        if rows.weights is not None:
+            mine &= rows.weights[found] > 0
+        found, losses = found[mine], losses[mine]
+        chosen = nearest(losses, tail.var, count)
+        shares = np.zeros(len(found))
+        shares[np.searchsorted(found, tail.rows)] = tail.shares
+        chances = (
+            np.full(len(chosen), 1 / rows.count)
+            if rows.weights is None
+            else rows.weights[found[chosen]]
+        )
+        slopes = self.row_slopes(at.x, piece, element, rows.take(found[chosen, None]))
+        return Edge(
+            losses[chosen],
+            slopes,
+            shares[chosen],
+            (chances / (1 - piece.level)).clip(max=1),
+            tail.var,
+        )
+
+    def row_slopes(self, x: Array, piece: Piece, element: int, samples: list[Array]) -> Array:
+        """The gradient of one element's loss in each scenario; each is a group of its own."""
+        program = self.programs.each[piece]
+        seed = np.zeros((len(samples[0]), 1, piece.node.size))
+        seed[..., element] = 1.0
+        return program.backward(program.forward(x[None], samples), {piece.node: seed}, len(x))
+
     def tail_slopes(self, x: Array, requests: list[Request]) -> Array:
         if not requests:
             return np.zeros((0, len(x)))
@@ -191,6 +242,12 @@ class TableOracle:
         tasks = [partial(task, requests=_share(requests, k, count)) for k in range(count)]
         with np.errstate(all="ignore"):
             return np.asarray(sum(self.context.run(tasks, here=count == 1)))
+
+
+def nearest(losses: Array, var: float, count: int) -> Indices:
+    if len(losses) <= count:
+        return np.arange(len(losses))
+    return np.argpartition(np.abs(losses - var), count)[:count]
 
 
 def _share(requests: list[Request], k: int, count: int) -> list[Request]:

@@ -98,3 +98,9 @@ def _allowed(problem: Problem, scales: Array) -> Array:
     if relative is None:
         relative = 0.0 if absolute else DEFAULT_RELATIVE
     return np.maximum(absolute or 0.0, relative * scales)
+
+
+def in_tolerances(errors: Array, allowed: Array) -> float:
+    """The largest error as a multiple of what is allowed; at most 1 passes."""
+    with np.errstate(all="ignore"):
+        return float(np.where(errors <= 0, 0.0, errors / allowed).max(initial=0.0))

@@ -10,13 +10,16 @@ from tailbound.arrays import Array, Mask
 from tailbound.kernels.projections import project
 from tailbound.methods.context import Context
 from tailbound.methods.cuts import BALL, Cuts, Proof, cuts_at, prove
+from tailbound.methods.edges import EdgeModel, edge_rows
 from tailbound.methods.lp import CutModel, Solution
 from tailbound.methods.passes import Evaluation, Oracle
 from tailbound.problem.intervals import Interval
 
-FIRST_RADIUS = 0.02
+FIRST_RADIUS, LEAST_RADIUS = 0.02, 1e-12
 PENALTY_RANGE = 1e8
 BOUND_EVERY = 8  # steps between solves over the whole set
+EDGE_REACH = 2.0
+STEP_EDGE_CELLS = 400_000  # in the LPs of one call: a second or two
 CLEARLY = 1e-9  # a proof of infeasibility must exceed this share of its own terms
 
 
@@ -38,6 +41,8 @@ class SearchState:
     bound: float = -np.inf
     conflict: Array | None = None  # row weights that prove infeasibility
     passes: int = 0
+    edges_at: int = 6  # the pass at which to try holding scenarios one by one
+    edge_wait: int = 8
 
 
 def new_search(
@@ -57,6 +62,7 @@ class Search:
         self.problem, self.domain = context.problem, context.problem.domain
         self.margins, self.targets = margins, state.limits - margins
         self._model: CutModel | None = None
+        self._edge_cells = 0
 
     def merit(self, values: Array) -> float:
         excess = np.maximum(values - self.targets, 0)
@@ -70,6 +76,11 @@ class Search:
         self._forget()
         self.learn(centre, np.zeros(len(centre.values), bool))
         for step in range(budget):
+            if state.passes >= state.edges_at and (moved := self._edge_step(centre, small)):
+                centre = moved
+                if done(centre) or self._edge_cells > STEP_EDGE_CELLS:
+                    break
+                continue
             local = self._local(centre)
             gain = self.merit(centre.values) - self.merit(local.values) if local else 0.0
             if not done(centre) and (gain <= small or step % BOUND_EVERY == BOUND_EVERY - 1):
@@ -79,13 +90,50 @@ class Search:
             state.passes += 1
             trial = self._trial(centre, local) if local else None
             if local is None or trial is None:
-                state.radius, self._model = state.radius / 4, None
+                state.radius, self._model = max(state.radius / 4, LEAST_RADIUS), None
                 continue
             won = self.merit(centre.values) - self.merit(trial.values)
             self._resize(centre.x, local, gain, won, small)
             if won > 0:
                 centre, state.centre = trial, trial.x
         return centre
+
+    def _edge_step(self, centre: Evaluation, small: float) -> Evaluation | None:
+        """Such steps follow each other while they pay; otherwise ever more cuts come between."""
+        state, form = self.state, self.problem.form
+        active = state.weights + (state.multipliers > 0) + (centre.values > self.targets)
+        tails = np.zeros(len(centre.pieces), bool)
+        for piece in form.of_kind("cvar"):
+            tails[piece.span] = piece.level > 0
+        places = np.flatnonzero(tails & (active @ form.weights > 0))
+        rows = edge_rows(self.context, centre.x, len(places))
+        state.edges_at = state.passes + state.edge_wait
+        if not rows:
+            return None
+        self._edge_cells += rows * len(places) * len(centre.x)
+        reach = state.scale * min(1.0, EDGE_REACH * state.radius)
+        model = EdgeModel(self.context, self.oracle, state.cuts, centre, reach, places, rows)
+        box = Interval(centre.x - reach, centre.x + reach).within(self.domain.hull)
+        stepped = model.step(box, state.weights, self.targets, state.penalty)
+        if stepped is None:
+            return None
+        local, cuts = stepped
+        self.add(cuts)
+        self._record(centre, local)
+        state.passes += 1
+        merit, trial = self.merit(centre.values), self._trial(centre, local)
+        gain, won = (
+            merit - self.merit(local.values),
+            merit - self.merit(trial.values) if trial else 0.0,
+        )
+        if gain > small and won > 0.3 * gain:
+            state.edges_at = state.passes
+        else:
+            state.edge_wait += state.edge_wait // 2
+        if trial is None or won <= 0:
+            return centre
+        state.centre = trial.x
+        return trial
 
     def learn(self, at: Evaluation, near: Mask) -> bool:
         """Add cuts at a point, for the rows that matter there. False if a slope is infinite."""
@@ -232,4 +280,4 @@ class Search:
             state.scale, state.radius = state.scale * state.radius, 1.0
         extent = self.domain.hull.high - self.domain.hull.low
         state.scale = np.minimum(state.scale, np.where(extent > 0, extent, 1.0).clip(max=1e100))
-        state.radius = max(state.radius, 1e-12)
+        state.radius = max(state.radius, LEAST_RADIUS)

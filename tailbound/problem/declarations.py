@@ -11,10 +11,8 @@ from tailbound.problem.distributions import distribution_source
 from tailbound.problem.scenarios import Scenarios
 from tailbound.problem.sets import Domain, Variable, make_variable
 from tailbound.problem.sources import Columns, Source, columns_source, simulator_source
-from tailbound.problem.spec import DataSource, ProblemSpec, RandomSpec, Sampler, VariableSpec
+from tailbound.problem.spec import DataSource, ProblemSpec, Sampler, VariableSpec
 from tailbound.problem.syntax import is_name, normal
-
-FORMS = ("column", "columns", "distribution", "sampler")
 
 
 def check_names(spec: ProblemSpec, data: Mapping[str, Array]) -> None:
@@ -62,7 +60,6 @@ def make_sources(
     room = limits.variables
     for name, entry in spec.random.items():
         path = f"random.{name}"
-        _check_form(path, entry)
         room -= entry.size or 0
         if room < 0:
             raise invalid(f"{path}.size", f"passes the limit of {limits.variables} random values.")
@@ -70,22 +67,12 @@ def make_sources(
             sources.append(distribution_source(name, entry))
         elif entry.sampler is not None:
             sources.append(simulator_source(name, entry.sampler, samplers))
-        elif scenarios is None:
-            raise invalid(path, "reads a table, but the problem has none. Add scenarios.")
         else:
+            assert scenarios is not None, "binding refuses columns without a table"
             sources.append(columns_source(name, entry.column is not None, scenarios))
         if entry.size not in (None, sources[-1].size):
             raise invalid(f"{path}.size", f"is {entry.size}, but {sources[-1].size} values came.")
     return sources
-
-
-def _check_form(path: str, entry: RandomSpec) -> None:
-    extra = list(entry.model_extra or ())
-    if extra and entry.distribution is None:
-        hint = suggestion(extra[0], [*FORMS, "size"])
-        raise invalid(f"{path}.{shorten(extra[0])}", f"is not a known key.{hint}")
-    if sum(getattr(entry, key) is not None for key in FORMS) != 1:
-        raise invalid(path, f"needs exactly one of {', '.join(FORMS)}.")
 
 
 def make_domain(spec: ProblemSpec, sources: list[Source], limits: Limits) -> Domain:

@@ -99,7 +99,9 @@ class Graph:
         self._count += 1
         depth = 1 + max((arg.depth for arg in args), default=0)
         if self._count > self.limits.expression_nodes:
-            raise Refusal(f"takes the problem past {self.limits.expression_nodes} operations")
+            raise Refusal(
+                f"passes the limit of {self.limits.expression_nodes} operations (expression_nodes)"
+            )
         if depth > LOWERED_DEPTH * self.limits.expression_depth:
             raise Refusal(f"is nested deeper than the limit of {self.limits.expression_depth}")
         noises = [arg.noise for arg in args]

@@ -154,8 +154,11 @@ def _check_set(path: str, spec: VariableSpec, lower: Array, upper: Array) -> Non
         raise invalid(f"{path}.max_norm", f"{message} under subject_to as norm(x) <= r.")
     if spec.sum is None:
         return
-    if not np.isfinite(spec.sum):
-        raise invalid(f"{path}.sum", "must be a finite number.")
+    ends = np.abs([*lower, *upper, spec.sum])
+    if (ends[np.isfinite(ends)] > 1e300).any():
+        raise invalid(
+            f"{path}.sum", "overflows with numbers this large. For no bound, leave it out."
+        )
     for key, ends, sign in (("lower", lower, 1), ("upper", upper, -1)):
         if sign * (ends.sum() - spec.sum) > ROUNDING * np.abs(ends).sum():
             message = f"is {spec.sum:g}, but the {key} bounds add up to {ends.sum():g}."

@@ -47,8 +47,8 @@ class Parsed:
 def parse(text: str, limits: Limits) -> Parsed:
     if len(text) > limits.expression_length:
         raise Refusal(
-            f"has {len(text)} characters, and the limit is {limits.expression_length}. "
-            "Put long lists of numbers under data"
+            f"has {len(text)} characters, and the limit is {limits.expression_length} "
+            "(expression_length). Put long lists of numbers under data"
         )
     text = normal(text).strip()
     if not text:
@@ -78,11 +78,14 @@ def _mask(text: str, limits: Limits) -> tuple[str, list[int]]:
             token = " "
         elif match.lastgroup == "other":
             if token not in SPELLINGS:
-                raise Refusal(f"holds the character {token!r}, which no expression may use")
+                mend = ". Write a share as a fraction: 0.95 for 95%" * (token == "%")
+                raise Refusal(f"holds the character {token!r}, which no expression may use{mend}")
             token = SPELLINGS[token]
         depth += (token in ("(", "[")) - (token in (")", "]"))
         if depth > limits.expression_depth:
-            raise Refusal(f"is nested deeper than the limit of {limits.expression_depth}")
+            raise Refusal(
+                f"is nested deeper than the limit of {limits.expression_depth} (expression_depth)"
+            )
         pieces.append(token)
         offsets += [min(match.start() + i, match.end() - 1) for i in range(len(token))]
     return "".join(pieces), [*offsets, len(text)]

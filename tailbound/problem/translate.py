@@ -1,6 +1,7 @@
 """Turn the text of expressions and constraints into graph nodes, locating each mistake."""
 
 import ast
+import re
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from tailbound.problem.node import RISKS, Node, Refusal
 from tailbound.problem.operations import Operations
 from tailbound.problem.syntax import Parsed, parse
 
+DECIMAL_COMMA = re.compile(r"[(,] ?-?\d+,\d+ ?[,)]")
 RELATIONS = {ast.LtE: "<=", ast.GtE: ">=", ast.Eq: "=="}
 OTHER_NAMES = {"e": "mean", "expectation": "mean", "avg": "mean", "average": "mean", "ln": "log"}
 
@@ -77,7 +79,9 @@ class Translator:
     def _reach(self, tree: ast.expr, depth: int) -> None:
         self._deepest = max(self._deepest, depth)
         if depth > (limit := self.graph.limits.expression_depth):
-            raise self._mistake(tree, f"is nested deeper than the limit of {limit}")
+            raise self._mistake(
+                tree, f"is nested deeper than the limit of {limit} (expression_depth)"
+            )
 
     def _terms(self, tree: ast.expr, depth: int) -> list[Node]:
         """A chain of + and −, read in a loop because it may be long."""
@@ -164,6 +168,8 @@ class Translator:
             if len(given) >= len(parameters) or word != parameters[len(given)].rstrip("?"):
                 raise Refusal(f"has an argument name that {name} does not take in that place")
             given.append(keyword.value)
+        if len(given) > min(len(parameters), 2) and DECIMAL_COMMA.search(self._parsed.quote(call)):
+            raise Refusal("seems to hold a decimal comma. Write decimals with a point, as in 0.95")
         least = sum(not word.endswith(("?", "*")) for word in parameters)
         if len(given) < least or (len(given) > len(parameters) and "*" not in parameters):
             usage = ", ".join(parameters).replace("*", "...").replace("?", " (optional)")

@@ -1,0 +1,41 @@
+"""Compare the adaptive method with CVXPY on random small problems, and count the endings.
+
+python -m benchmarks.random_check [--count 1000] [--first 0]
+"""
+
+import argparse
+import sys
+from collections import Counter
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+
+from random_problems import RandomProblem
+from solving import solve
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=1000)
+    parser.add_argument("--first", type=int, default=0)
+    args = parser.parse_args()
+    counts: Counter[tuple[str, str]] = Counter()
+    faulty = 0
+    for seed in range(args.first, args.first + args.count):
+        case = RandomProblem(seed)
+        status, optimum = case.reference()
+        result = solve(case.document(), workers=1, time_limit=20)
+        faults = case.faults(result, status, optimum)
+        counts[result.status, status] += 1
+        faulty += bool(faults)
+        if faults or result.status != status:
+            print(f"seed {seed}: {result.status}; CVXPY {status} {optimum}", *faults, flush=True)
+    print("| Tailbound | CVXPY | Problems |\n|---|---|---|")
+    for (ours, theirs), count in counts.most_common():
+        print(f"| {ours} | {theirs} | {count} |")
+    print(f"Problems with a false claim: {faulty}")
+    return int(faulty > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

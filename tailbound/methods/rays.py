@@ -1,0 +1,40 @@
+"""Detect that an objective has no finite optimum."""
+
+import numpy as np
+
+from tailbound.arrays import Array
+from tailbound.kernels.projections import project
+from tailbound.methods.passes import TableOracle
+from tailbound.methods.report import Report, tolerances_of
+
+FAR = 1e8  # scales from the start, beyond which a search is suspected of running away
+LENGTHS = (1.0, 1e6, 1e12, 1e18, 1e24)
+ROUNDING = 1e-7  # of a constraint far out, relative to its terms there
+
+
+def runs_away(oracle: TableOracle, start: Report, x: Array, scale: Array) -> bool:
+    """Whether the ray from a feasible start through x stays feasible and keeps falling."""
+    low, high = oracle.problem.domain.hull
+    ray = x - start.x
+    ray = np.where(np.isinf(np.where(ray > 0, high, low)), ray, 0.0)
+    reach = np.abs(ray) / scale
+    if reach.max() < FAR:
+        return False
+    rays = (np.where(reach >= least * reach.max(), ray, 0.0) for least in (0, 1e-6, 1e-2))
+    return any(_falls_along(oracle, start, each) for each in rays)
+
+
+def _falls_along(oracle: TableOracle, start: Report, ray: Array) -> bool:
+    """Each drop must be at least half the one before, as a logarithm's is."""
+    problem, previous, drop = oracle.problem, float(start.values[0]), 0.0
+    for length in LENGTHS:
+        x = project(problem.domain, start.x + length * ray)
+        far = oracle.evaluate(x, full=True).report
+        if far is None:
+            return False
+        sizes = np.maximum(far.measures, abs(problem.form.linear) @ np.abs(x))
+        allowed = np.maximum(tolerances_of(problem, start), ROUNDING * sizes)
+        if (far.values > allowed)[1:].any() or not previous - far.values[0] > 0.5 * drop:
+            return False
+        previous, drop = float(far.values[0]), previous - far.values[0] if length > 1 else 0.0
+    return True
