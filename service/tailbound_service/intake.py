@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from tailbound.errors import invalid, shorten
+from tailbound.inputs import under
 from tailbound.limits import Limits
 from tailbound.methods import driver
 from tailbound.problem.build import build_problem
@@ -49,9 +50,14 @@ class Intake:
 
     def check(self, data: Data) -> Checked:
         spec = parse_spec(data, self._limits)
-        tables = {path: self._table(path, source) for path, source in _sources(spec)}
-        table = tables.pop("scenarios", None)
-        arrays = {path.removeprefix("data."): data_of(held) for path, held in tables.items()}
+        table, arrays = None, {}
+        for path, source in _sources(spec):
+            held = self._table(path, source)
+            if isinstance(source, ScenariosSpec):
+                table = held
+                continue
+            with under(path):
+                arrays[path.removeprefix("data.")] = data_of(held, source.read_options())
         return Checked(spec, build_problem(spec, table, arrays=arrays, limits=self._limits))
 
     def warm_start(self, checked: Checked) -> str | None:

@@ -60,6 +60,14 @@ def test_data_can_be_a_dataset(server):
     assert result["objective"]["value"] == approx(1, rel=1e-3)
 
 
+def test_options_beside_a_data_dataset_apply(server):
+    costs = {"dataset": server.upload("costs.csv", "a,b\n3,9\n1,8\n")["id"], "exclude": ["a"]}
+    problem = {"variables": {"x": {"size": 2, "lower": 0, "sum": 1}}, "minimize": "c @ x"}
+    assert server.solve(problem | {"data": {"c": costs}})["objective"]["value"] == approx(8, 1e-3)
+    wrong = problem | {"data": {"c": costs | {"exclude": ["z"]}}}
+    assert server.call("POST", "/v1/jobs", 422, json=wrong)["errors"][0]["path"] == "data.c"
+
+
 def test_a_dataset_in_use_cannot_be_deleted(server):
     dataset = server.upload("losses.csv", LOSSES)["id"]
     job = server.submit(planned(10**11, EXPOSURE, time_limit=10**7), dataset=dataset)
