@@ -10,7 +10,7 @@ import threading
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from types import FrameType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NoReturn
 
 import uvicorn
 
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 LOST_SECONDS = 20  # without word from the Ray head, after which the process starts afresh
 STOP_SECONDS = 25
+INHERITED = "_TAILBOUND_LISTENER"
 SWITCH_SECONDS = 0.001  # how long a computing thread may keep a request waiting for the interpreter
 
 
@@ -45,7 +46,6 @@ def serve(settings: Settings) -> None:
         pool = stack.enter_context(
             ray_pool(settings.workers, settings.ray_address, settings.idle_seconds)
         )
-        stack.callback(_watch(pool).set)
         _run(settings, listener, database, pool)
 
 
@@ -72,13 +72,28 @@ def _run(settings: Settings, listener: socket.socket, database: Database, pool: 
         gc.freeze()  # or each full collection would stall every request to walk the libraries
         host = f"[{settings.host}]" if ":" in settings.host else settings.host
         log.info("serving", extra={"url": f"http://{host}:{settings.port}"})
-        _Server(config, service.waiters.close).run([listener])
+        server = _Server(config, pool, service.waiters.close)
+        server.run([listener.dup()])
+        if server.head_lost:
+            _start_afresh(listener, pool.embedded)
 
 
 class _Server(uvicorn.Server):
-    def __init__(self, config: uvicorn.Config, release_waiters: Callable[[], None]) -> None:
+    def __init__(
+        self, config: uvicorn.Config, pool: "RayPool", release_waiters: Callable[[], None]
+    ) -> None:
         super().__init__(config)
-        self._release_waiters = release_waiters
+        self.head_lost = False
+        self._pool, self._release_waiters = pool, release_waiters
+
+    async def on_tick(self, counter: int) -> bool:
+        """True ends the serving, once the requests in hand are answered."""
+        if await super().on_tick(counter):
+            return True
+        self.head_lost = self._pool.silence > LOST_SECONDS
+        if self.head_lost:
+            log.error("the Ray head is lost; jobs resume after a restart")
+        return self.head_lost
 
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         log.info("stopping")
@@ -101,6 +116,8 @@ def _check_access(settings: Settings) -> None:
 
 
 def _bound(host: str, port: int) -> socket.socket:
+    if descriptor := os.environ.pop(INHERITED, None):
+        return socket.socket(fileno=int(descriptor))
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     listener = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP)
     try:
@@ -124,21 +141,14 @@ def _interrupt(number: int, _: FrameType | None) -> None:
     raise KeyboardInterrupt
 
 
-def _watch(pool: "RayPool") -> threading.Event:
+def _start_afresh(listener: socket.socket, embedded: bool) -> NoReturn:
     """Ray cannot be joined twice by one process, so losing its head takes a new process.
 
-    With an embedded Ray the server replaces itself. In a cluster the host's own Ray node is lost
-    too, so it exits, for its restart policy to bring both back.
+    With an embedded Ray the server replaces itself and keeps its socket, so that clients see only
+    a delay. In a cluster the host's own node is lost too: its restart policy brings both back.
     """
-    stopped = threading.Event()
-
-    def watch() -> None:
-        while not stopped.wait(0.25):
-            if pool.silence > LOST_SECONDS:
-                log.error("the Ray head is lost; jobs resume after a restart")
-                if pool.embedded:
-                    os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:]])
-                os._exit(1)
-
-    threading.Thread(target=watch, name="watch", daemon=True).start()
-    return stopped
+    if not embedded:
+        os._exit(1)
+    listener.set_inheritable(True)
+    environment = os.environ | {INHERITED: str(listener.fileno())}
+    os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], environment)
