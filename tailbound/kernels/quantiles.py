@@ -23,7 +23,7 @@ REST_BITS = 52 - CELL_BITS
 REST_MASK, REST_UNIT = np.uint64(2**REST_BITS - 1), 2.0**-REST_BITS
 NODES = 0.5 - 0.5 * np.cos(np.pi * (np.arange(4) + 0.5) / 4)  # Chebyshev's
 CHECKS = np.array([0.0, 0.5, 1.0])  # where that interpolation errs most
-UNCHECKED = 1e-9  # further out SciPy's own quantiles are often rough; they need only be finite
+UNCHECKED = 1e-9  # further out SciPy's own quantiles can be rough; such a cell takes their median
 
 
 @lru_cache(maxsize=256)
@@ -51,6 +51,8 @@ def quantile_table(name: str, shapes: tuple[float, ...]) -> Array | None:
     wrong = error > TOLERANCE * (high - low + np.abs(exact[:, 4:] - median))
     if wrong[np.tile(tails[:, 0], 2) > UNCHECKED].any():
         return None
+    rough = wrong.any(axis=1)
+    table[rough] = np.median(exact[rough], axis=1)[:, None] * [0, 0, 0, 1]
     return np.ascontiguousarray(table)
 
 

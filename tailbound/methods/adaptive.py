@@ -9,6 +9,7 @@ from tailbound.arrays import Array
 from tailbound.methods.chains import ChainMeans
 from tailbound.methods.context import Context
 from tailbound.methods.findings import Findings, exact_findings
+from tailbound.methods.moves import BANDED_CELLS, MANY_VARIABLES
 from tailbound.methods.passes import TableOracle
 from tailbound.methods.refinement import Refinement, RefinementState, start_refinement
 from tailbound.methods.report import Report
@@ -158,14 +159,22 @@ class Adaptive:
         error = self.refinement.error(refinement.answer)
         if not 0 < state.first_error < math.inf:
             state.first_error = 10 * error
+        halved = error < 0.5 * state.best_error
         if error < 0.9 * state.best_error:
             state.best_error, state.idle_rounds = error, 0
         if refinement.relaxation or refinement.verdict not in (None, "stalled"):
             return
+        due = state.steps_left <= 0 or refinement.idle_passes > 0
         if refinement.pinned:
             self._next_pinned_round(refinement.answer)
-        elif state.steps_left <= 0 and state.chains_help and not refinement.verdict:
+        elif due and not (halved or refinement.verdict) and self._chains_pay():
             state.rounds.start(self.context, refinement.latest, refinement.search.multipliers)
+
+    def _chains_pay(self) -> bool:
+        """Beside refinement, they do where a pass is dear or there are too many variables."""
+        problem, state = self.context.problem, self.state
+        dear = self.refinement.mover.oracle.cells > BANDED_CELLS and state.rounds.finished < 4
+        return state.chains_help and (dear or problem.domain.size >= MANY_VARIABLES)
 
     def _next_pinned_round(self, answer: Report) -> None:
         """The chains go on from their own average; the search has only supplied the bound."""

@@ -17,6 +17,7 @@ from tailbound.methods.adaptive import AdaptiveState, Rounds
 from tailbound.methods.chains import ChainMeans
 from tailbound.methods.cuts import Cuts
 from tailbound.methods.findings import Findings
+from tailbound.methods.moves import Tactics
 from tailbound.methods.planned import PlannedState
 from tailbound.methods.refinement import RefinementState
 from tailbound.methods.report import Report
@@ -40,7 +41,20 @@ TYPES: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
         *(Checkpoint, AdaptiveState, SampledState, PlannedState, RefinementState, SearchState),
-        *(Rounds, Round, Group, Pace, ChainMeans, Cuts, Findings, Report, Survey, Claim, Look),
+        *(
+            Rounds,
+            Round,
+            Group,
+            Pace,
+            ChainMeans,
+            Cuts,
+            Findings,
+            Report,
+            Survey,
+            Claim,
+            Look,
+            Tactics,
+        ),
     )
 }
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from tailbound.arrays import AnyArray, Array, Indices, Mask
+from tailbound.methods.survey import typical_slopes
 from tailbound.problem.form import Matrix
 from tailbound.problem.model import Problem
 
@@ -88,9 +89,7 @@ class Proof:
     size: float  # of the terms that make it up
 
 
-def prove(
-    problem: Problem, cuts: Cuts, weights: Array, shares: Array, near: Array, scale: Array
-) -> Proof:
+def prove(problem: Problem, cuts: Cuts, weights: Array, shares: Array, near: Array) -> Proof:
     """Any non-negative row weights and cut shares give a valid bound; good ones a tight one."""
     form = problem.form
     linear, absolute, spread = problem.cached(prove, _transposes)
@@ -103,7 +102,9 @@ def prove(
     constant = weights @ form.offset + shares @ cuts.offset + floor.sum()
     size = weights @ np.abs(form.offset) + shares @ np.abs(cuts.offset) + np.abs(floor).sum()
     size += gross @ np.abs(near)
-    noise = np.maximum(FLAT * gross, ROUNDING * size / np.maximum(scale, np.abs(near)))
+    noise = FLAT * gross
+    if not problem.domain.bounded:  # a cut is itself a sum, whose terms may have cancelled
+        noise += FLAT * typical_slopes(problem, near, needed)
     with np.errstate(all="ignore"):
         bound = constant + problem.domain.lowest(cost, noise, near) - ROUNDING * size
     return Proof(float(bound) if bound < np.inf else -np.inf, float(size))

@@ -54,7 +54,7 @@ def _stalled_advice(problem: Problem, found: Findings) -> str:
     if not problem.options.refine:
         return "set refine: true, or a larger tolerance"
     if problem.options.tolerance is None:
-        return "set an absolute tolerance, which an optimum or a limit of zero needs"
+        return "set a larger tolerance, and an absolute one if the optimum or a limit is zero"
     return "set a larger tolerance, or rescale the problem"
 
 

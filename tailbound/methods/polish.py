@@ -24,6 +24,7 @@ MOST_ROWS = 40
 MEMORY = 8  # a step must beat the worst of this many points before it
 BOUND_EVERY = 5
 MOST_REFUSED = 6
+FARTHEST = 1e4  # scales; the trust region is the one to follow an objective further out
 MOST_PRICE = 1e4  # times the least penalty
 
 
@@ -45,7 +46,7 @@ class Polish:
         for ball in self.problem.domain.balls:
             self.metric[ball.span] = self.metric[ball.span].mean()
         self.cuts: Cuts | None = None  # the ones behind the best bound
-        self.converged = False
+        self.converged = self.ran_off = False
         for band in oracle.every:
             band.blur = blur * band.excess
 
@@ -61,7 +62,12 @@ class Polish:
         recent, wait, refused = [here.values], BOUND_EVERY, 0
         for step in range(1, budget + 1):
             state.passes += 1
-            there = self._point(self._step(here, length))
+            with np.errstate(all="ignore"):
+                landing = self._step(here, length)
+            if not (np.abs(landing - x) < FARTHEST * state.scale).all():
+                self.ran_off = True
+                return x
+            there = self._point(landing)
             penalty = np.maximum(2 * self.z, 1e-3 * state.least_penalty)
             merits = [v[0] + penalty @ (v + self.margins).clip(0) for v in recent[-MEMORY:]]
             if there is None or there.values[0] + penalty @ (there.values + self.margins).clip(
@@ -85,7 +91,7 @@ class Polish:
         return here.at.x
 
     def _point(self, x: Array) -> _Point | None:
-        if not np.isfinite(x).all() or not (at := self.oracle.evaluate(x)).finite:
+        if not (at := self.oracle.evaluate(x)).finite:
             return None
         form, added = self.problem.form, np.zeros(len(at.pieces))
         tails = (tail for each in at.tails for tail in each)
@@ -133,7 +139,7 @@ class Polish:
         if not self.problem.domain.bounded:
             values, slopes = level_cuts(self.oracle, at, slopes, needed, weights @ here.jacobian)
         cuts = cuts_at(at.x, np.arange(len(values)), values, slopes)
-        bound = prove(self.problem, cuts, weights, needed[cuts.piece], at.x, state.scale).bound
+        bound = prove(self.problem, cuts, weights, needed[cuts.piece], at.x).bound
         if bound >= state.bound:
             state.bound, state.multipliers, self.cuts = bound, self.z.copy(), cuts
         violated = self.z @ np.abs(here.values + self.margins)

@@ -6,11 +6,9 @@ from typing import Literal
 import numpy as np
 
 from tailbound.arrays import Array
-from tailbound.methods.bands import BandOracle, can_band
 from tailbound.methods.context import Context
-from tailbound.methods.edges import edge_rows
+from tailbound.methods.moves import STEP_PASSES, Goal, Mover, Tactics, budget_of, first_tactics
 from tailbound.methods.passes import Evaluation, TableOracle
-from tailbound.methods.polish import MOST_ROWS, Polish
 from tailbound.methods.rays import runs_away
 from tailbound.methods.report import Report, aims_of, in_tolerances, spreads_of, tolerances_of
 from tailbound.methods.search import Search, SearchState, new_search
@@ -18,19 +16,13 @@ from tailbound.methods.survey import Survey
 from tailbound.problem.model import Problem
 
 Verdict = Literal["optimal", "infeasible", "unbounded", "stalled"]
-STEP_PASSES = 40
-STEP_CELLS = 2_000_000_000
-BANDED_CELLS = 3_000_000  # from here on, passes cost more than the LP
-SAFE_DRIFT = 0.25
-SHARP = 0.3  # from this blur down, a polished point is worth an exact step
-SOME_VARIABLES, MANY_VARIABLES = 25, 150
-WIDEST, WHOLE_TABLE = 2.0, 1e9  # widths of a band
 RELAXATION_DIGITS = 2e-5
 
 
 @dataclass
 class RefinementState:
     search: SearchState
+    tactics: Tactics
     latest: Report  # at the search's centre
     answer: Report | None = None
     pinned: bool = False  # the answer is the last point offered; the search only bounds it
@@ -43,10 +35,6 @@ class RefinementState:
     best_error: float = np.inf
     best_merit: float = np.inf
     idle_passes: int = 0
-    width: float = 0.5  # of the bands
-    blur: float = 1.0
-    polish_in: int = 3  # steps of cuts until polishing is tried
-    polish_failures: int = 0
 
 
 def start_refinement(problem: Problem, survey: Survey, x: Array) -> RefinementState:
@@ -54,7 +42,7 @@ def start_refinement(problem: Problem, survey: Survey, x: Array) -> RefinementSt
     weights[0], limits[0] = 1.0, np.inf
     search = new_search(weights, limits, 0.5 * survey.units[0] / survey.units, x, survey.scale)
     search.bound = float(problem.objective.node.bounds.low[0])
-    return RefinementState(search, survey.report, polish_in=0 if len(x) >= SOME_VARIABLES else 3)
+    return RefinementState(search, first_tactics(problem), survey.report)
 
 
 class Refinement:
@@ -63,11 +51,9 @@ class Refinement:
     ) -> None:
         self.context, self.problem = context, context.problem
         self.oracle, self.survey, self.state = oracle, survey, state
-        self._last: tuple[float, Evaluation] | None = None
+        self.mover = Mover(oracle, state.tactics)
         self.aims = np.zeros(0)
-        self.unsettled = (
-            False  # the last offer changed the losses so much that bands would not hold
-        )
+        self.unsettled = False  # the last offer moved the losses too much for bands to hold
 
     def tolerances(self, report: Report, strict: bool = False) -> Array:
         allowed = (aims_of if strict else tolerances_of)(self.problem, report) * self.state.share
@@ -88,7 +74,7 @@ class Refinement:
     def offer(self, x: Array, multipliers: Array) -> bool:
         """Evaluate a point and learn from it. True if it is the search's new centre."""
         state, search = self.state, self.state.search
-        at = self._evaluate(x)
+        at = self.mover.evaluate(x)
         if at.report is None:
             if state.pinned or state.answer is None:
                 raise self.oracle.overflow(x)
@@ -100,9 +86,10 @@ class Refinement:
         smooth = engine.learn(at, (multipliers > 0) | (at.values > -0.25 * spreads))
         better = first or (smooth and engine.merit(at.values) < engine.merit(state.latest.values))
         if better:
-            shrunk = (spreads < 0.5 * spreads_of(self.problem, state.latest.figures)).any()
-            self.unsettled = bool(shrunk) and self._banded()
+            pairs = zip(at.report.figures, state.latest.figures, strict=True)
+            self.unsettled = self.mover.banded and any((a[1] < 0.5 * b[1]).any() for a, b in pairs)
             search.centre, state.latest = x, at.report
+            state.best_merit = engine.merit(at.values)
         if first:
             search.multipliers = multipliers
         self._consider(at.report, offered=True)
@@ -115,127 +102,29 @@ class Refinement:
         engine = self._engine(search, state.latest)
         if state.relaxation:
             self._relax(engine)
-        elif state.polish_in <= 0 and self._can_polish():
-            self._polish(engine)
         else:
-            self._cut(engine)
+            goal = Goal(self.aims[0], self._settled, self.error)
+            reached, state.latest = self.mover.move(engine, state.latest, goal)
+            if reached:
+                self._consider(reached, offered=False)
         state.idle_passes += max(search.passes - before, STEP_PASSES // 4)
         if not state.relaxation:
             self._judge(engine.merit(state.latest.values))
 
-    def _budget(self, engine: Search, passes: int) -> int:
-        cuts = engine.state.cuts
-        cells = engine.oracle.cells + 20_000 * cuts.width + 300 * len(cuts.data)
-        return int(np.clip(STEP_CELLS // cells, 2, passes))
-
     def _relax(self, engine: Search) -> None:
         """The problem is infeasible: look for the point that violates least."""
-        state, centre = self.state, self._evaluate(engine.state.centre)
+        state, centre = self.state, self.mover.evaluate(engine.state.centre)
 
         def found(at: Evaluation) -> bool:
             merit = engine.merit(at.values)
             return merit - engine.state.bound <= RELAXATION_DIGITS * merit
 
         small = RELAXATION_DIGITS * engine.merit(centre.values) / 4
-        centre = engine.improve(centre, self._budget(engine, STEP_PASSES), small, found)
-        state.latest = self._evaluate(centre.x).report or self.oracle.report(centre.x)
+        centre = engine.improve(centre, budget_of(engine, STEP_PASSES), small, found)
+        state.latest = self.mover.evaluate(centre.x).report or self.oracle.report(centre.x)
         state.answer = state.answer if state.pinned else state.latest
         if found(centre) or state.idle_passes > self._patience():
             state.verdict = "infeasible"
-
-    def _cut(self, engine: Search) -> None:
-        state, origin = self.state, engine.state.centre
-        centre, bands = self._evaluate(origin), None
-        if self._banded() and not self.oracle.programs.means:
-            engine.oracle = bands = BandOracle(self.oracle, centre, state.width)
-            centre = bands.evaluate(origin)
-
-        def done(at: Evaluation) -> bool:
-            return self._settled(at.values) or bool(bands and bands.drift(at.x) > SAFE_DRIFT)
-
-        few = len(origin) < MANY_VARIABLES or state.polish_in > 1 or not self._can_polish()
-        budget = self._budget(engine, STEP_PASSES if few else 6)
-        self._arrive(engine, engine.improve(centre, budget, self.aims[0] / 4, done).x, bands, False)
-        state.polish_in -= 1
-
-    def _can_polish(self) -> bool:
-        problem = self.problem
-        small = problem.row_count <= MOST_ROWS and problem.form.weights.shape[1] <= 50_000
-        return small and can_band(problem, self._width(), self.oracle.rows.count)
-
-    def _polish(self, engine: Search) -> None:
-        state, search, form = self.state, self.state.search, self.problem.form
-        bands = BandOracle(self.oracle, self._evaluate(search.centre), self._width())
-        needed = (search.weights + np.maximum(search.multipliers, 1e-9)) @ form.weights
-        excess = sum(needed[b.piece.span.start + b.element] * b.excess for b in bands.every)
-        gap = min(max(state.latest.values[0] - search.bound, 0), 1e300)
-        enough = np.sqrt(8 * max(self.aims[0], 0.02 * gap) / excess) if excess > 0 else 0.0
-        state.blur = float(min(state.blur, max(enough, state.blur / 8), self._width()))
-        polish = Polish(bands, search, 0.25 * engine.margins, state.blur)
-        before = self.error(state.latest), engine.merit(state.latest.values)
-
-        def done(x: Array, values: Array) -> bool:
-            return self._settled(values) or bands.drift(x) > SAFE_DRIFT
-
-        rows = edge_rows(self.context, search.centre, len(bands.every))
-        tail = min((band.room / band.caps.mean() for band in bands.every), default=0.0)
-        # Too few rows in the blur that the tolerance needs: an exact step has to finish.
-        exact_next = rows > 0 and tail / min(1, self._width()) * np.sqrt(
-            8 * self.aims[0]
-        ) < 0.6 * rows * np.sqrt(excess)
-        cells = bands.cells + self.oracle.programs.fixed_cost + 1
-        budget = int(np.clip(STEP_CELLS // cells, 10, 40 if exact_next else 200))
-        x = polish.run(
-            search.centre, budget, 0.1 * max(self.aims[0], excess * state.blur**2 / 8), done
-        )
-        if polish.cuts:
-            engine.add(polish.cuts)
-        search.penalty = np.maximum(search.penalty, 2 * polish.z)
-        held = self._arrive(engine, x, bands, polish.converged)
-        state.blur /= 2 if polish.converged and held else 1
-        gained = before[1] - engine.merit(state.latest.values)
-        if held and not (self.error(state.latest) < 0.8 * before[0] or gained > self.aims[0]):
-            state.polish_failures += 1
-            state.polish_in = 2 ** (state.polish_failures - 1) - (not exact_next)
-            state.blur = 0.5 if state.polish_failures % 3 == 0 else state.blur / 2
-        elif held and exact_next and state.blur < SHARP:
-            state.polish_in, search.edges_at = 1, search.passes
-
-    def _arrive(self, engine: Search, x: Array, bands: BandOracle | None, anyway: bool) -> bool:
-        """Make a full pass where a step ended. False if the bands had misled it."""
-        state, search = self.state, self.state.search
-        origin, drift = state.latest, bands.drift(x) if bands else 0.0
-        if bands and self._banded():
-            state.width = float(np.clip(state.width * np.clip(drift / 0.12, 0.5, 4), 0.05, WIDEST))
-        at = self._evaluate(x)
-        if at.report is None and bands is None:
-            raise self.oracle.overflow(x)
-        held = drift <= SAFE_DRIFT
-        if at.report:
-            self._consider(at.report, offered=False)
-        better = at.report and engine.merit(at.values) <= engine.merit(origin.values)
-        if at.report and (bands is None or better or (anyway and held)):
-            search.centre, state.latest = x, at.report
-            return held
-        search.centre, engine.oracle = origin.x, self.oracle
-        if at.report:
-            engine.learn(at, search.multipliers > 0)
-        search.radius /= 1 if held and at.report else 2
-        return held
-
-    def _banded(self) -> bool:
-        large = self.oracle.cells > BANDED_CELLS and bool(self.oracle.programs.tails)
-        return large and can_band(self.problem, self.state.width, self.oracle.rows.count)
-
-    def _width(self) -> float:
-        return self.state.width if self._banded() else WHOLE_TABLE
-
-    def _evaluate(self, x: Array) -> Evaluation:
-        """The last pass is reused only where it would give the same bits again."""
-        keep = 1 + self._width() if self._banded() or self.state.polish_in <= 0 else 1.0
-        if self._last is None or self._last[0] != keep or (self._last[1].x != x).any():
-            self._last = keep, self.oracle.evaluate(x, full=True, keep=keep)
-        return self._last[1]
 
     def _aims(self) -> Array:
         latest = self.state.latest

@@ -21,11 +21,14 @@ from tailbound.problem.evaluate import Values
 from tailbound.problem.form import Matrix
 from tailbound.problem.model import Problem
 
-FIRST_STEPS, FIRST_REACH, REACH_DECAY = 100, 0.5, 0.7
+FIRST_STEPS, FEWEST_STEPS = 100, 20
+FIRST_ROUND_CELLS = 150_000_000  # a costlier first round is shortened
+FIRST_REACH, REACH_DECAY = 0.5, 0.7
 BATCH, TAIL_DRAWS = 256, 8
 TASK_CELLS = 150_000_000  # about a quarter of a second
 STEP_CELLS = 100_000  # what the interpreter's share of a step is worth
 SEGMENT_TASKS = 16
+GROUP_CELLS = 4_000_000
 
 
 @dataclass
@@ -37,10 +40,7 @@ class Pace:
     scale: Array
     units: Array
     deviations: Array  # of each piece's loss
-
-    @property
-    def steps(self) -> int:
-        return int(FIRST_STEPS * 2**self.number)
+    steps: int
 
 
 @dataclass
@@ -90,10 +90,13 @@ def start_round(problem: Problem, number: int, survey: Survey, at: Report, z: Ar
     for piece in problem.form.of_kind("cvar"):
         mean, deviation, cvar, u[piece.span] = figures[piece.node, piece.level]
         deviations[piece.span] = np.maximum(deviation, 0.1 * (cvar - mean))
-    pace = Pace(number, at.x, survey.scale, survey.units, deviations)
+    chains, programs = problem.options.chains, programs_of(problem)
+    cells = chains * batch_size(problem) * programs.row_cost + 2 * programs.fixed_cost + 1
+    steps = max(FEWEST_STEPS, min(FIRST_STEPS, FIRST_ROUND_CELLS // cells)) * 2**number
+    pace = Pace(number, at.x, survey.scale, survey.units, deviations, steps)
     z = np.append(0.0, (z * survey.units / survey.units[0])[1:])
-    chains = problem.options.chains
-    size = max(1, min(max(4, chains // 64), 4_000_000 // _chain_cells(problem)))
+    fitting = (GROUP_CELLS + programs.fixed_cost) // _chain_cells(problem)
+    size = max(1, min(max(4, chains // 64), fitting))
     groups = []
     for first in range(0, chains, size):
         x, thresholds, duals = (np.tile(v, (min(size, chains - first), 1)) for v in (at.x, u, z))

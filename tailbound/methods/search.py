@@ -184,7 +184,7 @@ class Search:
 
     def _proof(self, centre: Evaluation, weights: Array, z: Array, shares: Array) -> Proof:
         state = self.state
-        proof = prove(self.problem, state.cuts, weights + z, shares, centre.x, state.scale)
+        proof = prove(self.problem, state.cuts, weights + z, shares, centre.x)
         return Proof(proof.bound - float(z[z > 0] @ state.limits[z > 0]), proof.size)
 
     def _record(self, centre: Evaluation, found: Solution) -> None:

@@ -13,10 +13,12 @@ from tailbound.methods.report import Report, spreads_of
 from tailbound.methods.scan import programs_of
 from tailbound.problem.form import Matrix, selection
 from tailbound.problem.model import Problem
+from tailbound.problem.node import Node
 from tailbound.problem.rows import Rows
 
 SAMPLE_ROWS = 4096
 SAMPLE_CELLS = 2_000_000
+FEW_ROWS = 64
 MEASURED_TAILS = 300  # each costs a sweep; the other rows take the median
 
 
@@ -58,7 +60,7 @@ def _survey(problem: Problem, start: Array | None) -> Survey:
     at, jacobian = _first_point(problem, oracle, start)
     assert at.report is not None
     with np.errstate(all="ignore"):
-        typical = _typical_slopes(problem, oracle.rows, at.x)
+        typical = typical_slopes(problem, at.x, problem.form.weights[[0]].toarray()[0])
         scale = _scales(problem, at.report, jacobian, typical)
         scaled = abs(jacobian * scale).tocsr()
         largest = scaled.max(axis=1).toarray().ravel().clip(1e-300)
@@ -104,18 +106,20 @@ def _jacobian(problem: Problem, oracle: TableOracle, at: Evaluation) -> Matrix:
     return sparse.csr_array(form.linear + form.weights @ chosen.T @ oracle.slopes(at, wanted))
 
 
-def _typical_slopes(problem: Problem, rows: Rows, x: Array) -> Array:
-    """The objective's root mean square gradient in single scenarios; their mean may vanish."""
-    form, program = problem.form, programs_of(problem).pieces
-    weights = form.weights[[0]].toarray()[0]
-    random = [p for p in form.pieces if p.kind != "fixed" and weights[p.span].any()]
-    if not random or problem.domain.bounded:
+def typical_slopes(problem: Problem, x: Array, weights: Array) -> Array:
+    """The mean size of each partial derivative of the weighted pieces, in single scenarios."""
+    seeds: dict[Node, Array] = {}
+    for piece in problem.form.pieces:
+        if piece.kind != "fixed" and weights[piece.span].any():
+            seed = np.tile(piece.sign * weights[piece.span], (FEW_ROWS, 1, 1))
+            seeds[piece.node] = seeds.get(piece.node, 0.0) + seed
+    if not seeds:
         return np.zeros(len(x))
-    chosen = np.linspace(0, rows.count - 1, min(rows.count, 64)).astype(np.intp)
-    values = program.forward(x[None], rows.take(chosen[:, None]))
-    seeds = {p.node: np.tile(p.sign * weights[p.span], (len(chosen), 1, 1)) for p in random}
-    slopes = np.nan_to_num(program.backward(values, seeds, len(x)), posinf=0.0, neginf=0.0)
-    return np.asarray(np.sqrt(np.mean(slopes**2, axis=0)))
+    rows = problem.cached(typical_slopes, lambda p: p.sample(p.rng(Stream.SURVEY), FEW_ROWS))
+    program = programs_of(problem).lean
+    values = program.forward(x[None], rows.take(np.arange(FEW_ROWS)[:, None]))
+    slopes = np.abs(program.backward(values, seeds, len(x)))
+    return np.asarray(np.where(slopes < np.inf, slopes, 0.0).mean(axis=0))
 
 
 def _scales(problem: Problem, report: Report, jacobian: Matrix, typical: Array) -> Array:

@@ -81,9 +81,7 @@ def build_problem(
 def _functions(
     spec: ProblemSpec, translator: Translator
 ) -> tuple[Function, list[Function], list[Node]]:
-    translator.pending = set(map(normal, spec.define))
-    for name, text in spec.define.items():
-        translator.define(normal(name), text)
+    translator.define(spec.define)
     objective = _objective(spec, translator)
     constraints, roots, first = [], [objective.node], 1
     for name, text in spec.subject_to.items():

@@ -15,6 +15,7 @@ TOKEN = re.compile(
     r"|(?P<space>\s+)|(?P<sign>[-+*/@()\[\],:<>=.])|(?P<other>.)",
     re.DOTALL,
 )
+CALL = re.compile(r"\s*\(")
 SPELLINGS = {"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="}
 
 
@@ -25,6 +26,12 @@ def normal(name: str) -> str:
 
 def is_name(name: str) -> bool:
     return re.fullmatch(NAME, name) is not None and _without_powers(name)
+
+
+def names_in(text: str) -> list[str]:
+    """Those that are not called as functions."""
+    names = (match for match in TOKEN.finditer(text) if match.lastgroup == "name")
+    return [match[0] for match in names if not CALL.match(text, match.end())]
 
 
 def _without_powers(name: str) -> bool:

@@ -2,6 +2,8 @@
 
 import ast
 import re
+from collections.abc import Mapping
+from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ import numpy as np
 from tailbound.errors import InvalidInput, invalid, shorten, suggestion
 from tailbound.problem.node import RISKS, Node, Refusal
 from tailbound.problem.operations import Operations
-from tailbound.problem.syntax import Parsed, parse
+from tailbound.problem.syntax import Parsed, names_in, normal, parse
 
 DECIMAL_COMMA = re.compile(r"[(,] ?-?\d+,\d+ ?[,)]")
 RELATIONS = {ast.LtE: "<=", ast.GtE: ">=", ast.Eq: "=="}
@@ -21,16 +23,24 @@ class Translator:
         self.graph, self.names = graph, names
         self.risk_texts: dict[Node, str] = {}
         self.functions = graph.functions()
-        self.pending: set[str] = set()  # names that a later `define` gives
         self._depths: dict[str, int] = {}
         self._deepest = 0
         self._path = ""
         self._parsed: Parsed
 
-    def define(self, name: str, text: str) -> None:
-        self.names[name] = self.expression(f"define.{name}", text)[0]
-        self._depths[name] = self._deepest
-        self.pending.discard(name)
+    def define(self, texts: Mapping[str, str]) -> None:
+        """Definitions may come in any order, since JSON does not promise to keep one."""
+        texts = {normal(name): normal(text) for name, text in texts.items()}
+        uses = {name: [n for n in names_in(text) if n in texts] for name, text in texts.items()}
+        try:
+            order = list(TopologicalSorter(uses).static_order())
+        except CycleError as error:
+            cycle = error.args[1]
+            message = f"is defined in terms of itself: {shorten(' → '.join(reversed(cycle)))}."
+            raise invalid(f"define.{cycle[0]}", message) from None
+        for name in order:
+            self.names[name] = self.expression(f"define.{name}", texts[name])[0]
+            self._depths[name] = self._deepest
 
     def expression(self, path: str, text: str) -> tuple[Node, list[Node]]:
         """The whole expression, and its additive terms."""
@@ -135,8 +145,6 @@ class Translator:
         if name in self.names:
             self._reach(tree, depth - 1 + self._depths.get(name, 0))
             return self.names[name]
-        if name in self.pending:
-            raise Refusal("is used before its definition: move that up under define")
         if name in self.functions:
             raise Refusal(f"is a function: call it, as in {name}(...)")
         hint = suggestion(name, self.names)

@@ -7,7 +7,7 @@ from pytest import approx
 
 from random_problems import RandomProblem, cvar
 from solving import solve
-from tailbound.methods import passes, refinement
+from tailbound.methods import moves, passes
 from tailbound.tables.read import table_from
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:tailbound")
@@ -28,8 +28,8 @@ def test_a_random_problem(seed):
 
 @pytest.mark.parametrize("seed", range(50, 75))
 def test_a_random_problem_by_the_ways_of_large_ones(seed, monkeypatch):
-    monkeypatch.setattr(refinement, "BANDED_CELLS", 0)
-    monkeypatch.setattr(refinement, "SOME_VARIABLES", 0)
+    monkeypatch.setattr(moves, "BANDED_CELLS", 0)
+    monkeypatch.setattr(moves, "SOME_VARIABLES", 0)
     monkeypatch.setattr(passes, "LOCAL_CELLS", 50)
     check(RandomProblem(seed))
 

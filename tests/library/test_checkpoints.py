@@ -7,7 +7,7 @@ import pytest
 
 from solving import PAPER, solve
 from tailbound.errors import SolveFailed
-from tailbound.methods import checkpoint, driver, planned, refinement
+from tailbound.methods import checkpoint, driver, moves, planned
 from tailbound.methods.observer import Observer
 
 RETURNS = np.random.default_rng(0).normal(0.01, 0.05, (600, 30))
@@ -22,7 +22,7 @@ RUNS = {
     "table": (PORTFOLIO, {"relative_tolerance": 1e-7}),
     "banded": (PORTFOLIO, {"relative_tolerance": 1e-7}),
     "infeasible": (PORTFOLIO | {"subject_to": {"risk": "cvar(-r @ x, 0.9) <= -0.01"}}, {}),
-    "average": (PORTFOLIO, {"refine": False, "relative_tolerance": 0.02}),
+    "average": (PORTFOLIO, {"refine": False, "relative_tolerance": 0.003}),
     "samples": (PAPER, {"tolerance": 0.001}),
     "planned": (PAPER, {"method": "planned", "iterations": 500_000, "decay": 0.6, "dual_bound": 2}),
 }
@@ -43,7 +43,7 @@ def test_resuming(name, monkeypatch):
     monkeypatch.setattr(driver, "CHECKPOINT_SECONDS", 0)
     monkeypatch.setattr(planned, "SEGMENT_SECONDS", 0.005)
     if name == "banded":
-        monkeypatch.setattr(refinement, "BANDED_CELLS", 0)
+        monkeypatch.setattr(moves, "BANDED_CELLS", 0)
     document, options = RUNS[name]
     keeper = Keeper()
     whole = solve(document, observer=keeper, **options).model_dump(exclude={"timing", "plan"})

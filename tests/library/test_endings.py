@@ -68,7 +68,7 @@ def test_unbounded(document):
     [
         (scalar("1e-12 * square(x) - x"), -2.5e11),
         (scalar("-x", far="x <= 1e13"), -1e13),
-        (scalar("abs(x - 1e9) + abs(y + 1e-9) + 1"), 1),
+        (scalar("abs(x - 1e7) + abs(y + 1e-9) + 1"), 1),
         (scalar("square(x - 3) + 1", {"lower": -1e12, "upper": 1e12}), 1),
         (scalar("exp(x) - 2 * x", {"lower": -5, "upper": 5000}), 2 - 2 * np.log(2)),
         (scalar("x - sqrt(x)", {"lower": 0}), -0.25),

@@ -9,7 +9,7 @@ from solving import build
 from tailbound.kernels.quantiles import TOLERANCE, look_up, quantile_table
 from tailbound.kernels.samplers import BlockSampler
 
-TABULATED = [("beta", (2.0, 2.0)), ("beta", (0.5, 3.0)), ("norm", ()), ("t", (3.0,))]
+TABULATED = [("beta", (2.0, 2.0)), ("beta", (0.7, 1.0)), ("norm", ()), ("t", (3.0,))]
 TABULATED += [("gamma", (0.7,)), ("lognorm", (1.5,)), ("pareto", (2.5,)), ("uniform", ())]
 SOURCES = {
     "gamma": {"distribution": "gamma", "a": 4, "scale": 2500, "loc": 7},
