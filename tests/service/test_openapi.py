@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+from jsonschema import Draft202012Validator
+
 CONFIG = Path(__file__).with_name("schemathesis.toml")
 
 
@@ -31,3 +33,21 @@ def test_wrong_paths_and_methods_get_problem_details(server):
     assert server.call("GET", "/v1/job", 404)["status"] == 404
     response = server.http.put("/v1/jobs")
     assert (response.json()["status"], response.headers["Allow"]) == (405, "GET, POST")
+
+
+def test_all_that_the_server_has_stored_fits_the_schema(server):
+    schema = server.call("GET", "/openapi.json")
+
+    def checked(route, id=""):
+        response = server.http.get(route.format(id=id))
+        documented = schema["paths"][route]["get"]["responses"][str(response.status_code)]
+        form = documented["content"][response.headers["Content-Type"]]["schema"]
+        Draft202012Validator(form | {"components": schema["components"]}).validate(response.json())
+        return response.json()
+
+    loose = "variables: {x: {lower: 0, upper: .inf, labels: [1], size: 1}}\nminimize: sum(x)"
+    server.result(server.call("POST", "/v1/jobs", 202, content=loose)["id"])
+    checked("/v1/datasets"), checked("/v1/sweeps")
+    for job in checked("/v1/jobs")["jobs"]:
+        for part in ("result", "history", "problem"):
+            checked(f"/v1/jobs/{{id}}/{part}", job["id"])

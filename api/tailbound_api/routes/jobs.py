@@ -3,10 +3,10 @@
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
-from pydantic_core import to_json
 from starlette.concurrency import run_in_threadpool
 
 from tailbound.jobs import History, Job, JobList, State
+from tailbound.problem.spec import ProblemSpec
 from tailbound.results import Plan, Result
 from tailbound_api.bodies import on_document
 from tailbound_api.refusals import documented
@@ -24,6 +24,7 @@ from tailbound_service.intake import with_dataset
 from tailbound_service.submissions import Submission
 
 router = APIRouter(prefix="/v1", tags=["jobs"])
+JSON = "application/json"
 PROBLEM = document_body("ProblemSpec")
 
 
@@ -71,7 +72,7 @@ async def get_job(request: Request, id: str, wait: Wait = 0) -> Job:
 
 @router.get("/jobs/{id}/result", response_model=Result, responses=documented(404, 409))
 def get_result(request: Request, id: str) -> Response:
-    return Response(service_of(request).result(id), media_type="application/json")
+    return Response(service_of(request).result(id), media_type=JSON)
 
 
 @router.get("/jobs/{id}/history", responses=documented(404))
@@ -86,13 +87,14 @@ def get_history(
 
 @router.get(
     "/jobs/{id}/problem",
-    responses={200: {"content": PROBLEM["requestBody"]["content"]}} | documented(404),
+    responses={200: {"content": {JSON: PROBLEM["requestBody"]["content"][JSON]}}} | documented(404),
     response_class=Response,
 )
 def get_problem(request: Request, id: str) -> Response:
-    """The problem as it was submitted. JSON has no infinity, so that is written as text."""
-    content = to_json(service_of(request).problem(id), inf_nan_mode="strings")
-    return Response(content, media_type="application/json")
+    """The keys that were submitted, in their standard form. An infinite bound is the text inf."""
+    spec = ProblemSpec.model_validate(service_of(request).problem(id))
+    content = spec.model_dump_json(exclude_unset=True)
+    return Response(content, media_type=JSON)
 
 
 @router.post("/jobs/{id}/cancel", responses=documented(404, 507))
