@@ -39,6 +39,10 @@ class Context:
     deadline: float = float("inf")  # on the monotonic clock
     seconds: dict[str, float] = field(default_factory=dict)
 
+    @property
+    def workers(self) -> int:
+        return max(1, self.pool.workers) if self.pool else 1
+
     def check(self) -> None:
         if self.observer.cancelled():
             raise Interrupted("cancelled")

@@ -110,8 +110,7 @@ def _result(context: Context, method: Method, status: Status, plan: Plan | None)
     if status == "optimal" and not (found and found.error <= 1):
         status = "stalled"  # a last guard: the figures that are returned must bear the claim out
     if adaptive and plan and found and status == "optimal":
-        workers = context.pool.workers if context.pool else None
-        plan = optional_plan(problem, found.multipliers, workers) or plan
+        plan = optional_plan(problem, found.multipliers, context.workers) or plan
     x = found.report.x if found else chains.average if chains else survey(problem).report.x
     result = make_result(problem, status, x, found, chains, plan)
     result.samples = method.samples

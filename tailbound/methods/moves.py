@@ -107,7 +107,7 @@ class Mover:
         needed = (search.weights + np.maximum(search.multipliers, 1e-9)) @ self.problem.form.weights
         # Blurring by b costs the objective about b² times this.
         cost = sum(needed[b.piece.span.start + b.element] * b.excess for b in bands.every) / 8
-        gap = float(np.clip(origin.values[0] - search.bound, 0, 1e3 * cost))
+        gap = float(np.clip(search.weights @ origin.values - search.bound, 0, 1e3 * cost))
         enough = np.sqrt(max(goal.aim, 0.02 * gap) / cost) if cost > 0 else 0.0
         tactics.blur = float(min(tactics.blur, max(enough, tactics.blur / 8), self._width))
         exact_next = self._needs_exact_step(bands, goal.aim, cost)

@@ -159,7 +159,7 @@ class Planned:
 
     def _run_segment(self) -> None:
         state, context = self.state, self.context
-        workers, chains = max(1, context.pool.workers if context.pool else 1), len(state.slots)
+        workers, chains = context.workers, len(state.slots)
         groups = min(workers, chains)
         if self._step_seconds is None:
             with context.timed("compile"):
@@ -227,7 +227,7 @@ class Planned:
         wanted = min(self.state.tolerance, tolerances_of(problem, at)[0] or math.inf)
         samples = least if quickly else max(least, min(most, samples_for(problem, at, wanted / 30)))
         look = start_look(problem, 0, at, np.append(1.0, means.multipliers[1:]), samples)
-        look.claim.passes = 2 if quickly else min(look.claim.passes, 60)
+        look.claim.moves = 0 if quickly else 2
         while not look.finished:
             advance_look(context, survey(problem), look)
         return conclude(problem, look, 1 - problem.options.confidence, means.multipliers)

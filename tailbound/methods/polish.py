@@ -8,6 +8,7 @@ the last change in the gradient (Barzilai and Borwein).
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -39,7 +40,10 @@ class _Point:
 class Polish:
     def __init__(self, oracle: BandOracle, state: SearchState, margins: Array, blur: float) -> None:
         """`blur` is in units of each tail's mean excess over its VaR."""
-        self.oracle, self.state, self.margins, self.problem = oracle, state, margins, oracle.problem
+        self.oracle, self.state, self.problem = oracle, state, oracle.problem
+        self.held = np.flatnonzero(np.isfinite(state.limits))
+        self.limits = np.where(np.isfinite(state.limits), state.limits, 0.0)
+        self.targets = self.limits - margins
         self.linear, self.z = self.problem.form.linear.toarray(), state.multipliers.copy()
         self.weights = self.problem.form.weights.toarray()
         self.metric = (state.scale / state.scale.max()) ** 2
@@ -57,7 +61,7 @@ class Polish:
         here, state = self._point(x), self.state
         if here is None:
             return x
-        pull = np.sqrt(self.metric @ (here.jacobian[0] + self.z @ here.jacobian) ** 2)
+        pull = np.sqrt(self.metric @ ((state.weights + self.z) @ here.jacobian) ** 2)
         length = 1e-3 * state.scale.max() / (pull or 1.0)
         recent, wait, refused = [here.values], BOUND_EVERY, 0
         for step in range(1, budget + 1):
@@ -68,11 +72,7 @@ class Polish:
                 self.ran_off = True
                 return x
             there = self._point(landing)
-            penalty = np.maximum(2 * self.z, 1e-3 * state.least_penalty)
-            merits = [v[0] + penalty @ (v + self.margins).clip(0) for v in recent[-MEMORY:]]
-            if there is None or there.values[0] + penalty @ (there.values + self.margins).clip(
-                0
-            ) > max(merits):
+            if there is None or self._merit(there.values) > max(map(self._merit, recent[-MEMORY:])):
                 length, refused = length / 4, refused + 1
                 if refused > MOST_REFUSED + step // 3:  # a kink that blurring does not reach
                     break
@@ -89,6 +89,10 @@ class Polish:
                 if self.converged or done(here.at.x, here.values):
                     break
         return here.at.x
+
+    def _merit(self, values: Array) -> float:
+        penalty = np.maximum(2 * self.z, 1e-3 * self.state.least_penalty)
+        return float(self.state.weights @ values + penalty @ (values - self.targets).clip(0))
 
     def _point(self, x: Array) -> _Point | None:
         if not (at := self.oracle.evaluate(x)).finite:
@@ -110,24 +114,22 @@ class Polish:
         x, z, pulls = here.at.x, self.z, here.jacobian * (length * self.metric)
 
         def landing() -> Array:
-            point = (x - pulls[0] - z @ pulls)[None]
+            point = (x - (self.state.weights + z) @ pulls)[None]
             project_rows(self.problem.domain, point, self.metric)
             return np.asarray(point[0])
 
         def excess(row: int, price: float) -> float:
             z[row] = price
             return float(
-                here.values[row] + self.margins[row] + here.jacobian[row] @ (landing() - x)
+                here.values[row] - self.targets[row] + here.jacobian[row] @ (landing() - x)
             )
 
-        for _ in range(1 if len(z) <= 2 else 3):
-            for row in range(1, len(z)):
+        for _ in range(1 if len(self.held) <= 1 else 3):
+            for row in self.held.tolist():
                 steepest = float(here.jacobian[row] @ pulls[row])
                 if steepest > 0:
                     most = MOST_PRICE * self.state.least_penalty[row]
-                    z[row] = _root(
-                        lambda price, row=row: excess(row, price), z[row], steepest, most
-                    )
+                    z[row] = _root(partial(excess, row), z[row], steepest, most)
         return landing()
 
     def _bound(self, here: _Point) -> float:
@@ -140,10 +142,11 @@ class Polish:
             values, slopes = level_cuts(self.oracle, at, slopes, needed, weights @ here.jacobian)
         cuts = cuts_at(at.x, np.arange(len(values)), values, slopes)
         bound = prove(self.problem, cuts, weights, needed[cuts.piece], at.x).bound
+        bound -= float(self.z @ self.limits)
         if bound >= state.bound:
             state.bound, state.multipliers, self.cuts = bound, self.z.copy(), cuts
-        violated = self.z @ np.abs(here.values + self.margins)
-        return float(weights @ at.values - bound + violated)
+        violated = self.z @ np.abs(here.values - self.targets)
+        return float(weights @ at.values - self.z @ self.limits - bound + violated)
 
 
 def _root(falling: Callable[[float], float], start: float, steepest: float, most: float) -> float:

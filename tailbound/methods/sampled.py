@@ -111,8 +111,9 @@ class Sampled:
         if state.found is None:
             weights = np.append(1.0, state.multipliers[1:])
             look = start_look(self.problem, 0, state.at, weights, least_samples(self.problem))
-            look.claim.passes = 2
-            state.drawn += advance_look(self.context, state.rounds.survey, look)
+            look.claim.moves = 0
+            while not look.finished:
+                state.drawn += advance_look(self.context, state.rounds.survey, look)
             state.found = conclude(self.problem, look, self._risk(), state.multipliers)
 
     def step(self) -> None:
@@ -174,7 +175,7 @@ class Sampled:
         )
         state.look = start_look(self.problem, state.number, at, weights, state.samples)
         if state.runaways:
-            state.look.claim.passes = 1
+            state.look.claim.moves = 0
 
     def _conclude(self, look: Look) -> None:
         state, training = self.state, self.state.training
@@ -190,7 +191,7 @@ class Sampled:
             state.found = found
         if not 0 < state.first_error < math.inf:
             state.first_error = 10 * found.error
-        state.samples *= self._growth(found)
+        state.samples *= 2 if state.runaways else self._growth(found)
         state.number, state.training, state.look = state.number + 1, None, None
         if not state.status and (training.pinned or state.number <= REFINED_ROUNDS):
             means = state.rounds.means

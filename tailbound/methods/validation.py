@@ -15,7 +15,8 @@ from scipy.special import stdtrit
 from tailbound.arrays import Array
 from tailbound.methods.context import Context, Stream
 from tailbound.methods.findings import Findings
-from tailbound.methods.passes import Evaluation, TableOracle
+from tailbound.methods.moves import Goal, Mover, first_tactics
+from tailbound.methods.passes import TableOracle
 from tailbound.methods.report import Report, report_from, spreads_of, tolerances_of
 from tailbound.methods.scan import programs_of
 from tailbound.methods.search import Search, new_search
@@ -23,9 +24,10 @@ from tailbound.methods.survey import Survey
 from tailbound.problem.evaluate import Program
 from tailbound.problem.model import Problem
 
-BATCHES = 20  # in one wave, and the fewest that a limit rests on
+BATCHES = 20  # the fewest that a limit rests on
 LEAST_BATCH, TAIL_DRAWS = 2048, 50
-BATCH_CELLS = 6_000_000
+BATCH_CELLS, WAVE_CELLS = 12_000_000, 50_000_000
+MOVES = 8
 
 
 @dataclass
@@ -36,20 +38,20 @@ class Claim:
     at: Report  # the point, with thresholds from earlier samples
     weights: Array  # of the rows in the Lagrangian; the objective's is 0 to test infeasibility
     size: int
-    passes: int  # the most that a batch may spend on its bound
+    moves: int  # the most that a batch may spend on its bound
 
 
 @dataclass
 class Look:
     claim: Claim
-    waves: int
+    batches: int
     values: list[Array] = field(default_factory=list)  # each batch's rows, then its bound
     figures: list[Array] = field(default_factory=list)  # summed over the batches
     exceedances: Array | None = None
 
     @property
     def finished(self) -> bool:
-        return len(self.values) >= self.waves * BATCHES
+        return len(self.values) >= self.batches
 
 
 def least_samples(problem: Problem) -> int:
@@ -61,22 +63,23 @@ def start_look(problem: Problem, number: int, at: Report, weights: Array, sample
     most = max(LEAST_BATCH, BATCH_CELLS // (1 + programs_of(problem).row_cost))
     size = int(min(most, math.ceil(samples / BATCHES)))
     weights = np.append(weights[0], (weights * problem.random_rows)[1:])
-    claim = Claim(number, at, weights, size, min(30 + 6 * problem.domain.size, 400))
-    return Look(claim, max(1, round(samples / (size * BATCHES))))
+    claim = Claim(number, at, weights, size, MOVES)
+    return Look(claim, max(BATCHES, round(samples / size)))
 
 
 def advance_look(context: Context, survey: Survey, look: Look) -> int:
     """Run a wave of batches, and return the number of scenarios drawn."""
     task = partial(run_batch, claim=look.claim, scale=survey.scale, units=survey.units)
-    first = len(look.values)
-    for values, report in context.run([partial(task, index=first + k) for k in range(BATCHES)]):
+    cells, first = look.claim.size * (1 + programs_of(context.problem).row_cost), len(look.values)
+    count = min(max(WAVE_CELLS // cells, 2 * context.workers), look.batches - first)
+    for values, report in context.run([partial(task, index=first + k) for k in range(count)]):
         if look.exceedances is None:
             look.figures, look.exceedances = report.figures, report.exceedances
         else:
             look.figures = [a + b for a, b in zip(look.figures, report.figures, strict=True)]
             look.exceedances = look.exceedances + report.exceedances
         look.values.append(values)
-    return BATCHES * look.claim.size
+    return count * look.claim.size
 
 
 def run_batch(
@@ -84,7 +87,8 @@ def run_batch(
 ) -> tuple[Array, Report]:
     rows = problem.sample(problem.rng(Stream.VALIDATION, claim.look, index), claim.size)
     oracle, x = TableOracle(Context(problem), rows), claim.at.x
-    at = oracle.evaluate(x, full=True)
+    mover = Mover(oracle, first_tactics(problem))
+    at = mover.evaluate(x)
     if at.report is None:
         raise oracle.overflow(x)
     pieces = at.pieces.copy()
@@ -97,18 +101,17 @@ def run_batch(
             figures[2] = pieces[spans[term.loss, term.level]] = fixed[3] + excess / (1 - term.level)
         elif term.exact:
             figures[[0, 2, 3]] = Program([term.exact]).forward(x[None])[term.exact][0, 0]
-    bound = _least_lagrangian(problem, oracle, at, claim, scale, units)
+    bound = _least_lagrangian(mover, at.report, claim, scale, units)
     return np.append(problem.form.values(x, pieces), bound), at.report
 
 
-def _least_lagrangian(
-    problem: Problem, oracle: TableOracle, at: Evaluation, claim: Claim, scale: Array, units: Array
-) -> float:
+def _least_lagrangian(mover: Mover, at: Report, claim: Claim, scale: Array, units: Array) -> float:
     """Constraints that are not random stay as they are.
 
     On an unbounded set the Lagrangian may have no minimum, so the random constraints stay as
     well, loosened by a whole standard deviation of their losses: dozens of standard errors.
     """
+    problem, oracle = mover.problem, mover.oracle
     spreads = spreads_of(problem, claim.at.figures)
     deviations = _deviations(problem, claim.at)
     loose = np.where(deviations > 0, deviations, np.inf) if not problem.domain.bounded else np.inf
@@ -118,12 +121,18 @@ def _least_lagrangian(
     if not weights.any():
         return -np.inf
     state = new_search(weights, limits, (weights @ units) / units, at.x, scale)
-    search = Search(oracle.context, oracle, state, np.zeros(len(limits)))
     wanted = tolerances_of(problem, claim.at)[0] if weights[0] else weights @ claim.at.values
-    small = 0.1 * float(max(wanted, weights @ spreads / math.sqrt(BATCHES * claim.size)))
-    search.improve(
-        at, claim.passes, small / 2, lambda at: search.merit(at.values) - state.bound <= small
-    )
+    small = 0.1 * float(max(wanted, weights @ spreads / math.sqrt(BATCHES * claim.size), 1e-300))
+
+    def gap(values: Array) -> float:
+        return float(weights @ values + state.penalty @ (values - limits).clip(0) - state.bound)
+
+    goal = Goal(small, lambda values: gap(values) <= small, lambda report: gap(report.values))
+    for _ in range(claim.moves):
+        engine = Search(oracle.context, oracle, state, np.zeros(len(limits)))
+        at = mover.move(engine, at, goal)[1]
+        if goal.settled(at.values):
+            break
     if weights[0] and not weights[1:].any():
         return max(state.bound, float(problem.objective.node.bounds.low[0]))
     return state.bound
