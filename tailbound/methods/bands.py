@@ -20,6 +20,7 @@ from tailbound.problem.model import Problem
 from tailbound.problem.rows import Tail, tail_of
 
 MOST_TAILS = 8
+LEAST_OUTSIDE = 300  # rows, however thin the tail
 MOST_CELLS = 60_000_000  # in the copies of all bands
 
 
@@ -76,9 +77,10 @@ class BandOracle(TableOracle):
         weights = None if self.rows.weights is None else self.rows.weights[rows]
         chances = np.full(len(rows), 1 / count) if weights is None else weights
         mass, held = 1 - piece.level, chances > 0
-        if (1 + width) * mass < chances.sum() - 2 / count:
+        reach = mass + max(width * mass, LEAST_OUTSIDE / count)
+        if reach < chances.sum() - 2 / count:
             held[:] = False
-            held[tail_of(losses, weights, count, 1 - (1 + width) * mass).rows] = True
+            held[tail_of(losses, weights, count, 1 - reach).rows] = True
         inside = np.zeros(0, np.intp)
         if width < 1:
             inside = np.sort(tail_of(losses, weights, count, 1 - (1 - width) * mass).rows[:-1])
@@ -94,7 +96,7 @@ class BandOracle(TableOracle):
             above=(float(shares @ losses[inside]), slope),
             first=first,
             span=np.inf if held.sum() == count else 4 * float(first.std()),
-            excess=tail.cvar - tail.var,
+            excess=max(0.0, tail.cvar - tail.var),
         )
 
     def evaluate(self, x: Array, full: bool = False, keep: float = 1.0) -> Evaluation:

@@ -105,7 +105,7 @@ def _progress(problem: Problem, method: Method, seconds: float) -> Progress:
 def _result(context: Context, method: Method, status: Status, plan: Plan | None) -> Result:
     problem, found, chains = context.problem, method.findings(), method.chains
     adaptive = problem.options.method == "adaptive"
-    if adaptive and found and found.conflict is not None:
+    if adaptive and found and found.conflict is not None and status != "optimal":
         status = "infeasible"  # proved, even if the least violation was still being sought
     if status == "optimal" and not (found and found.error <= 1):
         status = "stalled"  # a last guard: the figures that are returned must bear the claim out

@@ -40,8 +40,8 @@ def exact_findings(problem: Problem, state: RefinementState) -> Findings | None:
     found = Findings(
         report, report.values, tolerances, search.bound, gap, search.multipliers, count
     )
-    if relaxation:
-        found.conflict = relaxation.multipliers if relaxation.bound > 0 else search.conflict
+    found.conflict = search.conflict
+    if relaxation and search.conflict is not None:
         violation = relaxation.penalty @ report.values.clip(0)
         found.least_violation = bool(relaxation.bound >= 0.999 * violation)
     return found

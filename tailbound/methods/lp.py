@@ -26,6 +26,7 @@ SETTINGS: dict[str, bool | int | float | str] = {
     "simplex_scale_strategy": 0,
     "simplex_dual_edge_weight_strategy": 1,
 }
+COST_SCALE = 1e3  # so that HiGHS's tolerance on slopes is finer than the proof's
 FARTHEST = 1e15  # in local units; HiGHS takes 1e20 for infinity
 
 
@@ -56,13 +57,14 @@ class CutModel:
         )
         self.transpose = self.matrix.T.tocsr()
         self.row_unit = abs(self.matrix).max(axis=1).toarray().ravel()
-        self.row_unit = np.where(self.row_unit > 0, self.row_unit, np.abs(self.base))
+        self.row_unit = np.maximum(self.row_unit, 1e-8 * np.abs(self.base))
         self.row_unit[self.row_unit == 0] = 1.0
         complete = self.form.weights @ (self.piece_unit == 0) == 0
         self.rows = np.flatnonzero(complete[1:]) + 1  # the others have not been near their limits
         self.cut_unit = self.duals = np.zeros(0)
         self._limits: Array | None = None
         self._costs: Array | None = None
+        self._refused = False
         self.highs = highspy.Highs()
         for name, value in SETTINGS.items():
             self.highs.setOptionValue(name, value)
@@ -87,7 +89,10 @@ class CutModel:
     def _add_rows(self, upper: Array, starts: AnyArray, columns: AnyArray, data: Array) -> None:
         lower = np.full(len(upper), -np.inf)
         indices = starts.astype(np.int32), columns.astype(np.int32)
-        self.highs.addRows(len(upper), lower, upper, len(data), *indices, data)
+        status = self.highs.addRows(
+            len(upper), lower, upper.clip(-FARTHEST), len(data), *indices, data
+        )
+        self._refused |= status == highspy.HighsStatus.kError  # numbers beyond its range
 
     def covers(self, cuts: Cuts) -> bool:
         """False where a piece's unit does not suit a new cut, so that a new model is needed."""
@@ -113,17 +118,20 @@ class CutModel:
         self, box: Interval, weights: Array, limits: Array, penalty: Array
     ) -> Solution | None:
         """Minimise weights @ rows + penalty @ pos(rows − limits). None if there is no minimum."""
+        if self._refused:
+            return None
         highs, size = self.highs, len(self.x)
         ends = (_opened((end - self.x) / self.unit) for end in box)
         highs.changeColsBounds(size, _counting(size), *ends)
         if self._limits is None or (self._limits != limits).any():
             upper = _opened((limits - self.base)[self.rows] / self.row_unit[self.rows])
             for row, end in enumerate(upper):
-                highs.changeRowBounds(row, -np.inf, end)
+                highs.changeRowBounds(row, -np.inf, max(end, -FARTHEST))
             self._limits = limits
         costs, prices = self.transpose @ weights, (penalty * self.row_unit)[self.rows]
         unit = float(np.max(weights * self.row_unit) * costs.any() or prices.max(initial=0) or 1.0)
-        costs = np.concatenate([costs / unit, (prices / unit).clip(max=1e9)])
+        unit /= COST_SCALE
+        costs = np.concatenate([costs / unit, (prices / unit).clip(max=1e10)])
         if self._costs is None or (self._costs != costs).any():
             highs.changeColsCost(len(costs), _counting(len(costs)), costs)
             self._costs = costs

@@ -41,7 +41,7 @@ def first_tactics(problem: Problem) -> Tactics:
 @dataclass(frozen=True)
 class Goal:
     aim: float  # the gap to reach
-    settled: Callable[[Array], bool]  # of the rows' values
+    done: Callable[[Array, Array], bool]  # at a point, with the rows' values there
     error: Callable[[Report], float]
 
 
@@ -92,7 +92,7 @@ class Mover:
             centre = bands.evaluate(origin.x)
 
         def done(at: Evaluation) -> bool:
-            return goal.settled(at.values) or bool(bands and bands.drift(at.x) > SAFE_DRIFT)
+            return goal.done(at.x, at.values) or bool(bands and bands.drift(at.x) > SAFE_DRIFT)
 
         brief = len(origin.x) >= MANY_VARIABLES and self.tactics.polish_in <= 1 and self._can_polish
         x = engine.improve(
@@ -116,25 +116,31 @@ class Mover:
         polish = Polish(bands, search, 0.25 * engine.margins, tactics.blur)
 
         def done(x: Array, values: Array) -> bool:
-            return goal.settled(values) or bands.drift(x) > SAFE_DRIFT
+            return goal.done(x, values) or bands.drift(x) > SAFE_DRIFT
 
-        error, merit = goal.error(origin), engine.merit(origin.values)
+        error, merit, width = goal.error(origin), engine.merit(origin.values), self._width
         x = polish.run(origin.x, budget, 0.1 * max(goal.aim, cost * tactics.blur**2), done)
         if polish.cuts:
             engine.add(polish.cuts)
         search.penalty = np.maximum(search.penalty, 2 * polish.z)
         held = bands.drift(x) <= SAFE_DRIFT
         reached, centre = self._arrive(engine, origin, x, bands, polish.converged and held)
-        gained = goal.error(centre) < 0.8 * error or merit - engine.merit(centre.values) > goal.aim
-        slow = len(x) < MANY_VARIABLES and not (polish.converged or goal.error(centre) < error / 2)
         tactics.blur /= 2 if polish.converged and held else 1
+        if len(x) < MANY_VARIABLES:  # cuts are good here too, so polishing has to do well
+            paid = goal.error(centre) < error / 2
+        else:
+            paid = (
+                goal.error(centre) < 0.8 * error or merit - engine.merit(centre.values) > goal.aim
+            )
+            paid |= not held and self._width > width
         if polish.ran_off:
             tactics.polish_in = 10
-        elif not gained and (held or self._width >= WIDEST):
+        elif not paid:
             tactics.failures += 1
-            tactics.polish_in = 2 ** (tactics.failures - 1) - (not exact_next)
+            spare = len(x) >= MANY_VARIABLES and not exact_next
+            tactics.polish_in, search.edges_at = 2 ** (tactics.failures - 1) - spare, search.passes
             tactics.blur = 0.5 if tactics.failures % 3 == 0 else tactics.blur / 2
-        elif held and ((exact_next and tactics.blur < SHARP) or slow):
+        elif held and exact_next and tactics.blur < SHARP:
             tactics.polish_in, search.edges_at = 1, search.passes
         return reached, centre
 

@@ -65,7 +65,6 @@ class Polish:
         length = 1e-3 * state.scale.max() / (pull or 1.0)
         recent, wait, refused = [here.values], BOUND_EVERY, 0
         for step in range(1, budget + 1):
-            state.passes += 1
             with np.errstate(all="ignore"):
                 landing = self._step(here, length)
             if not (np.abs(landing - x) < FARTHEST * state.scale).all():

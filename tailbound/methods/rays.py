@@ -9,7 +9,8 @@ from tailbound.methods.report import Report, tolerances_of
 
 FAR = 1e8  # scales from the start, beyond which a search is suspected of running away
 LENGTHS = (1.0, 1e6, 1e12, 1e18, 1e24)
-ROUNDING = 1e-7  # of a constraint far out, relative to its terms there
+HORIZON = 1e14  # beyond which rounding drowns the functions, and the search ends
+ROUNDING = 1e-10  # a far point this near to meeting a constraint, for its size, meets it
 
 
 def runs_away(oracle: TableOracle, start: Report, x: Array, scale: Array) -> bool:
@@ -29,12 +30,15 @@ def _falls_along(oracle: TableOracle, start: Report, ray: Array) -> bool:
     problem, previous, drop = oracle.problem, float(start.values[0]), 0.0
     for length in LENGTHS:
         x = project(problem.domain, start.x + length * ray)
-        far = oracle.evaluate(x, full=True).report
-        if far is None:
+        far = oracle.evaluate(x)
+        if not far.finite:
             return False
-        sizes = np.maximum(far.measures, abs(problem.form.linear) @ np.abs(x))
+        sizes = abs(problem.form.linear) @ np.abs(x)
+        if (far.values[1:] > 0).any():
+            slopes = abs(oracle.slopes(far, np.ones(len(far.pieces), bool)))
+            sizes += problem.form.weights @ (slopes @ np.abs(x))
         allowed = np.maximum(tolerances_of(problem, start), ROUNDING * sizes)
-        if (far.values > allowed)[1:].any() or not previous - far.values[0] > 0.5 * drop:
+        if not (far.values <= allowed)[1:].all() or not previous - far.values[0] > 0.5 * drop:
             return False
         previous, drop = float(far.values[0]), previous - far.values[0] if length > 1 else 0.0
     return True

@@ -1,6 +1,7 @@
 """Close the gap on a finite set of scenarios, and decide how the solve ends."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -9,7 +10,7 @@ from tailbound.arrays import Array
 from tailbound.methods.context import Context
 from tailbound.methods.moves import STEP_PASSES, Goal, Mover, Tactics, budget_of, first_tactics
 from tailbound.methods.passes import Evaluation, TableOracle
-from tailbound.methods.rays import runs_away
+from tailbound.methods.rays import FAR, HORIZON, runs_away
 from tailbound.methods.report import Report, aims_of, in_tolerances, spreads_of, tolerances_of
 from tailbound.methods.search import Search, SearchState, new_search
 from tailbound.methods.survey import Survey
@@ -28,7 +29,7 @@ class RefinementState:
     pinned: bool = False  # the answer is the last point offered; the search only bounds it
     share: float = 1.0  # of the tolerances to reach
     noise: float = 0.0  # errors under this many standard deviations are not worth removing
-    relaxation: SearchState | None = None  # once infeasible: the search for the least violation
+    relaxation: SearchState | None = None  # the search for the least violation, if it is on
     feasible: Report | None = None  # the first point found that meets the constraints
     verdict: Verdict | None = None
     spare_steps: int = 1  # left for turning a certified point into one that meets the aims
@@ -103,28 +104,39 @@ class Refinement:
         if state.relaxation:
             self._relax(engine)
         else:
-            goal = Goal(self.aims[0], self._settled, self.error)
+            reach = max(FAR, 30 * self._distance(state.latest.x))
+            goal = Goal(self.aims[0], partial(self._pauses, reach), self.error)
             reached, state.latest = self.mover.move(engine, state.latest, goal)
             if reached:
                 self._consider(reached, offered=False)
         state.idle_passes += max(search.passes - before, STEP_PASSES // 4)
-        if not state.relaxation:
+        if not search.elastic:
             self._judge(engine.merit(state.latest.values))
 
     def _relax(self, engine: Search) -> None:
-        """The problem is infeasible: look for the point that violates least."""
-        state, centre = self.state, self.mover.evaluate(engine.state.centre)
+        """Ends at an infeasible problem's least violation, or goes on from a feasible point."""
+        state, relaxation = self.state, engine.state
+        centre = self.mover.evaluate(relaxation.centre)
 
         def found(at: Evaluation) -> bool:
             merit = engine.merit(at.values)
-            return merit - engine.state.bound <= RELAXATION_DIGITS * merit
+            return merit - max(relaxation.bound, 0) <= RELAXATION_DIGITS * merit
 
         small = RELAXATION_DIGITS * engine.merit(centre.values) / 4
         centre = engine.improve(centre, budget_of(engine, STEP_PASSES), small, found)
         state.latest = self.mover.evaluate(centre.x).report or self.oracle.report(centre.x)
-        state.answer = state.answer if state.pinned else state.latest
-        if found(centre) or state.idle_passes > self._patience():
-            state.verdict = "infeasible"
+        if relaxation.conflict is not None:
+            state.search.conflict = relaxation.conflict
+        if state.search.conflict is not None:
+            state.answer = state.answer if state.pinned else state.latest
+            state.verdict = "infeasible" if found(centre) or self._idle() else None
+            return
+        self._consider(state.latest, offered=False)
+        if state.feasible:
+            state.search, state.relaxation = self._fresh_search(centre.x), None
+            state.idle_passes, state.best_error, state.best_merit = 0, np.inf, np.inf
+        elif self._idle():
+            state.verdict = "stalled"
 
     def _aims(self) -> Array:
         latest = self.state.latest
@@ -148,8 +160,11 @@ class Refinement:
         self.aims = self._aims()
         return Search(self.context, self.oracle, search, margins)
 
-    def _settled(self, values: Array) -> bool:
+    def _pauses(self, reach: float, x: Array, values: Array) -> bool:
+        """Whether a move has met the aims, or gone so far that it may be running away."""
         search = self.state.search
+        if search.bound == -np.inf:
+            return self._distance(x) > reach
         gap = max(values[0] - search.bound, search.multipliers[1:] @ values[1:].clip(0))
         return bool(gap <= self.aims[0] and (values[1:] <= self.aims[1:]).all())
 
@@ -169,42 +184,48 @@ class Refinement:
         elif state.answer is None or self._rank(report) < self._rank(state.answer):
             state.answer = report
 
-    def _patience(self) -> int:
-        return 200 + 10 * min(self.problem.domain.size, 200)
+    def _idle(self) -> bool:
+        return self.state.idle_passes > 200 + 10 * min(self.problem.domain.size, 200)
 
     def _judge(self, merit: float) -> None:
         state, search = self.state, self.state.search
         assert state.answer is not None
         grade = self._rank(state.answer)[0]
         error = self.error(state.latest)
-        falling = merit < state.best_merit - 0.1 * max(self.aims[0], 1e-13 * abs(merit))
-        if error < 0.98 * state.best_error or (falling and error == np.inf):
+        gap = merit - search.bound if search.bound > -np.inf else self.aims[0]
+        least = 1e-13 * max(abs(merit), self.survey.report.measures[0])
+        if error < 0.98 * state.best_error or merit < state.best_merit - max(0.1 * gap, least):
             state.best_error, state.idle_passes = min(error, state.best_error), 0
-        state.best_merit = merit
+        state.best_merit = min(merit, state.best_merit)
         if grade <= 1:
             state.spare_steps -= 1
             state.verdict = (
                 "optimal" if grade == 0 or state.spare_steps < 0 or state.pinned else None
             )
         elif search.conflict is not None:
-            self._start_relaxation()
-        elif search.bound == -np.inf and self._runs_away():
+            self._start_relaxation(search)
+        elif state.feasible and search.bound == -np.inf and self._runs_away(state.feasible):
             state.verdict = "unbounded"
             state.answer = state.answer if state.pinned else state.feasible
-        elif state.idle_passes > self._patience():
+        elif state.feasible is None and (self._distance(state.latest.x) > FAR or self._idle()):
+            self._start_relaxation(self._fresh_search(self.survey.report.x))
+        elif self._idle() or self._distance(state.latest.x) > HORIZON:
             state.verdict = "stalled"
 
-    def _start_relaxation(self) -> None:
-        state, search = self.state, self.state.search
+    def _distance(self, x: Array) -> float:
+        return float((np.abs(x - self.survey.report.x) / self.survey.scale).max())
+
+    def _runs_away(self, start: Report) -> bool:
+        return runs_away(self.oracle, start, self.state.latest.x, self.survey.scale)
+
+    def _fresh_search(self, x: Array) -> SearchState:
+        return start_refinement(self.problem, self.survey, x).search
+
+    def _start_relaxation(self, source: SearchState) -> None:
+        """Set the objective aside, and seek the point that violates least."""
         nothing = np.zeros(self.problem.row_count)
         relaxation = new_search(
-            nothing, search.limits, search.least_penalty, search.centre, search.scale
+            nothing, source.limits, source.least_penalty, source.centre, source.scale
         )
-        relaxation.cuts.extend(search.cuts)
-        state.relaxation, state.idle_passes = relaxation, 0
-
-    def _runs_away(self) -> bool:
-        start = self.state.feasible
-        if start is None:
-            return False
-        return runs_away(self.oracle, start, self.state.latest.x, self.survey.scale)
+        relaxation.cuts.extend(source.cuts)
+        self.state.relaxation, self.state.idle_passes = relaxation, 0

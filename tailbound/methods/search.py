@@ -18,6 +18,7 @@ from tailbound.problem.intervals import Interval
 FIRST_RADIUS, LEAST_RADIUS = 0.02, 1e-12
 PENALTY_RANGE = 1e8
 BOUND_EVERY = 8  # steps between solves over the whole set
+OFF_EDGE = 1e-13  # of the way back to the origin, where slopes grow without bound at an edge
 EDGE_REACH = 2.0
 STEP_EDGE_CELLS = 400_000  # in the LPs of one call: a second or two
 CLEARLY = 1e-9  # a proof of infeasibility must exceed this share of its own terms
@@ -33,6 +34,7 @@ class SearchState:
     elastic: bool  # the penalty is part of the goal, and not a means to hold the limits
     scale: Array
     centre: Array
+    origin: Array  # the first centre, at which every slope is finite
     cuts: Cuts
     penalty: Array
     streak: Array  # for each variable, its run of successful full steps in one direction
@@ -49,8 +51,19 @@ def new_search(
     weights: Array, limits: Array, penalty: Array, x: Array, scale: Array
 ) -> SearchState:
     penalty = np.where(np.isfinite(limits), penalty, 0.0)
-    start = scale.copy(), x, Cuts(len(x)), penalty.copy(), np.zeros(len(x)), np.zeros(len(weights))
-    return SearchState(weights, limits, penalty, not weights.any(), *start)
+    return SearchState(
+        weights=weights,
+        limits=limits,
+        least_penalty=penalty,
+        elastic=not weights.any(),
+        scale=scale.copy(),
+        centre=x,
+        origin=x,
+        cuts=Cuts(len(x)),
+        penalty=penalty.copy(),
+        streak=np.zeros(len(x)),
+        multipliers=np.zeros(len(weights)),
+    )
 
 
 class Search:
@@ -74,6 +87,8 @@ class Search:
         """Take up to `budget` steps; a gain under `small` is not worth a pass."""
         state = self.state
         self._forget()
+        if state.radius < 1e3 * LEAST_RADIUS:  # it has collapsed; the cuts are wiser by now
+            state.radius = FIRST_RADIUS
         self.learn(centre, np.zeros(len(centre.values), bool))
         for step in range(budget):
             if state.passes >= state.edges_at and (moved := self._edge_step(centre, small)):
@@ -85,7 +100,7 @@ class Search:
             gain = self.merit(centre.values) - self.merit(local.values) if local else 0.0
             if not done(centre) and (gain <= small or step % BOUND_EVERY == BOUND_EVERY - 1):
                 self._bound(centre)
-            if done(centre) or state.conflict is not None:
+            if done(centre) or (state.conflict is not None and not state.elastic):
                 break
             state.passes += 1
             trial = self._trial(centre, local) if local else None
@@ -115,8 +130,8 @@ class Search:
         model = EdgeModel(self.context, self.oracle, state.cuts, centre, reach, places, rows)
         box = Interval(centre.x - reach, centre.x + reach).within(self.domain.hull)
         stepped = model.step(box, state.weights, self.targets, state.penalty)
-        if stepped is None:
-            return None
+        if stepped is None or (stepped[0].excess > self.margins).any():
+            return None  # an ordinary step will see to the penalty
         local, cuts = stepped
         self.add(cuts)
         self._record(centre, local)
@@ -132,6 +147,7 @@ class Search:
             state.edge_wait += state.edge_wait // 2
         if trial is None or won <= 0:
             return centre
+        self._resize(centre.x, local, gain, won, small)
         state.centre = trial.x
         return trial
 
@@ -190,9 +206,11 @@ class Search:
     def _record(self, centre: Evaluation, found: Solution) -> None:
         state = self.state
         z = np.minimum(found.multipliers, state.penalty) if state.elastic else found.multipliers
-        bound = self._proof(centre, state.weights, z, found.shares).bound
-        if bound >= state.bound:
-            state.bound, state.multipliers = bound, z
+        proof = self._proof(centre, state.weights, z, found.shares)
+        if proof.bound >= state.bound:
+            state.bound, state.multipliers = proof.bound, z
+            if state.elastic and proof.bound > CLEARLY * proof.size:
+                state.conflict = z
 
     def _local(self, centre: Evaluation) -> Solution | None:
         """The model's best point in the trust region, under a penalty that leads to the limits."""
@@ -252,7 +270,7 @@ class Search:
             x = np.where(np.abs(x - edge) <= rounding, edge, x)
         if not np.isfinite(x).all():
             return None
-        x = project(domain, x)
+        x = project(domain, x + OFF_EDGE * self.problem.singular * (state.origin - x))
         for share in (1.0, 0.9) if self.problem.singular else (1.0,):
             if share < 1:
                 x = project(domain, centre.x + share * (x - centre.x))

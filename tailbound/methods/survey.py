@@ -79,12 +79,16 @@ def _first_point(
     closed = np.isfinite(high - low)
     weight = _even_in_balls(problem, np.where(closed & (high > low), high - low, 1.0))
     weight = (weight / weight.max()).clip(1e-100)
+
+    def near_zero(depth: float) -> Array:
+        inside = np.minimum(depth, (high - low) / 2) if problem.singular else 0.0
+        return np.clip(0.0, low + inside, np.maximum(high - inside, low + inside))
+
     with np.errstate(all="ignore"):
-        inside = np.minimum(1.0, (high - low) / 2) if problem.singular else 0.0
-        near_zero = np.clip(0.0, low + inside, np.maximum(high - inside, low + inside))
-        middle = np.where(closed, low / 2 + high / 2, near_zero)
+        middle = np.where(closed, low / 2 + high / 2, near_zero(1.0))
     wanted = given_start(problem, middle) if start is None else start
-    points = [project(domain, x, weight) for x in (wanted, middle, given_start(problem, near_zero))]
+    others = [middle, given_start(problem, near_zero(1.0)), near_zero(1e-4), near_zero(1e-8)]
+    points = [project(domain, x, weight) for x in (wanted, *others)]
     points.insert(1, project(domain, 0.99 * points[0] + 0.01 * points[1]))
     if start is None and (points[0] != points[3]).any():
         far, near = (np.abs(oracle.evaluate(x).values).max() for x in (points[0], points[3]))

@@ -127,11 +127,11 @@ def _least_lagrangian(mover: Mover, at: Report, claim: Claim, scale: Array, unit
     def gap(values: Array) -> float:
         return float(weights @ values + state.penalty @ (values - limits).clip(0) - state.bound)
 
-    goal = Goal(small, lambda values: gap(values) <= small, lambda report: gap(report.values))
+    goal = Goal(small, lambda _, values: gap(values) <= small, lambda report: gap(report.values))
     for _ in range(claim.moves):
         engine = Search(oracle.context, oracle, state, np.zeros(len(limits)))
         at = mover.move(engine, at, goal)[1]
-        if goal.settled(at.values):
+        if goal.done(at.x, at.values):
             break
     if weights[0] and not weights[1:].any():
         return max(state.bound, float(problem.objective.node.bounds.low[0]))

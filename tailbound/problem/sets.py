@@ -11,6 +11,7 @@ from tailbound.problem.intervals import Interval, times
 from tailbound.problem.spec import VariableSpec
 
 ROUNDING = 1e-12
+BEYOND = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +40,8 @@ class Variable:
     def lowest(self, cost: Array, noise: Array | None = None, near: Array | None = None) -> float:
         """The least `cost @ x` over the set.
 
-        A cost within `noise` of zero along an unbounded direction is rounding: it is charged at
-        the point `near`, where it would otherwise make the answer minus infinity.
+        A cost within `noise` of zero along an unbounded direction is rounding: it is charged
+        out to BEYOND times the point `near`, where it would otherwise give minus infinity.
         """
         if self.radius is not None:
             return -self.radius * float(np.linalg.norm(cost))
@@ -51,7 +52,8 @@ class Variable:
             noise = None if noise is None else noise + noise.max()
         corner = np.where(cost > 0, self.hull.low, self.hull.high)
         if noise is not None and near is not None:
-            corner = np.where(np.isinf(corner) & (np.abs(cost) <= noise), near, corner)
+            beyond = near - BEYOND * np.sign(cost) * np.abs(near)
+            corner = np.where(np.isinf(corner) & (np.abs(cost) <= noise), beyond, corner)
         return base + float(times(cost, corner).sum())
 
     def _budget_price(self, cost: Array, total: float) -> float:

@@ -7,7 +7,7 @@ from pytest import approx
 
 from random_problems import RandomProblem, cvar
 from solving import solve
-from tailbound.methods import moves, passes
+from tailbound.methods import bands, moves, passes
 from tailbound.tables.read import table_from
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:tailbound")
@@ -21,15 +21,16 @@ def check(case):
     assert result.status == status or status == "unsure" or is_zero
 
 
-@pytest.mark.parametrize("seed", [*range(50), 123])
+@pytest.mark.parametrize("seed", [*range(50), 53, 123, 181, 428, 567, 591])
 def test_a_random_problem(seed):
     check(RandomProblem(seed))
 
 
-@pytest.mark.parametrize("seed", range(50, 75))
+@pytest.mark.parametrize("seed", [*range(50, 75), 1019, 1045, 1063, 1070, 1132, 1143, 1159])
 def test_a_random_problem_by_the_ways_of_large_ones(seed, monkeypatch):
     monkeypatch.setattr(moves, "BANDED_CELLS", 0)
     monkeypatch.setattr(moves, "SOME_VARIABLES", 0)
+    monkeypatch.setattr(bands, "LEAST_OUTSIDE", 0)
     monkeypatch.setattr(passes, "LOCAL_CELLS", 50)
     check(RandomProblem(seed))
 
