@@ -145,7 +145,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--cap", type=float, default=60, help="seconds allowed to each run")
     add("--scale", type=float, default=1, help="times each instance's scenarios, for a quick try")
     add("--results", type=Path, default=Path("benchmarks/results/peers.json"))
-    add("--plot", type=Path, help="draw time against scenarios, as in docs/speed.png")
+    add("--plot", type=Path, help="draw time against scenarios, as in docs/figures/speed.png")
     add("--report", action="store_true", help="run nothing; print the saved results")
     return parser.parse_args()
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from benchmarks.instances import factor
 from benchmarks.serving import Json, command, peak_memory, serving
+from tailbound.local import local_pool
 from tailbound.methods.context import Context
 from tailbound.methods.passes import TableOracle
-from tailbound.methods.pool import LocalPool
 from tailbound.problem.build import build_problem
 from tailbound.problem.document import parse_spec
 from tailbound.tables.read import table_from
@@ -55,7 +55,7 @@ def pass_seconds(scenarios: int, variables: int, constraints: int) -> tuple[floa
     values = rng.standard_normal((scenarios, variables))
     problem = build_problem(parse_spec(linear_problem(variables, constraints)), table_from(values))
     x = np.full(variables, 1 / variables)
-    with LocalPool() as pool:
+    with local_pool(None) as pool:
         oracle = TableOracle(Context(problem, pool))
         ours = median_seconds(lambda: oracle.evaluate(x * rng.uniform(0.99, 1.01, variables)))
     return ours, median_seconds(lambda: values @ x)

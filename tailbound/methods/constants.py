@@ -18,7 +18,7 @@ from tailbound.problem.intervals import Interval
 from tailbound.problem.model import Problem
 from tailbound.problem.node import Node, in_order
 
-POINTS, POINT_SAMPLES, SAMPLE_CELLS = 24, 1024, 20_000_000
+POINTS, ROW_POINTS, POINT_SAMPLES, SAMPLE_CELLS = 24, 600, 1024, 20_000_000
 
 
 @dataclass(frozen=True)
@@ -139,12 +139,13 @@ def estimate_bounds(problem: Problem) -> Bounds:
     )
     size, rows = problem.domain.size, problem.row_count
     program = Program(piece.node for piece in form.pieces)
-    cost = POINTS * rows * (size + programs_of(problem).row_cost)
+    tries = int(np.clip(ROW_POINTS // rows, 3, POINTS))
+    cost = tries * rows * (size + programs_of(problem).row_cost)
     count = int(np.clip(SAMPLE_CELLS // cost, 16, POINT_SAMPLES))
     sample = problem.sample(rng, 4 * POINT_SAMPLES)
     oracle, hull = TableOracle(Context(problem), sample), problem.domain.hull
     middle, extent = (hull.low + hull.high) / 2, hull.high - hull.low
-    ways = [np.zeros(size), np.ones(size), -np.ones(size), *rng.normal(size=(POINTS - 3, size))]
+    ways = [np.zeros(size), np.ones(size), -np.ones(size), *rng.normal(size=(tries - 3, size))]
     points = [project(problem.domain, middle + 1e3 * extent * way) for way in ways]
     reports = [oracle.report(x) for x in points]
     thresholds = np.zeros(len(tails))

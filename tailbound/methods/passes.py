@@ -260,7 +260,7 @@ def by_element(
     elements, rows, losses = candidates
     if size == 1:
         return [(rows, losses)]
-    order = np.argsort(elements, kind="stable")
+    order = np.argsort(elements.astype(np.min_scalar_type(size)), kind="stable")  # a radix sort
     ends = np.searchsorted(elements[order], np.arange(1, size))
     return list(zip(np.split(rows[order], ends), np.split(losses[order], ends), strict=True))
 

@@ -34,7 +34,7 @@ class Programs:
         self.fixed_cost: int = sum(
             node.data.size for node in matrices
         )  # once for any number of rows
-        self.row_cost = problem.width + 4 * self.lean.width  # in cells read or written
+        self.row_cost: int = problem.width + 4 * self.lean.width  # in cells read or written
 
 
 def programs_of(problem: Problem) -> Programs:
@@ -66,16 +66,12 @@ def scan(
     program = programs.full if full else programs.lean
     steady = program.steady(x[None])
     origin = program.forward(x[None], rows.block(0, 1), steady) if full else {}
-    step = max(16, BLOCK_CELLS // max(program.width, 1))
-    parts = []
+    step = max(16, BLOCK_CELLS // max(program.width, 4))
+    parts, even = [], np.full(min(step, len(span)), 1 / rows.count)
     for start in range(span.start, span.stop, step):
         stop = min(start + step, span.stop)
         values = program.forward(x[None], rows.block(start, stop), steady)
-        weights = (
-            np.full(stop - start, 1 / rows.count)
-            if rows.weights is None
-            else rows.weights[start:stop]
-        )
+        weights = even[: stop - start] if rows.weights is None else rows.weights[start:stop]
         with np.errstate(all="ignore"):
             part = _lean_sums(problem, values, weights, floors, start)
             if full:
@@ -97,10 +93,11 @@ def _lean_sums(
         part.means.append(weights @ values[piece.node][0])
         part.slopes.append(slopes_of(problem, piece, values, weights, np.arange(piece.node.size)))
     for piece, floor in zip(programs.tails, floors, strict=True):
-        losses = values[piece.node][0].T
+        losses = np.ascontiguousarray(values[piece.node][0].T)
         kept = np.flatnonzero(~(losses < floor[:, None]))  # NaN is kept, to be found
-        elements, found = np.divmod(kept, losses.shape[1])
-        part.tails.append((elements, found + start, losses[elements, found]))
+        elements = kept // losses.shape[1]
+        found = kept - elements * losses.shape[1]
+        part.tails.append((elements, found + start, losses.ravel()[kept]))
     return part
 
 

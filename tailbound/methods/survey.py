@@ -82,7 +82,7 @@ def _first_point(
 
     def near_zero(depth: float) -> Array:
         inside = np.minimum(depth, (high - low) / 2) if problem.singular else 0.0
-        return np.clip(0.0, low + inside, np.maximum(high - inside, low + inside))
+        return np.asarray(np.clip(0.0, low + inside, np.maximum(high - inside, low + inside)))
 
     with np.errstate(all="ignore"):
         middle = np.where(closed, low / 2 + high / 2, near_zero(1.0))

@@ -36,9 +36,10 @@ class Interval(NamedTuple):
     def through(self, matrix: Array) -> "Interval":
         """Bounds on `matrix @ self`."""
         if np.isfinite(self.magnitude).all():
-            middle = matrix @ ((self.low + self.high) / 2)
-            reach = np.abs(matrix) @ ((self.high - self.low) / 2)
-            return Interval(middle - reach, middle + reach)
+            rising, falling = matrix.clip(min=0), matrix.clip(max=0)
+            return Interval(
+                rising @ self.low + falling @ self.high, rising @ self.high + falling @ self.low
+            )
         terms = self.times(Interval(matrix, matrix))
         return Interval(terms.low.sum(axis=1), terms.high.sum(axis=1))
 

@@ -105,3 +105,10 @@ def test_signs_come_from_the_table_itself():
     table["rows"].append([1, 2, 3])
     with pytest.raises(InvalidInput, match="sign"):
         build(document)
+
+
+@pytest.mark.parametrize("text", ["sum(abs(A) @ x)", "abs(c) @ x", "sum(x)", "max(abs(A) @ x)"])
+@pytest.mark.parametrize("low", [1e-3, 7e-5, 0.1])
+def test_a_distant_upper_bound_does_not_blur_the_lower_one(text, low):
+    bounds = problem_of(text, {"size": 3, "lower": low, "upper": 1e13}).objective.node.bounds
+    assert bounds.low[0] == approx(eval(text, IN_NUMPY | DATA | {"x": np.full(3, low)}), rel=1e-14)
