@@ -78,7 +78,8 @@ def convergence() -> Figure:
     counts, x, z = running_means(tolerance=0.005, chains=1)
     x, z = x[:, 0], z[:, 0]
     print(
-        f"After K* = {counts[-1]:,}: x = {x[-1]:.4f}, z = {z[-1]:.4f}, F = {objective(x[-1:])[0]:.4f}, G = {x[-1] - BEST_X:.4f}"
+        f"After K* = {counts[-1]:,}: x = {x[-1]:.4f}, z = {z[-1]:.4f}, "
+        f"F = {objective(x[-1:])[0]:.4f}, G = {x[-1] - BEST_X:.4f}"
     )
     print(f"Within 0.005 from step {counts[x - BEST_X > 0.005][-1]:.1e} or so")
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4))
@@ -137,7 +138,8 @@ def rate() -> Figure:
     slope, level = np.polyfit(np.log(counts[2:]), np.log(violation[2:]), 1)
     promised = np.array([result.plan.expected_error for result in results if result.plan])
     print(
-        f"Violation against K from 10^4: slope {slope:.3f}, {promised[-1] / violation[-1]:.1f} times below the bound"
+        f"Violation against K from 10^4: slope {slope:.3f}, "
+        f"{promised[-1] / violation[-1]:.1f} times below the bound"
     )
     figure, axes = plt.subplots(figsize=(6, 3.8))
     axes.loglog(counts, promised, "k", label="the theorem: η/√K")
@@ -166,11 +168,13 @@ def decay(repeats: int = 20_000, most: int = 48, steps: int = 100) -> Figure:
     tilts = np.linspace(0, 2, 81) / pilot.std()
     by_law = max(-np.log(np.exp(tilt * (errors - threshold)).mean()) for tilt in tilts)
     print(
-        f"Chains of {steps} steps: mean G {errors.mean():.4f}, deviation {errors.std():.4f}, threshold {threshold:.4f}"
+        f"Chains of {steps} steps: mean G {errors.mean():.4f}, deviation {errors.std():.4f}, "
+        f"threshold {threshold:.4f}"
     )
     print("Frequency by N:", {n: float(frequency[n - 1]) for n in (1, 2, 4, 8, 16, 32, most)})
     print(
-        f"Rate per chain: measured {fitted:.3f}; Chernoff from the whole law {by_law:.3f}, from the mean alone {by_mean:.2g}"
+        f"Rate per chain: measured {fitted:.3f}; Chernoff from the whole law {by_law:.3f}, "
+        f"from the mean alone {by_mean:.2g}"
     )
     figure, axes = plt.subplots(figsize=(6.4, 4))
     axes.semilogy(sizes, np.exp(-by_mean * sizes), "k", label="Chernoff, from the measured mean")
