@@ -105,7 +105,7 @@ def start_round(problem: Problem, number: int, survey: Survey, at: Report, z: Ar
 
 
 def _chain_cells(problem: Problem) -> int:
-    return batch_size(problem) * 3 * programs_of(problem).row_cost + 50 * problem.domain.size
+    return int(batch_size(problem) * 3 * programs_of(problem).row_cost + 50 * problem.domain.size)
 
 
 def advance_round(context: Context, current: Round) -> int:
