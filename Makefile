@@ -17,7 +17,7 @@ demo: install
 
 test: install
 	$(PIP) -e '.[test]'
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: install
 	$(PIP) -e '.[lint,test]'
