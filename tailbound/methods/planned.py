@@ -221,7 +221,8 @@ class Planned:
 
     def _measure_on_samples(self, means: ChainMeans, quickly: bool) -> Findings:
         problem, context, least = self.problem, self.context, least_samples(self.problem)
-        most = MEASURE_CELLS // (1 + programs_of(problem).row_cost)
+        passes = min(problem.domain.size, 10)  # a batch's bound takes more with more variables
+        most = MEASURE_CELLS // (passes * (1 + programs_of(problem).row_cost))
         training = draw_training(context, 0, max(1024, min(least, most) // 2))
         at = TableOracle(context, training).report(means.average)
         wanted = min(self.state.tolerance, tolerances_of(problem, at)[0] or math.inf)
