@@ -3,7 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from tailbound.display.presenter import Display as _Display
 from tailbound.errors import InvalidInput, NumericalError, SolveFailed, TailboundError
+from tailbound.presenting import install as _install
 
 if TYPE_CHECKING:
     from tailbound.client import Client
@@ -28,6 +30,8 @@ __all__ = [
     "solve",
     "sweep",
 ]
+
+_install(_Display())
 
 # Imported on first use: the solver takes a second to load, and the command's help needs none of it.
 _MODULES = {

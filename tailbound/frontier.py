@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from tailbound.presenting import presenter
 from tailbound.results import Model, Result, Shown
 
 SOLVED = ("optimal", "completed")
@@ -40,6 +41,4 @@ class Frontier(Shown):
 
     def to_frame(self) -> Any:
         """A row for each point, with a column for each decision."""
-        from tailbound.display.records import frontier_records, to_frame
-
-        return to_frame(frontier_records(self))
+        return presenter().frame(self)

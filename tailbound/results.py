@@ -4,6 +4,8 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from tailbound.presenting import presenter
+
 Status = Literal[
     "optimal", "completed", "infeasible", "unbounded", "time_limit", "stalled", "cancelled"
 ]
@@ -17,25 +19,19 @@ class Model(BaseModel):
 
 
 class Shown(Model):
-    """Prints as a report in a terminal and in a notebook. The work is in `tailbound.display`."""
+    """Prints as a report in a terminal and in a notebook. The installed presenter does the work."""
 
     def __repr__(self) -> str:
-        from tailbound.display.terminal import as_text
-
-        return as_text(self)
+        return presenter().text(self)
 
     __str__ = __repr__
 
     def _repr_html_(self) -> str:
-        from tailbound.display.html import as_fragment
-
-        return as_fragment(self)
+        return presenter().html(self)
 
     def plot(self) -> Any:
         """A Plotly figure."""
-        from tailbound.display.figures import figure_of
-
-        return figure_of(self)
+        return presenter().figure(self)
 
 
 class Constants(Model):
@@ -80,9 +76,7 @@ class Plan(Shown):
 
     def to_frame(self) -> Any:
         """A row for each bound on the chance of missing the tolerance."""
-        from tailbound.display.records import plan_records, to_frame
-
-        return to_frame(plan_records(self))
+        return presenter().frame(self)
 
 
 class Objective(Model):
@@ -162,9 +156,7 @@ class Result(Shown):
         self, part: Literal["variables", "constraints", "risk_terms"] = "variables"
     ) -> Any:
         """A pandas frame, or a Polars frame where pandas is not installed."""
-        from tailbound.display.records import result_records, to_frame
-
-        return to_frame(result_records(self, part))
+        return presenter().frame(self, part)
 
 
 class Progress(Model):

@@ -22,10 +22,8 @@ def _inert(value: Any) -> Any:
 
 
 def _records(answer: Answer) -> records.Records:
-    if isinstance(answer, Plan):
-        return records.plan_records(answer)
-    if isinstance(answer, Frontier):
-        return records.frontier_records(answer)
+    if not isinstance(answer, Result):
+        return records.records_of(answer)
     table = records.decisions(answer)  # a file travels without its exit code, so it has the status
     rows = [(*row, answer.status) for row in table.rows]
     return records.Records(table.columns | {"status": str}, rows)

@@ -116,6 +116,17 @@ def frontier_records(frontier: Frontier) -> Records:
     return Records(columns, rows)
 
 
+def records_of(answer: object, part: str = "variables") -> Records:
+    match answer:
+        case Result():
+            return result_records(answer, part)
+        case Plan():
+            return plan_records(answer)
+        case Frontier():
+            return frontier_records(answer)
+    raise TypeError(f"a {type(answer).__name__} has no records")
+
+
 def to_frame(records: Records) -> Any:
     if find_spec("pandas") is not None:
         import pandas as pd

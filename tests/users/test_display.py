@@ -3,6 +3,9 @@
 import csv
 import io
 import json
+import pickle
+import subprocess
+import sys
 from html.parser import HTMLParser
 
 import numpy as np
@@ -49,6 +52,27 @@ def result(frontier):
 def answer(request, result, frontier):
     choices = {"result": result, "plan": result.plan, "frontier": frontier}
     return choices.get(request.param, frontier.points[0].result)
+
+
+SHOW_UNPICKLED = """
+import json, pickle, sys
+print(json.dumps([
+    [repr(each), str(each), each._repr_html_(), each.plot().to_json(), each.to_frame().to_csv()]
+    for each in pickle.load(sys.stdin.buffer)
+]))
+"""
+
+
+def test_answers_are_shown_in_a_process_that_only_unpickles_them(result, frontier):
+    answers = [result, result.plan, frontier]
+    ended = subprocess.run(
+        [sys.executable, "-c", SHOW_UNPICKLED], input=pickle.dumps(answers), capture_output=True
+    )
+    assert ended.returncode == 0, ended.stderr.decode()
+    assert json.loads(ended.stdout) == [
+        [repr(each), str(each), each._repr_html_(), each.plot().to_json(), each.to_frame().to_csv()]
+        for each in answers
+    ]
 
 
 def tags_of(page):

@@ -33,6 +33,10 @@ def test_the_public_names():
         _ = tailbound.solver
 
 
+def test_the_root_loads_no_models_and_no_views():
+    assert not imported_by("import tailbound") & (SLOW_TO_IMPORT | {"pydantic", "rich"})
+
+
 def test_help_loads_nothing_slow():
     code = "from tailbound_api.cli import app; app(['solve', '--help'])"
     assert not imported_by(code) & (SLOW_TO_IMPORT | {"httpx"})

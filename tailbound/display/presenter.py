@@ -1,0 +1,25 @@
+"""The models' presenter. Every `import tailbound` loads it, so each view is imported on use."""
+
+from typing import Any
+
+
+class Display:
+    def text(self, answer: object) -> str:
+        from tailbound.display.terminal import as_text
+
+        return as_text(answer)
+
+    def html(self, answer: object) -> str:
+        from tailbound.display.html import as_fragment
+
+        return as_fragment(answer)
+
+    def figure(self, answer: object) -> Any:
+        from tailbound.display.figures import figure_of
+
+        return figure_of(answer)
+
+    def frame(self, answer: object, part: str = "variables") -> Any:
+        from tailbound.display.records import records_of, to_frame
+
+        return to_frame(records_of(answer, part))
