@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from input import fuzzing
+from input.fuzzing import FUZZERS
 
 
 @pytest.mark.parametrize(
@@ -18,5 +18,5 @@ from input import fuzzing
     ],
 )
 def test_an_input_is_read_or_refused(name, count, least_accepted):
-    fuzzer = getattr(fuzzing, name)
+    fuzzer = FUZZERS[name]
     assert sum(fuzzer(random.Random(seed)) for seed in range(count)) >= least_accepted
