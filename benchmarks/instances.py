@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from ruamel.yaml import YAML
@@ -51,41 +51,45 @@ class Instance(ABC):
     def assess(self, point: Point) -> Quality: ...
 
 
-class Portfolio(Instance):
-    """The best mean return on the simplex, with a CVaR of at most `limit`."""
+class LimitedPortfolio(Instance):
+    """Weights `x` on the simplex, with a CVaR of at most `limit`. Subclasses give the objective."""
 
-    sense = -1
+    goal: ClassVar[dict[str, str]]
+
+    @abstractmethod
+    def objective(self, x: Array, returns: Array) -> float: ...
 
     def problem(self, columns: Sequence[str] = ()) -> dict[str, Any]:
         return {
             "variables": {"x": {"like": "r", "lower": 0, "sum": 1}},
             "data": self.data,
             "random": {"r": {"columns": "all"}},
-            "maximize": "mean(r @ x)",
-            "subject_to": {"risk": f"cvar(-r @ x, {LEVEL}) <= limit"},
-        }
-
-    def assess(self, point: Point) -> Quality:
-        returns = self.table @ point["x"]
-        excess = float(cvar(-returns)) / self.data["limit"] - 1
-        return Quality(float(returns.mean()), max(excess, 0), outside_budget(point["x"]))
-
-
-class MeanVariance(Instance):
-    def problem(self, columns: Sequence[str] = ()) -> dict[str, Any]:
-        return {
-            "variables": {"x": {"like": "r", "lower": 0, "sum": 1}},
-            "data": self.data,
-            "random": {"r": {"columns": "all"}},
-            "minimize": "0.5 * quad_form(x, sigma) - mu @ x",
+            **self.goal,
             "subject_to": {"risk": f"cvar(-r @ x, {LEVEL}) <= limit"},
         }
 
     def assess(self, point: Point) -> Quality:
         x = point["x"]
-        objective = x @ self.data["sigma"] @ x / 2 - self.data["mu"] @ x
-        excess = float(cvar(-(self.table @ x))) / self.data["limit"] - 1
-        return Quality(float(objective), max(excess, 0), outside_budget(x))
+        returns = self.table @ x
+        excess = float(cvar(-returns)) / self.data["limit"] - 1
+        return Quality(self.objective(x, returns), max(excess, 0), outside_budget(x))
+
+
+class Portfolio(LimitedPortfolio):
+    """The best mean return."""
+
+    sense = -1
+    goal: ClassVar = {"maximize": "mean(r @ x)"}
+
+    def objective(self, x: Array, returns: Array) -> float:
+        return float(returns.mean())
+
+
+class MeanVariance(LimitedPortfolio):
+    goal: ClassVar = {"minimize": "0.5 * quad_form(x, sigma) - mu @ x"}
+
+    def objective(self, x: Array, returns: Array) -> float:
+        return float(x @ self.data["sigma"] @ x / 2 - self.data["mu"] @ x)
 
 
 class Regression(Instance):

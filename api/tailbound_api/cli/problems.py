@@ -3,7 +3,8 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, redirect_stdout
-from typing import TYPE_CHECKING, Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 
@@ -14,12 +15,26 @@ from tailbound_api.cli.output import Destination, explained, tell
 if TYPE_CHECKING:
     from tailbound.client.handles import JobHandle, SweepHandle
     from tailbound.display.files import Answer
+    from tailbound.inputs import Inputs
     from tailbound.methods.pool import Pool
 
 
 def _check_place(url: str | None, in_process: bool, workers: int | None) -> None:
     if url is not None and (in_process or workers):
         raise invalid("--url", "A server has its own workers: drop --in-process and --workers.")
+
+
+def _prepare(
+    problem: Path,
+    changes: list[str] | None,
+    scenarios: Path | None,
+    as_json: bool,
+    output: list[Path] | None,
+) -> "tuple[Inputs, Callable[[Answer], NoReturn]]":
+    """The inputs, and what delivers their answer. The outputs are checked before any work."""
+    inputs = given.read_problem(problem, changes, scenarios)
+    destination = Destination(as_json, output, [problem, *inputs.files()])
+    return inputs, lambda answer: destination.finish(answer, inputs.spec.name or problem.stem)
 
 
 def _pool(in_process: bool, workers: int | None) -> "AbstractContextManager[Pool]":
@@ -76,8 +91,7 @@ def solve(
     """
     with explained(problem):
         _check_place(url, in_process, workers)
-        inputs = given.read_problem(problem, changes, scenarios)
-        destination = Destination(as_json, output, [problem, *inputs.files()])
+        inputs, finish = _prepare(problem, changes, scenarios, as_json, output)
         if url is not None:
             from tailbound.client.submitting import submit_job
 
@@ -87,7 +101,7 @@ def solve(
 
             pool = _pool(in_process, workers)
             answer = _run_here(lambda: solve_on(pool, Loaded(inputs), progress))
-        destination.finish(answer, inputs.spec.name or problem.stem)
+        finish(answer)
 
 
 def sweep(
@@ -108,8 +122,7 @@ def sweep(
     with explained(problem):
         _check_place(url, in_process, workers)
         numbers = given.read_values(values)
-        inputs = given.read_problem(problem, changes, scenarios)
-        destination = Destination(as_json, output, [problem, *inputs.files()])
+        inputs, finish = _prepare(problem, changes, scenarios, as_json, output)
         if url is not None:
             from tailbound.client.submitting import submit_sweep
 
@@ -120,7 +133,7 @@ def sweep(
 
             pool = _pool(in_process, workers)
             answer = _run_here(lambda: sweep_on(pool, Loaded(inputs), parameter, numbers, progress))
-        destination.finish(answer, inputs.spec.name or problem.stem)
+        finish(answer)
 
 
 def plan(
@@ -134,8 +147,7 @@ def plan(
 ) -> None:
     """Show the planned method's steps, time and guarantees."""
     with explained(problem):
-        inputs = given.read_problem(problem, changes, scenarios)
-        destination = Destination(as_json, output, [problem, *inputs.files()])
+        inputs, finish = _prepare(problem, changes, scenarios, as_json, output)
         if url is not None:
             from tailbound.client.submitting import request_plan
 
@@ -144,4 +156,4 @@ def plan(
             from tailbound.runs import Loaded
 
             answer = Loaded(inputs).plan()
-        destination.finish(answer, inputs.spec.name or problem.stem)
+        finish(answer)
