@@ -15,6 +15,7 @@ from tailbound.problem.spec import ProblemSpec
 from tailbound_api import refusals
 from tailbound_api.access import GUARDED, Guard
 from tailbound_api.routes import datasets, health, jobs, sweeps
+from tailbound_api.web import drafts
 from tailbound_api.web import routes as web
 from tailbound_service.metrics import Metrics
 from tailbound_service.service import Service
@@ -33,7 +34,8 @@ def create_app(service: Service) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.service = service
-    for router in (jobs.router, sweeps.router, datasets.router, health.router, web.api, web.page):
+    routers = [part.router for part in (jobs, sweeps, datasets, drafts, health)]
+    for router in (*routers, web.api, web.page):
         app.include_router(router)
     refusals.install(app)
     token = service.settings.token

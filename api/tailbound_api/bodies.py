@@ -58,11 +58,14 @@ async def save(request: Request, path: Path, limits: Limits) -> None:
             await run_in_threadpool(write, block)
 
 
+async def document_bytes(request: Request, limits: Limits) -> bytes:
+    declared_size(request, limits, "request_bytes")
+    return b"".join([block async for block in _blocks(request, limits, "request_bytes")])
+
+
 async def on_document(request: Request, limits: Limits, use: Callable[[dict[str, Any]], T]) -> T:
     """Parse a JSON or YAML body and use it, both off the event loop."""
-    declared_size(request, limits, "request_bytes")
-    content = b"".join([block async for block in _blocks(request, limits, "request_bytes")])
-    return await run_in_threadpool(using, content, limits, use)
+    return await run_in_threadpool(using, await document_bytes(request, limits), limits, use)
 
 
 def using(content: bytes, limits: Limits, use: Callable[[dict[str, Any]], T]) -> T:

@@ -1,14 +1,13 @@
 """The first view: the editor, its errors, tables and the plan."""
 
-import json
 import math
 
 import pytest
 from playwright.sync_api import expect
 from pytest import approx
 
-from tailbound.examples import catalogue, example
-from tailbound.problem.document import parse_document
+from serving import until
+from tailbound.examples import example
 from web.browsing import card, drop, edit, editor, pick, press, rows, solve, tile, traces
 
 MEAN_OF_A = """variables: {x: {lower: 1, upper: 2}}
@@ -113,17 +112,36 @@ def test_the_plan_of_the_paper(page):
     expect(page.get_by_text("The problem has changed")).to_be_visible()
 
 
-def test_a_stored_problem_is_written_back_as_the_same_problem(page):
-    awkward = ["true", "No", "1e3", "0x1F", "-1", "a: b", "a #b", "", " a", "é", "[a]", "a, b", "~"]
-    problems = [parse_document(each.text.encode()).data for each in catalogue()]
-    problems.append({"list": awkward, "keys": {word: word for word in awkward}, "empty": {}})
-    problems.append({"seed": 2**63 - 1, "sizes": [1e-7, 1e21, -0.5]})
-    for problem in problems:
-        text = page.evaluate(
-            "json => import('./static/yaml.js').then(yaml => yaml.toYaml(yaml.fromJson(json)))",
-            json.dumps(problem),
-        )
-        assert parse_document(text.encode()).data == problem
+def test_what_is_typed_while_a_table_is_being_named_is_kept(page):
+    editor(page).fill(MEAN_OF_A)
+    held = []
+    page.route("**/scenario-file?name=new.csv", lambda route: held.append(route), times=1)
+    drop(page, "new.csv", "a,b\n1.5,2\n2.5,4\n")
+    expect(page.get_by_text("2 rows × 2 columns")).to_be_visible()
+    edit(page, "upper: 2", "upper: 3")
+    until(lambda: page.title() and held)[0].continue_()  # a call to the page lets the route fire
+    expected = MEAN_OF_A.replace("upper: 2", "upper: 3").replace("old.csv", "new.csv")
+    expect(editor(page)).to_have_value(expected)
+
+
+def test_a_table_dropped_on_broken_text_is_asked_for_by_name(page):
+    editor(page).fill(MEAN_OF_A + "data: [")
+    with page.expect_response("**/scenario-file?name=new.csv"):
+        drop(page, "new.csv", "a,b\n1.5,2\n2.5,4\n")
+    press(page, "Sweep…")
+    expect(page.locator(".faults")).to_contain_text("Line 5 is not valid YAML")
+    edit(page, "data: [", "")
+    press(page, "Solve")
+    expect(page.locator(".faults")).to_contain_text("or write new.csv here")
+
+
+def test_the_sweep_form_offers_the_plain_numbers(page):
+    editor(page).fill("data: {costs: {file: c.csv, skip_rows: 2}, v: [1], cap: 4, level: 0.9}")
+    press(page, "Sweep…")
+    expect(page.locator("form.sweep option")).to_have_text(["cap", "level"])
+    expect(page.get_by_label("To", exact=True)).to_have_value("6")
+    press(page, "Sweep…")
+    expect(page.locator("form.sweep")).to_have_count(0)
 
 
 def test_an_example_s_table_is_served_whole(server):

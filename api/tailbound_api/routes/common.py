@@ -8,6 +8,7 @@ from typing import Annotated, Any, TypeVar
 from fastapi import Header, Query, Request
 
 from tailbound.jobs import Job, Sweep
+from tailbound.problem.spec import ProblemSpec
 from tailbound_service.service import Service
 
 Ending = TypeVar("Ending", Job, Sweep)
@@ -36,6 +37,11 @@ IdempotencyKey = Annotated[
 def service_of(request: Request) -> Service:
     service: Service = request.app.state.service
     return service
+
+
+def stored_problem(service: Service, job: str) -> str:
+    """As JSON: the keys that were submitted, in their standard form."""
+    return ProblemSpec.model_validate(service.problem(job)).model_dump_json(exclude_unset=True)
 
 
 def document_body(model: str) -> dict[str, Any]:

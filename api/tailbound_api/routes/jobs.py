@@ -6,7 +6,6 @@ from fastapi import APIRouter, Query, Request, Response
 from starlette.concurrency import run_in_threadpool
 
 from tailbound.jobs import History, Job, JobList, State
-from tailbound.problem.spec import ProblemSpec
 from tailbound.results import Plan, Result
 from tailbound_api.bodies import on_document
 from tailbound_api.refusals import documented
@@ -19,6 +18,7 @@ from tailbound_api.routes.common import (
     awaited,
     document_body,
     service_of,
+    stored_problem,
 )
 from tailbound_service.intake import with_dataset
 from tailbound_service.submissions import Submission
@@ -92,9 +92,7 @@ def get_history(
 )
 def get_problem(request: Request, id: str) -> Response:
     """The keys that were submitted, in their standard form. An infinite bound is the text inf."""
-    spec = ProblemSpec.model_validate(service_of(request).problem(id))
-    content = spec.model_dump_json(exclude_unset=True)
-    return Response(content, media_type=JSON)
+    return Response(stored_problem(service_of(request), id), media_type=JSON)
 
 
 @router.post("/jobs/{id}/cancel", responses=documented(404, 507))

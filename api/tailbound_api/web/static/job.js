@@ -1,45 +1,12 @@
 // One job: its bounds as they close, and then its result.
 
-import { hasEnded, insist, post, send, watch } from "./api.js";
+import { hasEnded, insist, send, watch } from "./api.js";
 import { axis, chart, colour, draw, purgeCharts } from "./charts.js";
-import { action, card, download, fill, h, notes, pill, prose, tiles } from "./dom.js";
-import { alike, duration, moment, number } from "./format.js";
+import { card, download, fill, h, notes, prose, tiles } from "./dom.js";
+import { alike, duration, number } from "./format.js";
+import { heading } from "./heading.js";
 import { planSummary } from "./plan.js";
 import { headline, lacksOptimum, resultColumns } from "./result.js";
-import { editProblemOf } from "./workbench.js";
-
-/** The heading and buttons of a job or sweep. `job` is the one whose problem Edit opens; `save` downloads. */
-export function heading(path, work, job, save) {
-  const outlet = h("div");
-  const name = work.name ?? "Unnamed problem";
-  document.title = `${name} · Tailbound`;
-  async function remove() {
-    if (!confirm("Delete this for good?")) return;
-    await send("DELETE", path);
-    location.hash = "#/jobs";
-  }
-  const parent = work.sweep && [
-    " · ",
-    h("a", { href: `#/sweeps/${work.sweep}` }, "a point of a sweep"),
-  ];
-  const title = h(
-    "div.grow",
-    h("div.row", h("h1", name), pill(work.status ?? work.state)),
-    h("p.muted", moment(work.created_at), " · ", h("a", { href: `#/${path}` }, work.id), parent),
-  );
-  const ending = hasEnded(work)
-    ? !work.sweep && action("Delete", remove, outlet, "quiet")
-    : action("Cancel", () => post(`${path}/cancel`), outlet);
-  const edit = job && action("Edit problem", () => editProblemOf(job), outlet);
-  return [
-    h(
-      "div.row.heading",
-      title,
-      h("div.row", edit, save && action("Download", save, outlet), ending),
-    ),
-    outlet,
-  ];
-}
 
 /** The objective's axis. A first bound can be so far off that it would flatten the rest. */
 function rangeOf(points) {

@@ -3,46 +3,47 @@
 import { Refusal, get, post, send } from "./api.js";
 import { purgeCharts } from "./charts.js";
 import { button, card, download, filePicker, fill, h, prose } from "./dom.js";
+import {
+  draft,
+  keepDraft,
+  mayReplace,
+  outline,
+  postText,
+  takeOpening,
+  withScenarioFile,
+} from "./draft.js";
 import { Editor } from "./editor.js";
 import { planSummary } from "./plan.js";
-import { sweepForm } from "./sweep.js";
+import { sweepForm } from "./sweep-form.js";
 import { TablePanel } from "./table.js";
-import {
-  dataNumbers,
-  fromJson,
-  needsTable,
-  scenarioFile,
-  toYaml,
-  withScenarioFile,
-} from "./yaml.js";
 
-const DRAFT = "tailbound.draft.1";
 const PROBLEM_FILE = /\.(ya?ml|json)$/i;
 
-/** Kept in the tab, over a reload. `loaded` is the text before the user's own edits. */
-const draft = JSON.parse(sessionStorage.getItem(DRAFT)) ?? {
-  text: null,
-  loaded: null,
-  dataset: null,
-};
 const editor = new Editor(changed);
 const tablePanel = new TablePanel(() => {
   draft.dataset = tablePanel.dataset?.id ?? null;
-  if (tablePanel.dataset) editor.text = withScenarioFile(editor.text, tablePanel.dataset.name);
+  naming = nameTable(tablePanel.dataset);
   changed();
 });
 const faults = h("div.faults.stack", { role: "alert" });
 const plan = h("div");
-let opening = null;
+/** Settles once the latest table's name is in the text. */
+let naming = Promise.resolve();
 
 function changed() {
   draft.text = editor.text;
   plan.classList.add("stale");
-  try {
-    sessionStorage.setItem(DRAFT, JSON.stringify(draft));
-  } catch {
-    sessionStorage.removeItem(DRAFT); // too large to keep; an older draft would mislead
-  }
+  keepDraft();
+}
+
+/** Puts the table's name in `scenarios.file`. If that fails, `submission` asks for it later. */
+async function nameTable(dataset) {
+  if (!dataset) return;
+  const { text } = editor;
+  const named = await withScenarioFile(text, dataset.name).catch(() => text);
+  if (named === text || dataset !== tablePanel.dataset) return;
+  if (editor.text === text) editor.text = named;
+  else await nameTable(dataset); // what was typed meanwhile must not be lost
 }
 
 function showFaults(list) {
@@ -67,9 +68,6 @@ async function attempt(step) {
   await step().catch((error) => showFaults(error.faults ?? [error]));
   controls.disabled = false;
 }
-
-const mayReplace = () =>
-  draft.text === draft.loaded || confirm("Replace the problem that you have edited?");
 
 function load(text) {
   draft.loaded = text.replace(/\r\n?/g, "\n");
@@ -96,29 +94,22 @@ async function openProblem(file) {
     load(text.includes("\ufffd") ? new TextDecoder("windows-1252").decode(bytes) : text);
 }
 
-/** Goes to the editor with a stored job's problem and its table. */
-export async function editProblemOf(job) {
-  const problem = fromJson(await (await send("GET", `jobs/${job}/problem`)).text());
-  const { dataset: id, ...rest } = problem.scenarios ?? {};
-  const dataset = id ? await get(`datasets/${id}`).catch(() => null) : null;
-  if (dataset) problem.scenarios = { file: dataset.name, ...rest };
-  if (!mayReplace()) return;
-  opening = { text: toYaml(problem), dataset };
-  location.hash = "#/";
-}
-
-/** The dataset to run on. A problem never runs on a table other than the one that it names. */
-async function query() {
+/** The text, and the dataset to run it on: never a table other than the one that it names. */
+async function submission() {
   await tablePanel.ready;
-  const [file, { dataset }] = [scenarioFile(editor.text), tablePanel];
-  if (!needsTable(editor.text)) return {};
-  if (!file || file.name === dataset?.name) return { dataset: dataset?.id };
+  await naming;
+  const [{ text }, { dataset }] = [editor, tablePanel];
+  const { file, needs_table } = await outline(text);
+  if (!needs_table) return { text, query: {} };
+  if (!file || file.name === dataset?.name) return { text, query: { dataset: dataset?.id } };
   const message = `Drop ${file.name} on this page${dataset ? `, or write ${dataset.name} here` : ""}.`;
   throw new Refusal(422, { errors: [{ path: "scenarios.file", message, line: file.line }] });
 }
 
-const submit = async (path) =>
-  post(path, { query: await query(), body: editor.text, type: "application/yaml" });
+async function submit(path) {
+  const { text, query } = await submission();
+  return postText(path, text, query);
+}
 
 async function solve() {
   location.hash = `#/jobs/${(await submit("jobs")).id}`;
@@ -140,8 +131,9 @@ async function previewPlan() {
 }
 
 async function sweep(request) {
-  const body = JSON.stringify({ ...request, problem: editor.text });
-  const { id } = await post("sweeps", { query: await query(), body, type: "application/json" });
+  const { text, query } = await submission();
+  const body = JSON.stringify({ ...request, problem: text });
+  const { id } = await post("sweeps", { query, body, type: "application/json" });
   location.hash = `#/sweeps/${id}`;
 }
 
@@ -158,12 +150,10 @@ function examplePicker(examples) {
 
 function problemCard(examples) {
   const sweeping = h("div");
-  function toggleSweep() {
-    fill(
-      sweeping,
-      !sweeping.firstChild &&
-        sweepForm(dataNumbers(editor.text), (request) => attempt(() => sweep(request))),
-    );
+  async function offerSweep() {
+    const numbers = new Map(Object.entries((await outline(editor.text)).numbers));
+    const start = (request) => attempt(() => sweep(request));
+    fill(sweeping, sweepForm(numbers, start));
     sweeping.scrollIntoView({ block: "nearest" });
   }
   const save = button("Save", () => download("problem.yaml", editor.text));
@@ -181,7 +171,7 @@ function problemCard(examples) {
       "div.row",
       button("Solve", () => attempt(solve), "primary"),
       button("Preview plan", () => attempt(previewPlan)),
-      button("Sweep…", toggleSweep),
+      button("Sweep…", () => (sweeping.firstChild ? fill(sweeping) : attempt(offerSweep))),
       h("span.muted.hint", "Ctrl + Enter solves"),
     ),
     sweeping,
@@ -214,10 +204,10 @@ function listen(signal) {
 }
 
 async function restore(examples) {
+  const opening = takeOpening();
   if (opening) {
     load(opening.text);
     tablePanel.show(opening.dataset);
-    opening = null;
   } else if (draft.text === null) {
     await loadExample(examples[0]);
   } else if (editor.text !== draft.text) {

@@ -1,0 +1,61 @@
+"""The editor's routes. A draft is a problem's text, which the page itself never parses."""
+
+import json
+from contextlib import suppress
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Request
+from pydantic import BaseModel, Field
+from starlette.concurrency import run_in_threadpool
+
+from tailbound.jobs import Dataset
+from tailbound.problem.document import parse_document
+from tailbound_api.bodies import document_bytes
+from tailbound_api.refusals import documented
+from tailbound_api.routes.common import document_body, service_of, stored_problem
+from tailbound_api.web.outline import Outline, outline_of, with_scenario_file
+from tailbound_api.web.writing import to_yaml
+from tailbound_service.errors import NotFound
+
+router = APIRouter(prefix="/v1", tags=["drafts"])
+PROBLEM = document_body("ProblemSpec")
+
+
+class Draft(BaseModel):
+    text: str
+
+
+class JobDraft(Draft):
+    dataset: Dataset | None = Field(description="The table that `scenarios.file` stands for")
+
+
+@router.post("/drafts/outline", openapi_extra=PROBLEM, responses=documented(413, 422))
+async def outline_draft(request: Request) -> Outline:
+    """The table and the numbers that a problem names. Only its syntax is checked."""
+    limits = service_of(request).settings.limits
+    content = await document_bytes(request, limits)
+    return await run_in_threadpool(lambda: outline_of(parse_document(content, limits)))
+
+
+@router.post("/drafts/scenario-file", openapi_extra=PROBLEM, responses=documented(413))
+async def set_scenario_file(
+    request: Request, name: Annotated[str, Query(min_length=1, description="The file's new name")]
+) -> Draft:
+    """The same text with another name in `scenarios.file`, if it has that key."""
+    limits = service_of(request).settings.limits
+    content = await document_bytes(request, limits)
+    return Draft(text=await run_in_threadpool(with_scenario_file, content, name, limits))
+
+
+@router.get("/jobs/{id}/draft", responses=documented(404))
+def get_draft(request: Request, id: str) -> JobDraft:
+    """The job's problem as YAML. Its scenario table, while it is stored, is named as a file."""
+    service = service_of(request)
+    problem, dataset = json.loads(stored_problem(service, id)), None
+    scenarios = dict(problem.get("scenarios") or {})
+    if named := scenarios.pop("dataset", None):
+        with suppress(NotFound):
+            dataset = service.datasets.get(named)
+            scenarios.pop("file", None)
+            problem["scenarios"] = {"file": dataset.name} | scenarios
+    return JobDraft(text=to_yaml(problem), dataset=dataset)
