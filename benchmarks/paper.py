@@ -16,10 +16,10 @@ from matplotlib.figure import Figure
 import tailbound
 from tailbound.arrays import Array
 from tailbound.kernels.generate import slots_of
-from tailbound.methods.guarantee import divergence
-from tailbound.methods.plan import make_plan
 from tailbound.methods.planned import advance_chains, start_planned
-from tailbound.methods.schedule import Schedule
+from tailbound.planning.guarantee import divergence
+from tailbound.planning.plan import make_plan
+from tailbound.planning.schedule import Schedule
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
@@ -50,7 +50,7 @@ def running_means(stops: Iterable[int] | None = None, **options: Any) -> tuple[A
         span = range(int(start), int(stop))
         state.slots = advance_chains(
             problem, slots=state.slots, first=0, span=span, schedule=schedule, clips=state.clips
-        )[0]
+        ).slots
         means.append(
             state.slots[:, [slots.x_sum.start, slots.z_sum.start]] / (stop * plan.step_size)
         )

@@ -10,9 +10,9 @@ import numpy as np
 
 from benchmarks.instances import factor
 from benchmarks.serving import Json, command, peak_memory, serving
+from tailbound.execution.context import Context
 from tailbound.local import local_pool
-from tailbound.methods.context import Context
-from tailbound.methods.passes import TableOracle
+from tailbound.oracles.table import TableOracle
 from tailbound.problem.build import build_problem
 from tailbound.problem.document import parse_spec
 from tailbound.tables.read import table_from

@@ -9,9 +9,9 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from tailbound.errors import invalid
+from tailbound.execution.pool import LocalPool, Pool
 from tailbound.frontier import Frontier
 from tailbound.inputs import ProblemLike, gather
-from tailbound.methods.pool import LocalPool, Pool
 from tailbound.results import Plan, Result
 from tailbound.runs import Loaded, solve_on, sweep_on
 

@@ -5,14 +5,14 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 
 from tailbound.display.progress import ProgressBar, of_sweep
+from tailbound.driver import loop as driver
 from tailbound.errors import InvalidInput, SolveFailed, invalid
+from tailbound.execution.observer import Observer
+from tailbound.execution.pool import Pool
 from tailbound.frontier import SOLVED, Frontier, Point
 from tailbound.inputs import Inputs, sweep_values, under
 from tailbound.interrupts import CtrlC, Interrupted
-from tailbound.methods import driver
-from tailbound.methods.observer import Observer
-from tailbound.methods.plan import admit, make_plan
-from tailbound.methods.pool import Pool
+from tailbound.planning.plan import admit, make_plan
 from tailbound.problem.build import build_problem
 from tailbound.problem.model import Problem
 from tailbound.problem.spec import DataSource, ScenariosSpec

@@ -1,9 +1,9 @@
 """Solve a problem document in this process, with the library alone."""
 
-from tailbound.methods.driver import run
-from tailbound.methods.observer import Observer
-from tailbound.methods.plan import admit
-from tailbound.methods.pool import LocalPool
+from tailbound.driver.loop import run
+from tailbound.execution.observer import Observer
+from tailbound.execution.pool import LocalPool
+from tailbound.planning.plan import admit
 from tailbound.problem.build import build_problem
 from tailbound.problem.document import parse_spec
 

@@ -52,7 +52,7 @@ def serve(settings: Settings) -> None:
 def _run(settings: Settings, listener: socket.socket, database: Database, pool: "RayPool") -> None:
     from threadpoolctl import threadpool_limits
 
-    from tailbound.methods.driver import warm_up
+    from tailbound.driver.loop import warm_up
     from tailbound_api.app import create_app
     from tailbound_service.service import Service
 

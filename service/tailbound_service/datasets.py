@@ -22,7 +22,7 @@ from tailbound_service.folder import require_room, sync
 from tailbound_service.schema import dataset_uses, datasets, jobs
 from tailbound_service.store import IS_UNENDED
 from tailbound_workers.actor import touch
-from tailbound_workers.cargo import IDLE_TABLES
+from tailbound_workers.payloads import IDLE_TABLES
 from tailbound_workers.pool import RayPool
 
 PARSERS = 2  # uploads parsed at once; each may need several times its size in memory

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from tailbound.driver import loop as driver
 from tailbound.errors import invalid, shorten
 from tailbound.inputs import under
 from tailbound.limits import Limits
-from tailbound.methods import driver
 from tailbound.problem.build import build_problem
 from tailbound.problem.document import parse_spec
 from tailbound.problem.model import Problem

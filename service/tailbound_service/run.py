@@ -10,12 +10,12 @@ from dataclasses import dataclass
 from sqlalchemy import RowMapping
 from sqlalchemy.exc import OperationalError
 
+from tailbound.driver import loop as driver
 from tailbound.errors import InvalidInput, NumericalError, SolveFailed, TailboundError
+from tailbound.execution.observer import Observer
+from tailbound.execution.pool import LocalPool, Pool
 from tailbound.jobs import ErrorKind
-from tailbound.methods import driver
-from tailbound.methods.observer import Observer
-from tailbound.methods.plan import admit
-from tailbound.methods.pool import LocalPool, Pool
+from tailbound.planning.plan import admit
 from tailbound.problem.model import Problem
 from tailbound.results import HistoryPoint, Progress, Result
 from tailbound_service.errors import DiskFull

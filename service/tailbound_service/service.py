@@ -7,7 +7,7 @@ import time
 from tailbound.errors import InvalidInput, invalid
 from tailbound.inputs import sweep_values
 from tailbound.jobs import History, Job, JobList, State, Sweep
-from tailbound.methods.plan import admit, make_plan
+from tailbound.planning.plan import admit, make_plan
 from tailbound.problem.document import parse_spec
 from tailbound.results import Plan
 from tailbound_service.database import Database

@@ -2,6 +2,7 @@
 
 import hashlib
 import importlib.util
+import inspect
 import os
 import sys
 import tempfile
@@ -13,7 +14,8 @@ from typing import Any
 
 from tailbound.kernels import projections
 from tailbound.kernels.jit import jit
-from tailbound.problem import atoms
+from tailbound.problem.expressions import atoms
+from tailbound.problem.risk import MEASURES
 
 Advance = Callable[..., None]
 _LOADING = threading.Lock()
@@ -27,6 +29,8 @@ def _atom_functions() -> dict[str, Any]:
         found |= {f"{name}_value": choice.value, f"{name}_first": choice.picks_first}
     for name, reduction in atoms.REDUCTIONS.items():
         found |= {f"{name}_loop": reduction.loop, f"{name}_slope": reduction.slope}
+    for kind in MEASURES:
+        found |= {f"{kind.name}_value": kind.disutility, f"{kind.name}_slope": kind.marginal}
     return {name: jit(function, cache=False) for name, function in found.items()}
 
 
@@ -70,7 +74,12 @@ def _scratch() -> tempfile.TemporaryDirectory[str]:
 @cache
 def _load(source: str, folder: Path) -> Advance:
     digest = hashlib.sha256(source.encode())
-    for inlined in (atoms.__file__, projections.__file__, __file__):
+    for inlined in (
+        atoms.__file__,
+        projections.__file__,
+        __file__,
+        *map(inspect.getfile, MEASURES),
+    ):
         digest.update(Path(inlined).read_bytes())
     name = f"tailbound_kernel_{digest.hexdigest()[:32]}"
     path = folder / f"{name}.py"

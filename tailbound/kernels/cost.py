@@ -3,8 +3,10 @@
 import math
 
 from tailbound.kernels.generate import draws_per_step, is_scalar
+from tailbound.problem.expressions.linear import MatVec
+from tailbound.problem.expressions.node import in_order
+from tailbound.problem.expressions.nonlinear import Elementwise, Reduction
 from tailbound.problem.model import Problem
-from tailbound.problem.node import in_order
 
 TRANSCENDENTAL = ("exp", "log", "logistic", "power", "log_sum_exp")
 LATENCY = 10e-9  # of one small chain, whose steps depend on each other
@@ -15,10 +17,11 @@ def chain_seconds(problem: Problem) -> float:
     work = 0.0
     for node in in_order(problem.roots):
         elements = max(item.size for item in (node, *node.args))
-        if node.op == "matvec":
-            work += 0.25 * node.data.size
-        elif node.op != "const":
-            work += elements * (20 if node.op in TRANSCENDENTAL else 0.5)
+        if isinstance(node.op, MatVec):
+            work += 0.25 * node.op.matrix.size
+        elif not node.is_constant:
+            dear = isinstance(node.op, Elementwise | Reduction) and node.op.name in TRANSCENDENTAL
+            work += elements * (20 if dear else 0.5)
     work *= 0.2 if is_scalar(problem) else 1.0
     work += sum(4 * len(variable.lower) for variable in problem.domain.budgets)
     for source in problem.sources:

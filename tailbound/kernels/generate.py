@@ -11,10 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from tailbound.arrays import AnyArray, Array
-from tailbound.kernels.emit import Emitter, Writer
+from tailbound.kernels.emit import Emitter
 from tailbound.kernels.streams import VECTOR_LANES
+from tailbound.kernels.writer import Writer
+from tailbound.problem.expressions.node import Decision, Node, Random, in_order
 from tailbound.problem.model import Problem
-from tailbound.problem.node import Node, in_order
 
 LANES = 32  # chains in one call
 SIGNATURE = "void(f8[::1], i8, f8[::1], f8[::1], f8[::1], i8[::1])"
@@ -64,12 +65,12 @@ class Kernel:
     side_by_side: bool  # the state is slots × LANES; otherwise chains × slots
 
 
-def cvar_nodes(problem: Problem) -> list[Node]:
-    return [term.node for term in problem.terms if term.level is not None]
+def threshold_nodes(problem: Problem) -> list[Node]:
+    return [term.node for term in problem.terms if not term.measure.additive]
 
 
 def slots_of(problem: Problem) -> Slots:
-    thresholds = sum(node.size for node in cvar_nodes(problem))
+    thresholds = sum(node.size for node in threshold_nodes(problem))
     return Slots(problem.domain.size, thresholds, problem.row_count - 1)
 
 
@@ -96,13 +97,17 @@ class _Algorithm:
         self.out = Writer()
         self.emit = Emitter(self.out, self.nodes)
         used = {
-            node.data: f"v{self.emit.number[node]}" for node in self.nodes if node.op == "variable"
+            node.op.variable: f"v{self.emit.number[node]}"
+            for node in self.nodes
+            if isinstance(node.op, Decision)
         }
         self.names = {v: used.get(v, f"idle{k}") for k, v in enumerate(problem.domain.variables)}
         self.held: list[tuple[str, int]] = []  # the local name and size of each run of slots
         for variable, name in self.names.items():
             self.held.append((name, len(variable.lower)))
-        self.held += [(f"u{self.emit.number[node]}", node.size) for node in cvar_nodes(problem)]
+        self.held += [
+            (f"u{self.emit.number[node]}", node.size) for node in threshold_nodes(problem)
+        ]
         self.held += [(f"z{k}", root.size) for k, root in enumerate(problem.roots[1:])]
         self.averaged = [pair for pair in self.held if not pair[0].startswith("u")]
         self.held += [(f"sum_{name}", size) for name, size in self.averaged]
@@ -174,8 +179,8 @@ class _Algorithm:
 
     def _forward(self, nodes: list[Node], draw: int) -> None:
         for node in nodes:
-            if node.op == "random":
-                before = sum(source.size for source in self.problem.sources[: node.data])
+            if isinstance(node.op, Random):
+                before = sum(source.size for source in self.problem.sources[: node.op.source])
                 row = f"({draws_per_step(self.problem)} * k + {draw}) * lanes + c"
                 with self.out.each(node.size) as i:
                     place = f"{before} * block + ({row}) * {node.size} + {i}"
@@ -205,7 +210,7 @@ class _Algorithm:
             elif coupled:
                 out.line(f"onto_ball({out.whole(x, size)}, {out.constant(variable.radius or 0.0)})")
         first = 0
-        for node in cvar_nodes(self.problem):
+        for node in threshold_nodes(self.problem):
             clips = out.constant(self.clips[first : first + node.size])
             with out.each(node.size) as i:
                 u, clip = self.emit.name("u", node, i), self.out.element(clips, node.size, i)

@@ -1,1 +1,1 @@
-"""The plan, the two methods and their certificates."""
+"""The planned, adaptive and sampled methods, and their chains."""

@@ -8,29 +8,30 @@ from functools import partial
 import numpy as np
 
 from tailbound.arrays import Array
+from tailbound.certificates.certified import CertifiedPoint
+from tailbound.certificates.tolerances import tolerances_of
+from tailbound.execution.context import Context
 from tailbound.kernels.cost import seconds_per_step
 from tailbound.kernels.generate import LANES, Kernel, draws_per_step, generate, slots_of
 from tailbound.kernels.projections import project
 from tailbound.kernels.samplers import BlockSampler
 from tailbound.methods.chains import LISTED, ChainMeans, node_name
-from tailbound.methods.context import Context
-from tailbound.methods.findings import Findings, exact_findings
-from tailbound.methods.passes import TableOracle
-from tailbound.methods.plan import first_point, threshold_clips
-from tailbound.methods.refinement import Refinement, RefinementState, start_refinement
-from tailbound.methods.report import Report, tolerances_of
 from tailbound.methods.sampled import draw_training
-from tailbound.methods.scan import programs_of
-from tailbound.methods.schedule import Schedule
-from tailbound.methods.survey import sample_of, survey
 from tailbound.methods.validation import (
-    advance_look,
+    advance_stage,
     conclude,
     least_samples,
     samples_for,
-    start_look,
+    start_stage,
 )
+from tailbound.oracles.evaluators import evaluators_of
+from tailbound.oracles.metrics import PointMetrics
+from tailbound.oracles.scaling import sample_of, scaling_of
+from tailbound.oracles.table import TableOracle
+from tailbound.planning.plan import first_point, threshold_clips
+from tailbound.planning.schedule import Schedule
 from tailbound.problem.model import Problem
+from tailbound.refinement.loop import Refinement, RefinementState, certified_point, start_refinement
 from tailbound.results import Plan, Status
 
 SEGMENT_SECONDS = 0.25
@@ -48,11 +49,11 @@ class PlannedState:
     nodes: list[str]
     tolerance: float
     done: int = 0
-    glimpse: Report | None = None  # of the running average, on a small sample
+    glimpse: PointMetrics | None = None  # of the running average, on a small sample
     glimpses: int = 0
     refinement: RefinementState | None = None
     steps: int = 0
-    found: Findings | None = None
+    found: CertifiedPoint | None = None
     ended: bool = False
 
 
@@ -66,10 +67,17 @@ def start_planned(problem: Problem, plan: Plan, start: Array | None) -> PlannedS
     )
 
 
+@dataclass(frozen=True)
+class Segment:
+    slots: Array
+    seconds: float
+    node: str
+
+
 def advance_chains(
     problem: Problem, *, slots: Array, first: int, span: range, schedule: Schedule, clips: Array
-) -> tuple[Array, float, str]:
-    """Take the steps of `span` on the chains from `first` on. Also gives the seconds and node."""
+) -> Segment:
+    """Take the steps of `span` on the chains from `first` on."""
     from tailbound.kernels.compiled import load
 
     kernel = problem.cached(Kernel, lambda problem: generate(problem, clips))
@@ -91,7 +99,7 @@ def advance_chains(
             samples = sampler.fill(draws * k, draws * count)
             advance(flat, lanes, steps[:count], samples, kernel.numbers, kernel.indices)
         group[:] = view
-    return slots, time.perf_counter() - start, node_name()
+    return Segment(slots, time.perf_counter() - start, node_name())
 
 
 class Planned:
@@ -140,10 +148,10 @@ class Planned:
         means.average = project(self.problem.domain, means.average)  # a long sum's rounding
         return means
 
-    def findings(self) -> Findings | None:
+    def certified(self) -> CertifiedPoint | None:
         return self.state.found
 
-    def glimpse(self) -> Report | None:
+    def glimpse(self) -> PointMetrics | None:
         return self.state.glimpse
 
     def step(self) -> None:
@@ -174,19 +182,19 @@ class Planned:
         )
         with context.timed("chains"):
             answers = context.run([self._task(ends[k], ends[k + 1], span) for k in range(groups)])
-        slots = np.concatenate([answer[0] for answer in answers])
+        slots = np.concatenate([answer.slots for answer in answers])
         if not np.isfinite(slots).all():
             raise TableOracle(context, sample_of(self.problem)).overflow(self.chains.average)
-        nodes = [node for part, _, node in answers for _ in part[:LISTED]]
+        nodes = [answer.node for answer in answers for _ in answer.slots[:LISTED]]
         state.slots, state.nodes, state.done = slots, nodes[:LISTED], span.stop
-        busy = sum(answer[1] for answer in answers) / min(workers, groups)
+        busy = sum(answer.seconds for answer in answers) / min(workers, groups)
         self._step_seconds = max(busy / count, self._step_seconds / 4)
         if state.done < state.iterations and self.fraction >= 1e-4 * state.glimpses**2:
             oracle = TableOracle(Context(self.problem), sample_of(self.problem))
-            state.glimpse = oracle.evaluate(self.chains.average, full=True).report
+            state.glimpse = oracle.evaluate(self.chains.average, full=True).metrics
             state.glimpses += 1
 
-    def _task(self, first: int, last: int, span: range) -> "partial[tuple[Array, float, str]]":
+    def _task(self, first: int, last: int, span: range) -> "partial[Segment]":
         slots, clips = self.state.slots[first:last], self.state.clips
         return partial(
             advance_chains, slots=slots, first=first, span=span, schedule=self.schedule, clips=clips
@@ -200,9 +208,9 @@ class Planned:
             state.found, state.ended = self._measure_on_samples(means, quickly), not quickly
 
     def _measure_on_table(self, means: ChainMeans, quickly: bool) -> None:
-        state, start = self.state, survey(self.problem)
+        state, start = self.state, scaling_of(self.problem)
         state.refinement = state.refinement or start_refinement(self.problem, start, means.average)
-        state.refinement.pinned = True
+        state.refinement.bound_only = True
         refinement = Refinement(self.context, TableOracle(self.context), start, state.refinement)
         if state.refinement.answer is None:
             refinement.offer(means.average, means.multipliers)
@@ -215,20 +223,20 @@ class Planned:
         state.ended = not quickly and bool(settled or state.steps >= BOUND_STEPS)
 
     def _note(self, refinement: RefinementState, means: ChainMeans) -> None:
-        self.state.found = exact_findings(self.problem, refinement)
+        self.state.found = certified_point(self.problem, refinement)
         assert self.state.found is not None
         self.state.found.multipliers = means.multipliers
 
-    def _measure_on_samples(self, means: ChainMeans, quickly: bool) -> Findings:
+    def _measure_on_samples(self, means: ChainMeans, quickly: bool) -> CertifiedPoint:
         problem, context, least = self.problem, self.context, least_samples(self.problem)
         passes = min(problem.domain.size, 10)  # a batch's bound takes more with more variables
-        most = MEASURE_CELLS // (passes * (1 + programs_of(problem).row_cost))
+        most = MEASURE_CELLS // (passes * (1 + evaluators_of(problem).row_cost))
         training = draw_training(context, 0, max(1024, min(least, most) // 2))
-        at = TableOracle(context, training).report(means.average)
+        at = TableOracle(context, training).metrics(means.average)
         wanted = min(self.state.tolerance, tolerances_of(problem, at)[0] or math.inf)
         samples = least if quickly else max(least, min(most, samples_for(problem, at, wanted / 30)))
-        look = start_look(problem, 0, at, np.append(1.0, means.multipliers[1:]), samples)
-        look.claim.moves = 0 if quickly else 2
-        while not look.finished:
-            advance_look(context, survey(problem), look)
-        return conclude(problem, look, 1 - problem.options.confidence, means.multipliers)
+        stage = start_stage(problem, 0, at, np.append(1.0, means.multipliers[1:]), samples)
+        stage.candidate.moves = 0 if quickly else 2
+        while not stage.finished:
+            advance_stage(context, scaling_of(problem), stage)
+        return conclude(problem, stage, 1 - problem.options.confidence, means.multipliers)

@@ -5,20 +5,24 @@ batch drawn at the new point serves both the dual step and the next primal step.
 """
 
 import math
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from tailbound.arrays import Array
+from tailbound.execution.context import Context
+from tailbound.execution.streams import Stream
 from tailbound.kernels.projections import project, project_rows
 from tailbound.methods.chains import ChainMeans, node_name
-from tailbound.methods.context import Context, Stream
-from tailbound.methods.report import Report
-from tailbound.methods.scan import programs_of
-from tailbound.methods.survey import Survey
-from tailbound.problem.evaluate import Values
-from tailbound.problem.form import Matrix
+from tailbound.methods.method import Start
+from tailbound.oracles.evaluators import evaluators_of
+from tailbound.oracles.loss import Outcomes
+from tailbound.oracles.metrics import PointMetrics
+from tailbound.oracles.scaling import Scaling
+from tailbound.problem.canonical import Matrix
+from tailbound.problem.expressions.node import Values
 from tailbound.problem.model import Problem
 
 FIRST_STEPS, FEWEST_STEPS = 100, 20
@@ -52,7 +56,8 @@ class Group:
     z: Array  # in units where every row's gradient has length 1
     x_sum: Array
     z_sum: Array
-    squares: Array  # running sums of the squared primal and dual directions
+    primal_squares: Array  # running sums of the squared directions
+    dual_squares: Array
     done: int = 0
     node: str = ""
 
@@ -74,44 +79,81 @@ class Round:
         return ChainMeans.of(x, z, earlier_steps + self.pace.steps, nodes)
 
 
+@dataclass
+class Rounds:
+    """The chains' part of an adaptive run."""
+
+    scaling: Scaling
+    current: Round | None = None
+    means: ChainMeans | None = None
+    finished: int = 0
+    samples: int = 0
+
+    @classmethod
+    def after(cls, scaling: Scaling, start: Start) -> "Rounds":
+        return cls(scaling, means=start.means, finished=start.rounds, samples=start.samples)
+
+    def start(self, context: Context, at: PointMetrics, multipliers: Array) -> None:
+        self.current = start_round(context.problem, self.finished, self.scaling, at, multipliers)
+
+    def advance(self, context: Context) -> ChainMeans | None:
+        """Run a segment. When that ends the round, return its means, unless they overflowed."""
+        assert self.current is not None
+        with context.timed("chains"):
+            self.samples += advance_round(context, self.current)
+        if not self.current.finished:
+            return None
+        means = self.current.means(self.means.iterations if self.means else 0)
+        self.current, self.finished = None, self.finished + 1
+        if not (np.isfinite(means.average).all() and np.isfinite(means.multipliers).all()):
+            return None
+        means.average = average_of(context.problem, means)
+        self.means = means
+        return means
+
+
 def batch_size(problem: Problem) -> int:
     """Enough to see each tail; smaller where there are so many chains that they share the work."""
-    if not any(piece.kind != "fixed" for piece in problem.form.pieces):
+    if not any(piece.measure for piece in problem.form.pieces):
         return 1
-    level = max((piece.level for piece in problem.form.pieces), default=0.0)
-    size = min(max(BATCH, TAIL_DRAWS / (1 - level)), 16 * BATCH)
+    size = min(max(BATCH, TAIL_DRAWS / problem.form.thinnest_tail), 16 * BATCH)
     return max(8, int(size * min(1, 8 / problem.options.chains)))
 
 
-def start_round(problem: Problem, number: int, survey: Survey, at: Report, z: Array) -> Round:
+def start_round(
+    problem: Problem, number: int, scaling: Scaling, at: PointMetrics, z: Array
+) -> Round:
     """Restart every chain at one point, with its thresholds at the quantiles there."""
     u, deviations = np.zeros((2, problem.form.weights.shape[1]))
-    figures = {(t.loss, t.level): each for t, each in zip(problem.terms, at.figures, strict=True)}
-    for piece in problem.form.of_kind("cvar"):
-        mean, deviation, cvar, u[piece.span] = figures[piece.node, piece.level]
-        deviations[piece.span] = np.maximum(deviation, 0.1 * (cvar - mean))
-    chains, programs = problem.options.chains, programs_of(problem)
-    cells = chains * batch_size(problem) * programs.row_cost + 2 * programs.fixed_cost + 1
+    for term, each in zip(problem.terms, at.figures, strict=True):
+        if not term.measure.additive:
+            span = problem.form.piece_of(term.node).span
+            u[span] = each.threshold
+            deviations[span] = np.maximum(each.deviation, 0.1 * (each.value - each.mean))
+    chains, evaluators = problem.options.chains, evaluators_of(problem)
+    cells = chains * batch_size(problem) * evaluators.row_cost + 2 * evaluators.fixed_cost + 1
     steps = max(FEWEST_STEPS, min(FIRST_STEPS, FIRST_ROUND_CELLS // cells)) * 2**number
-    pace = Pace(number, at.x, survey.scale, survey.units, deviations, steps)
-    z = np.append(0.0, (z * survey.units / survey.units[0])[1:])
-    fitting = (GROUP_CELLS + programs.fixed_cost) // _chain_cells(problem)
+    pace = Pace(number, at.x, scaling.scale, scaling.units, deviations, steps)
+    z = np.append(0.0, (z * scaling.units / scaling.units[0])[1:])
+    fitting = (GROUP_CELLS + evaluators.fixed_cost) // _chain_cells(problem)
     size = max(1, min(max(4, chains // 64), fitting))
     groups = []
     for first in range(0, chains, size):
         x, thresholds, duals = (np.tile(v, (min(size, chains - first), 1)) for v in (at.x, u, z))
-        groups.append(Group(x, thresholds, duals, 0 * x, 0 * duals, np.zeros((len(x), 2))))
+        groups.append(Group(x, thresholds, duals, 0 * x, 0 * duals, *np.zeros((2, len(x)))))
     return Round(pace, groups)
 
 
 def _chain_cells(problem: Problem) -> int:
-    return int(batch_size(problem) * 3 * programs_of(problem).row_cost + 50 * problem.domain.size)
+    return int(batch_size(problem) * 3 * evaluators_of(problem).row_cost + 50 * problem.domain.size)
 
 
 def advance_round(context: Context, current: Round) -> int:
     """Run one segment, and return the number of scenarios drawn."""
     problem, groups = context.problem, current.groups
-    cells = STEP_CELLS + len(groups[0].x) * _chain_cells(problem) + programs_of(problem).fixed_cost
+    cells = (
+        STEP_CELLS + len(groups[0].x) * _chain_cells(problem) + evaluators_of(problem).fixed_cost
+    )
     least = min(group.done for group in groups)
     steps = min(max(1, TASK_CELLS // cells), current.pace.steps - least)
     behind = [k for k, group in enumerate(groups) if group.done == least][:SEGMENT_TASKS]
@@ -132,12 +174,10 @@ def average_of(problem: Problem, means: ChainMeans) -> Array:
 
 
 def advance_group(problem: Problem, *, pace: Pace, group: Group, index: int, steps: int) -> Group:
-    arrays = (group.x, group.u, group.z, group.x_sum, group.z_sum, group.squares)
-    x, u, z, x_sum, z_sum, squares = (array.copy() for array in arrays)
-    group = Group(x, u, z, x_sum, z_sum, squares, group.done, node_name())
+    group = replace(deepcopy(group), node=node_name())
     stepper = _Stepper(problem, pace, group)
     rng = problem.rng(Stream.ROUNDS, pace.number, index, group.done)
-    chains, batch = len(x), batch_size(problem)
+    chains, batch = len(group.x), batch_size(problem)
     together = max(1, 2**16 // (chains * batch * max(problem.width, 1)))
     with np.errstate(all="ignore"):
         for first in range(0, steps, together):
@@ -158,7 +198,7 @@ def _compact(matrix: Matrix) -> Matrix:
 class _Stepper:
     def __init__(self, problem: Problem, pace: Pace, group: Group) -> None:
         self.problem, self.pace, self.group = problem, pace, group
-        self.program, form = programs_of(problem).pieces, problem.form
+        self.loss, form = evaluators_of(problem).pieces, problem.form
         self.linear, self.weights = problem.cached(
             _Stepper, lambda _: (_compact(form.linear), _compact(form.weights))
         )
@@ -170,31 +210,33 @@ class _Stepper:
     def step(self, samples: list[Array]) -> None:
         group = self.group
         group.done += 1
-        values = self.program.forward(group.x, samples)
-        pieces, slopes = self._pieces(values)
+        outcomes = self.loss.at(group.x, samples)
+        pieces, slopes = self._pieces(outcomes)
         if self.problem.constraints:
             self._dual_step(pieces)
-        self._primal_step(values, slopes)
+        self._primal_step(outcomes, slopes)
         group.x_sum += group.x
         group.z_sum += group.z
 
-    def _pieces(self, values: Values) -> tuple[Array, list[Array]]:
+    def _pieces(self, outcomes: Outcomes) -> tuple[Array, list[Array]]:
         """Each piece's batch value and its slope in each scenario; the thresholds take a step."""
         group, share = self.group, self.share
         pieces, slopes = np.empty(group.u.shape), []
         for piece in self.problem.form.pieces:
-            value, span = values[piece.node], piece.span
-            if piece.kind == "fixed":
+            value, span = outcomes.values[piece.node], piece.span
+            if piece.measure is None:
                 pieces[:, span], slope = piece.sign * value[:, 0], np.full((1, 1, 1), piece.sign)
-            elif piece.kind == "mean":
+            elif piece.measure.additive:
                 pieces[:, span], slope = (
                     piece.sign * (share @ value)[:, 0],
                     piece.sign * share.T[None],
                 )
             else:
-                above, factor = value - group.u[:, None, span], 1 / (1 - piece.level)
-                slope = (above >= 0) * (share[0, 0] * factor)
-                pieces[:, span] = group.u[:, span] + factor * (share @ np.maximum(above, 0))[:, 0]
+                above, factor = value - group.u[:, None, span], piece.measure.factor
+                slope = piece.measure.marginal(above) * (share[0, 0] * factor)
+                pieces[:, span] = (
+                    group.u[:, span] + factor * (share @ piece.measure.disutility(above))[:, 0]
+                )
                 pull = (share @ slope)[:, 0] * share.size - 1
                 group.u[:, span] += 0.5 * self.size * self.pace.deviations[span] * pull
             slopes.append(slope)
@@ -206,12 +248,12 @@ class _Stepper:
         rows /= self.pace.units
         rows *= (group.z > 0) | (rows > 0)
         rows[:, 0] = 0.0
-        group.squares[:, 1] += (rows * rows).sum(axis=1)
+        group.dual_squares += (rows * rows).sum(axis=1)
         length = np.sqrt((group.z * group.z).sum(axis=1)).clip(0.25)
-        rate = 0.5 * self.size * length / np.sqrt(group.squares[:, 1] / group.done + 1e-300)
+        rate = 0.5 * self.size * length / np.sqrt(group.dual_squares / group.done + 1e-300)
         np.maximum(group.z + rate[:, None] * rows, 0.0, out=group.z)
 
-    def _primal_step(self, values: Values, slopes: list[Array]) -> None:
+    def _primal_step(self, outcomes: Outcomes, slopes: list[Array]) -> None:
         group, pace, problem = self.group, self.pace, self.problem
         duals = group.z / pace.units
         duals[:, 0] = 1 / pace.units[0]
@@ -222,13 +264,13 @@ class _Stepper:
                 seed = slope * weights[:, None, piece.span]
                 seeds[piece.node] = seeds[piece.node] + seed if piece.node in seeds else seed
         if seeds:
-            gradient = gradient + self.program.backward(values, seeds, len(pace.scale))
+            gradient = gradient + outcomes.subgradient(seeds)
         gradient *= pace.scale
         for variable in problem.domain.budgets:  # the part normal to a sum moves nothing
             normal, part = np.sqrt(self.metric[variable.span]), gradient[:, variable.span]
             part -= (part @ normal)[:, None] * (normal / (normal @ normal))
-        group.squares[:, 0] += (gradient * gradient).sum(axis=1)
-        rate = 1 / np.sqrt(group.squares[:, :1] / group.done + 1e-300)
+        group.primal_squares += (gradient * gradient).sum(axis=1)
+        rate = 1 / np.sqrt(group.primal_squares[:, None] / group.done + 1e-300)
         group.x -= self.reach * rate * gradient
         project_rows(problem.domain, group.x, self.metric)
         if problem.singular:  # stay off the edge, where a slope is infinite

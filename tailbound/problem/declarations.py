@@ -1,6 +1,7 @@
 """The names that a problem declares: data, random sources and variables."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,11 +9,36 @@ from tailbound.arrays import Array
 from tailbound.errors import invalid, shorten, suggestion
 from tailbound.limits import Limits
 from tailbound.problem.distributions import distribution_source
-from tailbound.problem.scenarios import Scenarios
+from tailbound.problem.expressions.syntax import is_name, normal
+from tailbound.problem.scenarios import Scenarios, bind_scenarios
 from tailbound.problem.sets import Domain, Variable, make_variable
 from tailbound.problem.sources import Columns, Source, columns_source, simulator_source
 from tailbound.problem.spec import DataSource, ProblemSpec, Sampler, VariableSpec
-from tailbound.problem.syntax import is_name, normal
+from tailbound.tables.table import Table
+
+
+@dataclass(frozen=True)
+class Declarations:
+    data: dict[str, Array]
+    scenarios: Scenarios | None
+    sources: list[Source]
+    domain: Domain
+    warnings: list[str]
+
+
+def declare(
+    spec: ProblemSpec,
+    table: Table | None,
+    arrays: Mapping[str, Array],
+    samplers: Mapping[str, Sampler],
+    limits: Limits,
+) -> Declarations:
+    data = make_data(spec, arrays)
+    check_names(spec, data)
+    scenarios = bind_scenarios(spec, table)
+    sources = make_sources(spec, scenarios, samplers, limits)
+    domain = make_domain(spec, sources, limits)
+    return Declarations(data, scenarios, sources, domain, scenarios.warnings if scenarios else [])
 
 
 def check_names(spec: ProblemSpec, data: Mapping[str, Array]) -> None:

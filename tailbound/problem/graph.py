@@ -7,27 +7,35 @@ import numpy as np
 
 from tailbound.arrays import Array
 from tailbound.limits import Limits
-from tailbound.problem.atoms import ELEMENTWISE
-from tailbound.problem.curvature import bounds_of, curvature_of, why_not_convex
-from tailbound.problem.evaluate import apply
+from tailbound.problem.expressions.node import (
+    Args,
+    Constant,
+    Decision,
+    Leaf,
+    Node,
+    Noise,
+    Operation,
+    Random,
+    Refusal,
+    in_order,
+)
+from tailbound.problem.expressions.nonlinear import Elementwise
 from tailbound.problem.intervals import Interval
-from tailbound.problem.node import RISKS, Node, Refusal, in_order
-from tailbound.problem.rows import Rows, tail_of
+from tailbound.problem.risk.measure import RiskMeasure, measure_of
+from tailbound.problem.scenario_set import ScenarioSet
 from tailbound.problem.sets import ROUNDING, Variable
 from tailbound.problem.sources import Source
 
-LINEAR = ("add", "sum", "matvec", "take")
-PRODUCTS = ("mul", "dot")
 LOWERED_DEPTH = 4  # one written operation may become this many
 
 
 class Graph:
-    def __init__(self, sources: list[Source], rows: Rows | None, limits: Limits) -> None:
+    def __init__(self, sources: list[Source], rows: ScenarioSet | None, limits: Limits) -> None:
         """`rows` is the table where it is the only source, so that statistics of it are exact."""
         self.sources, self.rows, self.limits = sources, rows, limits
         self.singular = False  # whether a slope is infinite somewhere on the edge of the set
         self._nodes: dict[Hashable, Node] = {}
-        self._matrices: list[Array] = []  # kept alive, since their ids are keys
+        self._operations: list[Operation] = []  # kept alive, since a matrix's id is a key
         self._count = 0
 
     def const(self, value: Any, key: Hashable | None = None) -> Node:
@@ -36,7 +44,7 @@ class Graph:
             if not np.isfinite(array).all():
                 raise Refusal("is not a finite number: it overflows, or is outside a domain")
             flat = array.reshape(-1) if array.ndim < 2 else np.zeros(1)
-            node = self._new("const", (), array, array.shape, Interval(flat, flat))
+            node = self._new(Constant(array), (), array.shape, Interval(flat, flat))
             if key is None:
                 return node
             self._nodes[key] = node
@@ -46,55 +54,54 @@ class Graph:
         return self.const(value, ("number", value))
 
     def variable(self, variable: Variable) -> Node:
-        node = self._new("variable", (), variable, variable.shape, variable.hull)
+        node = self._new(Decision(variable), (), variable.shape, variable.hull)
         node.varies = True
         return node
 
     def random(self, index: int) -> Node:
         source = self.sources[index]
-        node = self._new("random", (), index, source.shape, source.support)
-        node.noise = 1
+        node = self._new(Random(index), (), source.shape, source.support)
+        node.noise = Noise.AFFINE
         return node
 
-    def make(
-        self, op: str, args: tuple[Node, ...], shape: tuple[int, ...], data: Any = None
-    ) -> Node:
-        tag = data.tobytes() if op == "take" else id(data) if op == "matvec" else data
-        key = (op, args, shape, tag)
-        if op == "matvec":
-            self._matrices.append(data)
+    def make(self, op: Operation, args: Args, shape: tuple[int, ...]) -> Node:
+        key = (op.key, args, shape)
         if key not in self._nodes:
+            self._operations.append(op)
             with np.errstate(all="ignore"):
-                self._nodes[key] = self._derive(op, args, shape, data)
+                self._nodes[key] = self._derive(op, args, shape)
         return self._nodes[key]
 
-    def _derive(self, op: str, args: tuple[Node, ...], shape: tuple[int, ...], data: Any) -> Node:
-        if op in RISKS and (settled := self._known_risk(op, args[0], data)):
+    def _derive(self, op: Operation, args: Args, shape: tuple[int, ...]) -> Node:
+        if isinstance(op, RiskMeasure) and (settled := self._known_risk(op, args[0])):
             return settled
-        both_vary = op in PRODUCTS and all(arg.varies for arg in args)
-        if any(arg.has_risk for arg in args) and (both_vary or op not in (*LINEAR, *PRODUCTS)):
-            return self.make(op, tuple(map(self._without_risk, args)), shape, data)
+        both_vary = op.product and all(arg.varies for arg in args)
+        if any(arg.has_risk for arg in args) and (both_vary or not op.linear):
+            return self.make(op, tuple(map(self._without_risk, args)), shape)
         if both_vary:
             raise Refusal(
                 "is not convex: it multiplies two expressions that both hold variables. "
                 "For a square, use square, sum_squares or quad_form"
             )
-        if all(arg.op == "const" for arg in args):
-            value = apply(op, data, [arg.data.reshape(1, 1, -1) for arg in args])
+        if all(arg.is_constant for arg in args):
+            value = op.value([arg.array.reshape(1, 1, -1) for arg in args])
             return self.const(value.reshape(shape))
-        if op in ELEMENTWISE and ELEMENTWISE[op].one_sided(data):
-            self._check_domain(op, args[0], data)
-        if op in PRODUCTS and not (args[0].affine.all() and args[1].affine.all()):
+        if isinstance(op, Elementwise) and op.one_sided:
+            self._check_domain(op, args[0])
+        if op.product and not (args[0].affine.all() and args[1].affine.all()):
             self._tighten(args[1] if args[0].varies else args[0])
-        node = self._new(op, args, data, shape, bounds_of(op, args, data).known())
+        node = self._new(op, args, shape, op.bounds(args).known())
+        node.noise = _noise_of(op, args)
+        node.has_risk = op.is_risk or any(arg.has_risk for arg in args)
+        node.varies = node.has_risk or any(arg.varies for arg in args)
         if node.varies:
-            node.convex, node.concave = curvature_of(op, args, data)
+            node.convex, node.concave = op.curvature(args)
             if not (node.convex | node.concave).all():
-                raise Refusal(f"is not convex or concave: {why_not_convex(op, args)}")
+                raise Refusal(f"is not convex or concave: {op.why_not_convex(args)}")
         return node
 
     def _new(
-        self, op: str, args: tuple[Node, ...], data: Any, shape: tuple[int, ...], bounds: Interval
+        self, op: Leaf | Operation, args: Args, shape: tuple[int, ...], bounds: Interval
     ) -> Node:
         self._count += 1
         depth = 1 + max((arg.depth for arg in args), default=0)
@@ -104,24 +111,17 @@ class Graph:
             )
         if depth > LOWERED_DEPTH * self.limits.expression_depth:
             raise Refusal(f"is nested deeper than the limit of {self.limits.expression_depth}")
-        noises = [arg.noise for arg in args]
-        noise = min(2, sum(noises)) if op in PRODUCTS else max(noises, default=0)
-        if noise and op not in (*LINEAR, *PRODUCTS):
-            noise = 0 if op in RISKS else 2
-        has_risk = op in RISKS or any(arg.has_risk for arg in args)
-        varies = has_risk or any(arg.varies for arg in args)
         flat = np.ones(bounds.low.shape, bool)
-        facts = (bounds, flat, flat, varies, has_risk, noise, depth)
-        return Node(self._count, op, args, data, shape, *facts)
+        return Node(self._count, op, args, shape, bounds, convex=flat, concave=flat, depth=depth)
 
     def at_mean(self, root: Node) -> Node | None:
         """The expectation as a plain expression, where it is affine in values of known mean."""
-        if root.noise > 1:
+        if root.noise == Noise.NONLINEAR:
             return None
         twins: dict[Node, Node] = {}
         for node in in_order([root]):
-            if node.op == "random":
-                mean = self.sources[node.data].mean
+            if isinstance(node.op, Random):
+                mean = self.sources[node.op.source].mean
                 if mean is None:
                     return None
                 twins[node] = self.const(mean.reshape(node.shape), ("mean of", node))
@@ -132,32 +132,36 @@ class Graph:
                     return None
         return twins.get(root, root)
 
+    def exact_twin(self, risk: Node) -> Node | None:
+        """A risk term as a plain expression, where that needs no sample."""
+        return self.at_mean(risk.args[0]) if measure_of(risk).additive else None
+
     def _remake(self, node: Node, twins: dict[Node, Node]) -> Node:
         args = tuple(twins.get(arg, arg) for arg in node.args)
-        twin = self.make(node.op, args, node.shape, node.data)
+        twin = self.make(node.operation, args, node.shape)
         twin.origin = twin.origin or node.origin
         return twin
 
-    def _known_risk(self, op: str, loss: Node, level: float | None) -> Node | None:
+    def _known_risk(self, measure: RiskMeasure, loss: Node) -> Node | None:
         """A risk term that needs no variable and no sample, as a plain expression."""
         if not loss.noise:
             return loss
         if loss.varies:
             return None
-        if op == "mean" and (twin := self.at_mean(loss)):
+        if measure.additive and (twin := self.at_mean(loss)):
             return twin
         if self.rows is None:
             return None
         columns, weights = self._on_table(loss).T, self.rows.weights
-        figures = [tail_of(column, weights, len(column), level or 0.0).cvar for column in columns]
+        figures = [measure.weigh(column, weights, len(column)).value for column in columns]
         return self.const(np.reshape(figures, loss.shape))
 
     def _without_risk(self, root: Node) -> Node:
         twins: dict[Node, Node] = {}
-        for node in in_order([root], RISKS):
-            if node.op == "mean" and (twin := self.at_mean(node.args[0])):
+        for node in in_order([root], inside_risks=False):
+            if node.is_risk and (twin := self.exact_twin(node)):
                 twins[node] = twin
-            elif node.op in RISKS:
+            elif node.is_risk:
                 raise Refusal(
                     "puts a risk term inside a nonlinear function, but risk terms may only be "
                     "added and scaled. Bound the term by a new variable t in a constraint "
@@ -187,8 +191,8 @@ class Graph:
             values = self._on_table(node)
             node.bounds = Interval(values.min(axis=0), values.max(axis=0))
 
-    def _check_domain(self, op: str, arg: Node, p: float) -> None:
-        if op == "power" and p % 1 == 0 and not arg.varies:
+    def _check_domain(self, op: Elementwise, arg: Node) -> None:
+        if op.parameter < 0 and op.parameter % 1 == 0 and not arg.varies:
             return  # dividing by a random value of either sign
         self._tighten(arg)
         low = arg.bounds.low
@@ -199,3 +203,12 @@ class Graph:
                 "not count), or use a distribution that cannot go so low"
             )
         self.singular |= arg.varies and bool((low <= 0).any())
+
+
+def _noise_of(op: Operation, args: Args) -> Noise:
+    noises = [arg.noise for arg in args]
+    if op.is_risk or not any(noises):
+        return Noise.NONE
+    if not op.linear or (op.product and all(noises)):
+        return Noise.NONLINEAR
+    return max(noises)

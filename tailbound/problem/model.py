@@ -9,27 +9,17 @@ from uuid import uuid4
 import numpy as np
 
 from tailbound.arrays import Array, Indices, Mask
-from tailbound.problem.form import Form
-from tailbound.problem.node import Node
-from tailbound.problem.rows import Rows, rows_of
+from tailbound.problem.canonical import CanonicalForm
+from tailbound.problem.expressions.node import Node
+from tailbound.problem.functions import Function, Functions
+from tailbound.problem.risk.measure import RiskMeasure, measure_of
+from tailbound.problem.scenario_set import ScenarioSet, scenarios_of
 from tailbound.problem.sets import Domain
 from tailbound.problem.sources import Columns, Law, Source
 from tailbound.problem.spec import Options
 from tailbound.tables.table import Table
 
 T = TypeVar("T")
-
-
-@dataclass(frozen=True, eq=False)
-class Function:
-    """The objective or one constraint, turned so that less is better."""
-
-    name: str
-    node: Node
-    rows: slice
-    mirror: slice | None  # the rows of an equality's other half
-    sides: list[Node]
-    terms: list[Node]  # the additive terms of its sides
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +35,8 @@ class Term:
         return self.node.args[0]
 
     @property
-    def level(self) -> float | None:
-        return None if self.node.op == "mean" else float(self.node.data)
+    def measure(self) -> RiskMeasure:
+        return measure_of(self.node)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +46,10 @@ class Problem:
     table: Table | None
     probabilities: Array | None
     sense: float  # −1 where the user maximises
-    objective: Function
-    constraints: list[Function]
-    roots: list[Node]  # the nodes of all rows, in order
+    functions: Functions
     terms: list[Term]
-    form: Form  # in the smallest pieces, for the adaptive method and the cuts
-    written: Form  # with each risk term as one piece, for the plan and the tolerances
+    form: CanonicalForm  # in the smallest pieces, for the adaptive method and the cuts
+    written: CanonicalForm  # with each risk term as one piece, for the plan and the tolerances
     singular: bool  # a slope is infinite somewhere on the edge of the set
     options: Options
     warnings: list[str]
@@ -81,6 +69,18 @@ class Problem:
         return store[key]
 
     @property
+    def objective(self) -> Function:
+        return self.functions.objective
+
+    @property
+    def constraints(self) -> list[Function]:
+        return self.functions.constraints
+
+    @property
+    def roots(self) -> list[Node]:
+        return self.functions.roots
+
+    @property
     def row_count(self) -> int:
         return len(self.form.offset)
 
@@ -97,13 +97,13 @@ class Problem:
     def random_rows(self) -> Mask:
         random = np.zeros(self.form.weights.shape[1])
         for piece in self.form.pieces:
-            random[piece.span] = piece.kind != "fixed"
+            random[piece.span] = piece.measure is not None
         return np.asarray(self.form.weights @ random > 0)
 
     @cached_property
-    def rows(self) -> Rows:
+    def rows(self) -> ScenarioSet:
         """The table's part of the scenarios."""
-        return table_rows(self.sources, self.table, self.probabilities)
+        return table_scenarios(self.sources, self.table, self.probabilities)
 
     @cached_property
     def cumulative(self) -> Array | None:
@@ -117,20 +117,24 @@ class Problem:
             return (uniform * self.rows.count).astype(np.intp)
         return np.searchsorted(self.cumulative, uniform, side="right")
 
-    def sample(self, rng: np.random.Generator, count: int) -> Rows:
+    def sample(self, rng: np.random.Generator, count: int) -> ScenarioSet:
         """Independent scenarios."""
         picked = iter(self.rows.take(self.pick_rows(rng.random(count))) if self.rows.parts else ())
         draws = [s.draw(rng, count) if isinstance(s, Law) else next(picked) for s in self.sources]
-        return rows_of(draws, count)
+        return scenarios_of(draws, count)
 
     def rng(self, *stream: int) -> np.random.Generator:
         """The random stream of this seed and purpose, whichever process asks for it."""
         return np.random.default_rng(np.random.SeedSequence(self.options.seed, spawn_key=stream))
 
 
-def table_rows(sources: list[Source], table: Table | None, probabilities: Array | None) -> Rows:
+def table_scenarios(
+    sources: list[Source], table: Table | None, probabilities: Array | None
+) -> ScenarioSet:
     columns = [source for source in sources if isinstance(source, Columns)]
     if table is None or not columns:
-        return Rows([], 1)
+        return ScenarioSet([], 1)
     values = np.asarray(table.values)
-    return Rows([(values, source.selector) for source in columns], len(values), probabilities)
+    return ScenarioSet(
+        [(values, source.selector) for source in columns], len(values), probabilities
+    )

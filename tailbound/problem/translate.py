@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from tailbound.errors import InvalidInput, invalid, shorten, suggestion
-from tailbound.problem.node import RISKS, Node, Refusal
-from tailbound.problem.operations import Operations
-from tailbound.problem.syntax import Parsed, names_in, normal, parse
+from tailbound.problem.expressions.node import Node, Refusal
+from tailbound.problem.expressions.syntax import Parsed, names_in, normal, parse
+from tailbound.problem.language import Language
 
 DECIMAL_COMMA = re.compile(r"[(,] ?-?\d+,\d+ ?[,)]")
 RELATIONS = {ast.LtE: "<=", ast.GtE: ">=", ast.Eq: "=="}
@@ -19,7 +19,7 @@ OTHER_NAMES = {"e": "mean", "expectation": "mean", "avg": "mean", "average": "me
 
 
 class Translator:
-    def __init__(self, graph: Operations, names: dict[str, Node]) -> None:
+    def __init__(self, graph: Language, names: dict[str, Node]) -> None:
         self.graph, self.names = graph, names
         self.risk_texts: dict[Node, str] = {}
         self.functions = graph.functions()
@@ -82,7 +82,7 @@ class Translator:
             raise self._mistake(tree, refusal) from None
         if not node.origin:
             node.origin = f"{self._path}: '{shorten(self._parsed.quote(tree, 200))}'"
-        if node.op in RISKS:
+        if node.is_risk:
             self.risk_texts.setdefault(node, self._parsed.quote(tree))
         return node
 
@@ -159,9 +159,9 @@ class Translator:
                 raise Refusal("needs single whole numbers in a slice, and a step other than 0")
             return slice(*ends)
         node = self._visit(tree, depth)
-        if node.op != "const" or len(node.shape) > 1 or (node.data % 1).any():
+        if not node.is_constant or len(node.shape) > 1 or (node.array % 1).any():
             raise Refusal("needs constant whole numbers as indices")
-        return node.data.clip(-(2**40), 2**40).astype(int).tolist()
+        return node.array.clip(-(2**40), 2**40).astype(int).tolist()
 
     def _call(self, name: str, call: ast.Call, depth: int) -> Node:
         if name not in self.functions:

@@ -186,7 +186,7 @@ def test_a_thin_tail_gets_a_warning():
 
 @pytest.mark.parametrize("level", ["0.5^2 + 0.5", "-0.5^2 + 1", "3 * 2^-2", "0.75^1^2", "75e-2"])
 def test_a_caret_is_a_power_with_its_precedence(level):
-    assert built(objective(f"cvar(-r @ w, {level})")).terms[0].level == 0.75
+    assert built(objective(f"cvar(-r @ w, {level})")).terms[0].measure.level == 0.75
 
 
 @pytest.mark.parametrize("name", ["y", "no", "on", "lambda", "in", "None", "true", "coût", "λ"])

@@ -7,7 +7,9 @@ from pytest import approx
 
 from random_problems import RandomProblem, cvar
 from solving import solve
-from tailbound.methods import bands, moves, passes
+from tailbound.oracles import table as passes
+from tailbound.refinement import moves
+from tailbound.refinement import working_set as bands
 from tailbound.tables.read import table_from
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:tailbound")

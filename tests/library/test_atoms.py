@@ -8,10 +8,10 @@ from random_problems import IN_NUMPY
 from solving import build
 from tailbound.errors import InvalidInput
 from tailbound.kernels.projections import project
-from tailbound.methods.constants import derive_bounds
-from tailbound.problem.atoms import CHOICES, ELEMENTWISE, REDUCTIONS
-from tailbound.problem.evaluate import Program
-from tailbound.problem.node import in_order
+from tailbound.planning.constants import derive_bounds
+from tailbound.problem.expressions.atoms import CHOICES, ELEMENTWISE, REDUCTIONS
+from tailbound.problem.expressions.node import in_order
+from tailbound.problem.expressions.program import Program
 
 DATA = {
     "A": np.array([[1, -2, 0.5], [0, 1, 3]]),
@@ -67,7 +67,9 @@ def test_value_subgradient_and_bounds(text):
 def test_every_atom_is_tried():
     box = {"size": 3, "lower": 1, "upper": 2}
     problems = [problem_of(text, box) for text in ANYWHERE + POSITIVE]
-    used = {node.op for problem in problems for node in in_order(problem.roots)}
+    used = {
+        getattr(node.op, "name", None) for problem in problems for node in in_order(problem.roots)
+    }
     assert used >= {*ELEMENTWISE, *CHOICES, *REDUCTIONS}
 
 

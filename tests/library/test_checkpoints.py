@@ -1,14 +1,21 @@
 """A run that resumes from any checkpoint ends exactly as the undisturbed one."""
 
 import io
+import json
+from dataclasses import fields
+from pathlib import Path
 
 import numpy as np
 import pytest
+from pytest import approx
 
 from solving import PAPER, solve
+from tailbound.driver import checkpoint, records
+from tailbound.driver import loop as driver
 from tailbound.errors import SolveFailed
-from tailbound.methods import checkpoint, driver, moves, planned
-from tailbound.methods.observer import Observer
+from tailbound.execution.observer import Observer
+from tailbound.methods import planned
+from tailbound.refinement import moves
 
 RETURNS = np.random.default_rng(0).normal(0.01, 0.05, (600, 30))
 PORTFOLIO = {
@@ -54,10 +61,41 @@ def test_resuming(name, monkeypatch):
 
 
 def test_a_newer_or_damaged_checkpoint_is_refused(monkeypatch):
-    content = checkpoint.encode(checkpoint.Checkpoint(np.ones(9), 0.0, {}))
+    content = checkpoint.encode(records.Checkpoint(np.ones(9), 0.0, {}))
     assert all(a.dtype != object for a in np.load(io.BytesIO(content), allow_pickle=False).values())
     with pytest.raises(SolveFailed, match="damaged"):
         checkpoint.decode(content[:-40])
     monkeypatch.setattr(checkpoint, "VERSION", 0)
     with pytest.raises(SolveFailed, match="newer"):
         checkpoint.decode(content)
+
+
+FORMAT_1 = Path(__file__).with_name("format_1")
+
+
+@pytest.mark.parametrize("path", sorted(FORMAT_1.glob("*.npz")), ids=lambda path: path.stem)
+def test_a_checkpoint_of_format_1_goes_on(path):
+    """The files were written by the first release, and runs.json holds how its runs ended."""
+    stored = json.loads((FORMAT_1 / "runs.json").read_text())
+    run = stored["runs"][path.stem.rpartition("-")[0]]
+    document = run["problem"]
+    if "r" in document["random"]:
+        document |= {"scenarios": stored["scenarios"]}
+    result = solve(document, checkpoint=path.read_bytes())
+    assert result.status == run["status"] and len(result.chains) == 8
+    if run["status"] == "completed":
+        assert result.variables == {k: approx(v, rel=1e-9) for k, v in run["variables"].items()}
+    elif run["status"] == "optimal":
+        allowed = 2 * result.objective.tolerance
+        assert result.objective.value == approx(run["objective"], abs=allowed)
+
+
+def test_a_run_of_format_1_restarts_from_its_best_point():
+    best = json.loads((FORMAT_1 / "runs.json").read_text())["runs"]["table"]["variables"]["x"]
+    start = checkpoint.decode((FORMAT_1 / "table-late.npz").read_bytes()).state
+    assert start.x == approx(best, abs=0.05) and start.rounds >= 1
+
+
+@pytest.mark.parametrize("record", records.RECORDS, ids=lambda record: record.tag)
+def test_every_field_of_a_state_is_stored(record):
+    assert set(record.fields.values()) == {field.name for field in fields(record.kind)}

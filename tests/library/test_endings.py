@@ -6,7 +6,7 @@ from pytest import approx
 
 from solving import PAPER, solve
 from tailbound.errors import NumericalError
-from tailbound.methods.observer import Observer
+from tailbound.execution.observer import Observer
 
 ROWS = np.random.default_rng(0).normal(0.01, [0.01, 0.05, 0.1], (200, 3)) + np.array(
     [0, 0.01, 0.03]

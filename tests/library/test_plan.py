@@ -9,9 +9,9 @@ from scipy import optimize, stats
 
 from solving import PAPER, build
 from tailbound.errors import InvalidInput
-from tailbound.methods.guarantee import ChainError, tail_bound
-from tailbound.methods.plan import admit, make_plan
-from tailbound.methods.schedule import Theorem, power_sum
+from tailbound.planning.guarantee import ChainError, tail_bound
+from tailbound.planning.plan import admit, make_plan
+from tailbound.planning.schedule import Theorem, power_sum
 
 NORMAL = PAPER | {"random": {"w": {"distribution": "normal", "scale": 0.1}}}
 

@@ -8,8 +8,8 @@ from solving import PAPER, build, solve
 from tailbound.kernels.generate import generate
 from tailbound.kernels.projections import project
 from tailbound.kernels.samplers import BlockSampler
-from tailbound.methods.plan import threshold_clips
-from tailbound.problem.evaluate import Program
+from tailbound.planning.plan import threshold_clips
+from tailbound.problem.expressions.program import Program
 
 EVERYTHING = {
     "variables": {
@@ -44,7 +44,7 @@ def by_the_paper(problem, steps):
     draws = [part.reshape(per_step * len(steps), -1) for part in np.split(block, ends)[:-1]]
     terms, outer = problem.terms, Program(problem.roots)
     inner = Program(term.loss for term in terms)
-    u = {term: np.zeros(term.node.size) for term in terms if term.level is not None}
+    u = {term: np.zeros(term.node.size) for term in terms if not term.measure.additive}
     clips = np.split(threshold_clips(problem), np.cumsum([len(each) for each in u.values()]))
     start = np.concatenate(
         [np.zeros(len(v.lower)) if v.start is None else v.start for v in problem.domain.variables]
@@ -54,7 +54,7 @@ def by_the_paper(problem, steps):
     def at(draw):
         losses = inner.forward(x[None], [each[draw][None, None] for each in draws])
         known = {term.node: losses[term.loss] for term in terms}
-        for term, level in ((term, term.level) for term in u):
+        for term, level in ((term, term.measure.level) for term in u):
             known[term.node] = u[term] + np.maximum(losses[term.loss] - u[term], 0) / (1 - level)
         values = outer.forward(x[None], known=known)
         return losses, np.concatenate([values[root][0, 0] for root in problem.roots])[1:]
@@ -67,9 +67,9 @@ def by_the_paper(problem, steps):
         weights, seeds = np.append(1, z) @ problem.written.weights, {}
         for piece in problem.written.pieces:
             seed = piece.sign * weights[piece.span]
-            if piece.kind == "cvar":
+            if piece.has_threshold:
                 index, term = next(pair for pair in enumerate(u) if pair[1].loss is piece.node)
-                tail = (values[piece.node][0, 0] >= u[term]) / (1 - piece.level)
+                tail = (values[piece.node][0, 0] >= u[term]) / piece.tail
                 u[term] = np.clip(u[term] - step * seed * (1 - tail), -clips[index], clips[index])
                 seed = seed * tail
             seeds[piece.node] = seeds.get(piece.node, 0) + seed[None, None]

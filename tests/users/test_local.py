@@ -14,8 +14,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import tailbound
 from tailbound.display.progress import ProgressBar
+from tailbound.driver import loop as driver
 from tailbound.local import one_blas_thread
-from tailbound.methods import driver
 
 OPTIMUM = approx(0.15930018, rel=2e-4)  # CVXPY's, as in test_examples.py
 

@@ -8,7 +8,7 @@ from tailbound.errors import SolveFailed
 from tailbound_workers.runtime import ray_pool
 
 if TYPE_CHECKING:
-    from tailbound.methods.pool import Pool
+    from tailbound.execution.pool import Pool
 
 __all__ = ["embedded_pool"]
 START_SECONDS = 120

@@ -44,7 +44,7 @@ class Solver:
         os.environ.update(dict.fromkeys(THREAD_LIMITS, "1"))
         from threadpoolctl import threadpool_limits
 
-        from tailbound.methods.driver import warm_up
+        from tailbound.driver.loop import warm_up
 
         warm_up()
         threadpool_limits(1)

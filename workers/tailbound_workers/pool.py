@@ -13,10 +13,10 @@ from typing import Any, TypeVar
 import ray
 
 from tailbound.errors import SolveFailed
-from tailbound.methods.pool import POLL_SECONDS
+from tailbound.execution.pool import POLL_SECONDS
 from tailbound.problem.model import Problem
 from tailbound.tables.table import Table
-from tailbound_workers.cargo import Cargo, PackedProblem, pickled
+from tailbound_workers.payloads import PackedProblem, PayloadCache, pickled
 from tailbound_workers.sharing import Account, FairQueue, Task
 from tailbound_workers.sizing import Elastic, Fixed
 from tailbound_workers.worker import Work, Worker
@@ -40,7 +40,7 @@ class RayPool:
         self.on_change: Callable[[], None] = lambda: None
         self._sizing = sizing
         self._queue: FairQueue[Work] = FairQueue()
-        self._cargo = Cargo(shared_disk=embedded)
+        self._payloads = PayloadCache(shared_disk=embedded)
         self._workers: list[Worker] = []
         self._leases: set[Account] = set()
         self._changed = threading.Condition()
@@ -94,7 +94,7 @@ class RayPool:
     @contextmanager
     def lease(self, impatient: Callable[[], bool] = lambda: False) -> Iterator["Lease"]:
         """A job's share. While `impatient`, it does not wait for lost workers to come back."""
-        lease = Lease(self, self._queue, self._cargo, impatient)
+        lease = Lease(self, self._queue, self._payloads, impatient)
         self._leases.add(lease.account)
         try:
             yield lease
@@ -107,17 +107,17 @@ class RayPool:
         """Have the actors map a dataset's file before a job needs it."""
         if not self.embedded:
             return
-        packed = self._cargo.pack_table(table)
+        packed = self._payloads.pack_table(table)
         workers = [worker for worker in self._workers if worker.ready]
         for worker in workers:
             worker.preloads.append(packed)
         self._queue.wake()
         with self._changed:
             self._changed.wait_for(lambda: not any(w.ready and w.preloads for w in workers), 1)
-        self._cargo.release_table(table)
+        self._payloads.release_table(table)
 
     def discard(self, table_key: str) -> None:
-        self._cargo.discard_table(table_key)
+        self._payloads.discard_table(table_key)
 
     def close(self) -> None:
         self._closed = True
@@ -140,7 +140,7 @@ class RayPool:
             try:
                 if self._survey():
                     self._resize()
-                self._cargo.expire()
+                self._payloads.expire()
             except Exception as error:
                 log.warning("the cluster does not answer", extra={"reason": str(error)})
             self._wake.wait(SURVEY_SECONDS)
@@ -163,7 +163,7 @@ class RayPool:
             workers.pop().retire()
         self._workers = workers
         while len(workers) < wanted and now >= self._retry_at:
-            workers.append(Worker(self._queue, self._cargo, self.embedded, self._announce))
+            workers.append(Worker(self._queue, self._payloads, self.embedded, self._announce))
 
     def _survivors(self, now: float) -> Iterator[Worker]:
         for worker in self._workers:
@@ -195,10 +195,14 @@ class Lease:
     """The library's `Pool`, for one job."""
 
     def __init__(
-        self, pool: RayPool, queue: FairQueue[Work], cargo: Cargo, impatient: Callable[[], bool]
+        self,
+        pool: RayPool,
+        queue: FairQueue[Work],
+        payloads: PayloadCache,
+        impatient: Callable[[], bool],
     ) -> None:
         self.account = Account()
-        self._pool, self._queue, self._cargo, self._impatient = pool, queue, cargo, impatient
+        self._pool, self._queue, self._payloads, self._impatient = pool, queue, payloads, impatient
         self._packed: dict[str, PackedProblem] = {}
 
     @property
@@ -209,7 +213,7 @@ class Lease:
         self, problem: Problem, tasks: Sequence[Callable[[Problem], T]], check: Callable[[], None]
     ) -> list[T]:
         if problem.key not in self._packed:
-            self._packed[problem.key] = self._cargo.pack(problem)
+            self._packed[problem.key] = self._payloads.pack(problem)
         packed = self._packed[problem.key]
         queued = [Task(self.account, Work(packed, pickled(task))) for task in tasks]
         self._queue.put(queued)
@@ -223,7 +227,7 @@ class Lease:
         self.account.open = False
         self._queue.wake()
         while self._packed:
-            self._cargo.release(self._packed.popitem()[1])
+            self._payloads.release(self._packed.popitem()[1])
 
     def _collect(self, tasks: list[Task[Work]], check: Callable[[], None]) -> list[Any]:
         answers, pending = {}, {task.outcome for task in tasks}

@@ -17,7 +17,7 @@ from ray.exceptions import OutOfMemoryError, RayError, RayTaskError
 
 from tailbound.errors import SolveFailed
 from tailbound_workers.actor import Solver
-from tailbound_workers.cargo import Cargo, PackedProblem, PackedTable
+from tailbound_workers.payloads import PackedProblem, PackedTable, PayloadCache
 from tailbound_workers.sharing import Account, FairQueue, Task
 
 log = logging.getLogger(__name__)
@@ -41,7 +41,11 @@ class Worker:
     """`changed` is called when the actor becomes ready, and when it is gone."""
 
     def __init__(
-        self, queue: FairQueue[Work], cargo: Cargo, embedded: bool, changed: Callable[[], None]
+        self,
+        queue: FairQueue[Work],
+        payloads: PayloadCache,
+        embedded: bool,
+        changed: Callable[[], None],
     ) -> None:
         self.ready = False
         self.retired = False
@@ -50,7 +54,7 @@ class Worker:
         self.tables: set[str] = set()
         self.preloads: deque[PackedTable] = deque()
         self._problems: set[str] = set()
-        self._queue, self._cargo, self._changed = queue, cargo, changed
+        self._queue, self._payloads, self._changed = queue, payloads, changed
         self._home = os.path.expanduser("~") if embedded else None
         self._actor = RemoteSolver.remote()
         self._thread = threading.Thread(target=self._live, name="worker", daemon=True)
@@ -153,7 +157,7 @@ class Worker:
             self.tables.add(table.shell.key)
 
     def _drop_unlisted(self) -> None:
-        problems, tables = self._cargo.unlisted(self._problems, self.tables)
+        problems, tables = self._payloads.unlisted(self._problems, self.tables)
         if problems or tables:
             self._actor.drop.remote(problems, tables)
             self._problems.difference_update(problems)

@@ -15,8 +15,8 @@ from tailbound_api.cli.output import Destination, explained, tell
 if TYPE_CHECKING:
     from tailbound.client.handles import JobHandle, SweepHandle
     from tailbound.display.files import Answer
+    from tailbound.execution.pool import Pool
     from tailbound.inputs import Inputs
-    from tailbound.methods.pool import Pool
 
 
 def _check_place(url: str | None, in_process: bool, workers: int | None) -> None:

@@ -1,0 +1,95 @@
+"""One sentence for each way that a run can end: what happened, and what to do next."""
+
+import math
+
+from tailbound.certificates.certified import CertifiedPoint
+from tailbound.errors import shorten
+from tailbound.problem.functions import Function
+from tailbound.problem.model import Problem
+from tailbound.results import Status
+
+NAMED = 8
+
+
+def conflict_of(problem: Problem, found: CertifiedPoint) -> list[Function]:
+    assert found.conflict is not None
+    return [c for c in problem.constraints if found.conflict[c.all_rows].any()]
+
+
+def explain(problem: Problem, status: Status, found: CertifiedPoint | None) -> str:
+    sure = "" if problem.finite else f" with {100 * problem.options.confidence:g}% confidence"
+    if found is None:
+        ending = "Cancelled" if status == "cancelled" else "The time limit came"
+        return f"{ending} before any point was evaluated, so nothing is known of this one."
+    if status == "optimal":
+        held = " and every constraint is within its tolerance" * bool(problem.constraints)
+        return f"Certified{sure}: the objective is within {found.gap:.2g} of the optimum{held}."
+    if status == "infeasible":
+        return _infeasible(problem, found, sure)
+    if status == "unbounded":
+        return (
+            "The objective has no finite optimum: it keeps improving along a feasible ray; "
+            "bound the variables or add the missing constraint."
+        )
+    quality = _quality(problem, found)
+    if status == "completed":
+        return f"Every planned step was taken, and{sure} {quality}."
+    if status == "cancelled":
+        return f"Cancelled at the best point so far:{sure} {quality}."
+    if status == "time_limit":
+        mend = "raise time_limit or the tolerance, or go on with warm_start"
+        limit = problem.options.time_limit
+        return f"The time limit of {limit:g} s came first:{sure} {quality}; {mend}."
+    return f"Progress stopped short of the tolerance: {quality}; {_stalled_advice(problem, found)}."
+
+
+def _stalled_advice(problem: Problem, found: CertifiedPoint) -> str:
+    if found.gap == math.inf:
+        return "give the free variables bounds, since the optimum may be unbounded or not attained"
+    if not problem.options.refine:
+        return "set refine: true, or a larger tolerance"
+    if problem.options.tolerance is None:
+        return "set a larger tolerance, and an absolute one if the optimum or a limit is zero"
+    return "set a larger tolerance, or rescale the problem"
+
+
+def _quality(problem: Problem, found: CertifiedPoint) -> str:
+    gap = f"the objective is within {found.gap:.2g} of the optimum"
+    if found.gap == math.inf:
+        gap = "no bound on the optimum is known"
+    if not problem.constraints:
+        return gap
+    worst = max(problem.constraints, key=lambda c: found.uppers[c.all_rows].max())
+    excess = found.uppers[worst.all_rows].max()
+    if excess <= 0:
+        return f"{gap} and every constraint holds"
+    return f"{gap} and '{shorten(worst.name)}' is violated by at most {excess:.2g}"
+
+
+def _listed(items: list[str]) -> str:
+    items = items if len(items) <= NAMED else [*items[:NAMED], f"{len(items) - NAMED} more"]
+    return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
+
+
+def _infeasible(problem: Problem, found: CertifiedPoint, sure: str) -> str:
+    conflict, values = conflict_of(problem, found), found.metrics.values
+    names = _listed([f"'{shorten(c.name)}'" for c in conflict])
+    cause = f"{names} cannot hold{' together' * (len(conflict) > 1)} on the variables' sets"
+    noise = 1e-6 * found.tolerances
+    broken = [c for c in problem.constraints if (values > noise)[c.all_rows].any()]
+    if not broken:
+        return f"Infeasible{sure}: {cause}; relax a limit."
+    amounts = [f"'{shorten(c.name)}' by {values[c.all_rows].max():.4g}" for c in broken]
+    mend = f"relaxing {_listed(amounts)} {'is' if problem.finite else 'is about'} enough"
+    if len(broken) == 1 and (found.least_violation or not problem.finite):
+        mend += _least_risk(problem, found, broken[0])
+    return f"Infeasible{sure}: {cause}; {mend}."
+
+
+def _least_risk(problem: Problem, found: CertifiedPoint, constraint: Function) -> str:
+    for term, figures in zip(problem.terms, found.metrics.figures, strict=True):
+        limited = term.node in constraint.sides and any(s.is_constant for s in constraint.sides)
+        if limited and term.node.size == 1 and not term.measure.additive:
+            least = f"{'' if problem.finite else 'about '}{float(figures.value[0]):.4g}"
+            return f" (the least {term.measure.title} you can reach is {least})"
+    return ""

@@ -1,0 +1,57 @@
+"""What every part of a run shares: the problem, the pool, the clock and the way to be stopped."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Literal, TypeVar
+
+from tailbound.execution.observer import Observer
+from tailbound.execution.pool import Pool
+from tailbound.problem.model import Problem
+
+T = TypeVar("T")
+
+
+class Interrupted(Exception):
+    def __init__(self, status: Literal["time_limit", "cancelled"]) -> None:
+        self.status = status
+
+
+@dataclass
+class Context:
+    """With no pool, tasks run on the calling thread."""
+
+    problem: Problem
+    pool: Pool | None = None
+    observer: Observer = field(default_factory=Observer)
+    deadline: float = float("inf")  # on the monotonic clock
+    seconds: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def workers(self) -> int:
+        return max(1, self.pool.workers) if self.pool else 1
+
+    def check(self) -> None:
+        if self.observer.cancelled():
+            raise Interrupted("cancelled")
+        if time.monotonic() > self.deadline:
+            raise Interrupted("time_limit")
+
+    def run(self, tasks: Sequence[Callable[[Problem], T]], here: bool = False) -> list[T]:
+        """`here` is for work so small that sending it would cost more than doing it."""
+        if self.pool is not None and not here:
+            return self.pool.run(self.problem, tasks, self.check)
+        answers = []
+        for task in tasks:
+            self.check()
+            answers.append(task(self.problem))
+        return answers
+
+    @contextmanager
+    def timed(self, phase: str) -> Iterator[None]:
+        start = time.monotonic()
+        try:
+            yield
+        finally:
+            self.seconds[phase] = self.seconds.get(phase, 0.0) + time.monotonic() - start

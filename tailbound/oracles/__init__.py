@@ -1,0 +1,1 @@
+"""Values and cuts at a point, from a table or a sample."""

@@ -1,0 +1,150 @@
+"""Choose a start, and measure there the scales of the variables and the functions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from tailbound.arrays import Array
+from tailbound.execution.context import Context
+from tailbound.execution.streams import Stream
+from tailbound.kernels.projections import project
+from tailbound.oracles.evaluators import evaluators_of
+from tailbound.oracles.metrics import PointMetrics, spreads_of
+from tailbound.oracles.table import Evaluation, TableOracle
+from tailbound.problem.canonical import Matrix, selection
+from tailbound.problem.expressions.node import Node
+from tailbound.problem.model import Problem
+from tailbound.problem.scenario_set import ScenarioSet
+
+SAMPLE_ROWS = 4096
+SAMPLE_CELLS = 2_000_000
+FEW_ROWS = 64
+MEASURED_TAILS = 300  # each costs a sweep; the other rows take the median
+
+
+@dataclass
+class Scaling:
+    metrics: PointMetrics  # at the start, on a sample unless the table is small
+    scale: Array  # of each variable
+    units: Array  # the length of each row's gradient, with the variables in those scales
+
+
+def sample_of(problem: Problem) -> ScenarioSet | None:
+    """A fixed sample for rough figures; None where the whole table is no larger."""
+
+    def draw(problem: Problem) -> ScenarioSet | None:
+        count = min(SAMPLE_ROWS, max(256, SAMPLE_CELLS // (1 + evaluators_of(problem).row_cost)))
+        if problem.finite and problem.rows.count <= 3 * count:
+            return None
+        return problem.sample(problem.rng(Stream.SCALING), count)
+
+    return problem.cached(sample_of, draw)
+
+
+def given_start(problem: Problem, default: Array) -> Array:
+    x = default.copy()
+    for variable in problem.domain.variables:
+        if variable.start is not None:
+            x[variable.span] = variable.start
+    return x
+
+
+def scaling_of(problem: Problem, start: Array | None = None) -> Scaling:
+    if start is None:
+        return problem.cached(Scaling, lambda problem: _scaling(problem, None))
+    return _scaling(problem, start)
+
+
+def _scaling(problem: Problem, start: Array | None) -> Scaling:
+    oracle = TableOracle(Context(problem), sample_of(problem))
+    at, jacobian = _first_point(problem, oracle, start)
+    assert at.metrics is not None
+    with np.errstate(all="ignore"):
+        typical = typical_subgradients(problem, at.x, problem.form.weights[[0]].toarray()[0])
+        scale = _scales(problem, at.metrics, jacobian, typical)
+        scaled = abs(jacobian * scale).tocsr()
+        largest = scaled.max(axis=1).toarray().ravel().clip(1e-300)
+        units = largest * np.sqrt((scaled * (1 / largest[:, None])).power(2).sum(axis=1))
+    units[0] = max(units[0], 0.01 * float(np.max(typical * scale)))
+    usable = (units > 1e-12 * at.metrics.measures) & np.isfinite(units)
+    fallback = np.where(at.metrics.measures > 0, at.metrics.measures, 1.0)
+    return Scaling(at.metrics, scale, np.where(usable, units, fallback))
+
+
+def _first_point(
+    problem: Problem, oracle: TableOracle, start: Array | None
+) -> tuple[Evaluation, Matrix]:
+    """The given start or the middle of the set; near zero if the middle is absurdly far out."""
+    domain, (low, high) = problem.domain, problem.domain.hull
+    closed = np.isfinite(high - low)
+    weight = _even_in_balls(problem, np.where(closed & (high > low), high - low, 1.0))
+    weight = (weight / weight.max()).clip(1e-100)
+
+    def near_zero(depth: float) -> Array:
+        inside = np.minimum(depth, (high - low) / 2) if problem.singular else 0.0
+        return np.asarray(np.clip(0.0, low + inside, np.maximum(high - inside, low + inside)))
+
+    with np.errstate(all="ignore"):
+        middle = np.where(closed, low / 2 + high / 2, near_zero(1.0))
+    wanted = given_start(problem, middle) if start is None else start
+    others = [middle, given_start(problem, near_zero(1.0)), near_zero(1e-4), near_zero(1e-8)]
+    points = [project(domain, x, weight) for x in (wanted, *others)]
+    points.insert(1, project(domain, 0.99 * points[0] + 0.01 * points[1]))
+    if start is None and (points[0] != points[3]).any():
+        far, near = (np.abs(oracle.evaluate(x).values).max() for x in (points[0], points[3]))
+        if 0 < 1e4 * near < far:
+            points.insert(0, points[3])
+    for x in points:
+        at = oracle.evaluate(x, full=True)
+        if at.metrics and np.isfinite((jacobian := _jacobian(problem, oracle, at)).data).all():
+            return at, jacobian
+    raise oracle.overflow(points[0])
+
+
+def _jacobian(problem: Problem, oracle: TableOracle, at: Evaluation) -> Matrix:
+    form, wanted, room = problem.form, np.ones(len(at.pieces), bool), MEASURED_TAILS
+    for piece in form.tails:
+        wanted[piece.span.start + max(room, 1) : piece.span.stop] = False
+        room -= piece.node.size
+    chosen = selection(np.flatnonzero(wanted), len(wanted))
+    return sparse.csr_array(form.linear + form.weights @ chosen.T @ oracle.subgradients(at, wanted))
+
+
+def typical_subgradients(problem: Problem, x: Array, weights: Array) -> Array:
+    """The mean size of each partial derivative of the weighted pieces, in single scenarios."""
+    seeds: dict[Node, Array] = {}
+    for piece in problem.form.pieces:
+        if piece.measure and weights[piece.span].any():
+            seed = np.tile(piece.sign * weights[piece.span], (FEW_ROWS, 1, 1))
+            seeds[piece.node] = seeds.get(piece.node, 0.0) + seed
+    if not seeds:
+        return np.zeros(len(x))
+    rows = problem.cached(typical_subgradients, lambda p: p.sample(p.rng(Stream.SCALING), FEW_ROWS))
+    outcomes = evaluators_of(problem).lean.at(x[None], rows.take(np.arange(FEW_ROWS)[:, None]))
+    slopes = np.abs(outcomes.subgradient(seeds))
+    return np.asarray(np.where(slopes < np.inf, slopes, 0.0).mean(axis=0))
+
+
+def _scales(problem: Problem, metrics: PointMetrics, jacobian: Matrix, typical: Array) -> Array:
+    """A variable's range or, where it has none, the step that changes a function by its size."""
+    sizes = np.maximum(np.abs(metrics.values), spreads_of(problem, metrics.figures))
+    natural = sizes[0] / np.hypot(jacobian[[0]].toarray()[0], typical)
+    entries = jacobian[1:].tocoo()
+    steps = np.log(np.maximum(sizes, metrics.measures)[1:][entries.row] / np.abs(entries.data))
+    real = np.isfinite(steps)
+    counts = np.bincount(entries.col[real], minlength=len(natural))
+    by_rows = np.exp(np.bincount(entries.col[real], steps[real], len(natural)) / counts)
+    natural = np.where((natural > 0) & ~(natural > 1e6 * by_rows), natural, by_rows)
+    natural = np.where((natural > 0) & (natural < np.inf), natural, np.nan)
+    extent = problem.domain.hull.high - problem.domain.hull.low
+    free = np.nan_to_num(np.fmax(natural, np.abs(metrics.x)))
+    free[free == 0] = 1.0
+    scale = np.where(extent < np.inf, np.fmin(extent, 1e3 * np.maximum(natural, free)), free)
+    return _even_in_balls(problem, np.where(extent > 0, scale, 1.0))
+
+
+def _even_in_balls(problem: Problem, scale: Array) -> Array:
+    for ball in problem.domain.balls:
+        scale[ball.span] = np.median(scale[ball.span])
+    return scale

@@ -1,0 +1,166 @@
+"""The worker's half of a pass: sums over a range of scenarios, and subgradients of listed ones."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from tailbound.arrays import Array, Indices
+from tailbound.oracles.evaluators import evaluators_of
+from tailbound.oracles.loss import Outcomes
+from tailbound.problem.canonical import Piece
+from tailbound.problem.model import Problem
+from tailbound.problem.scenario_set import BLOCK_CELLS, ScenarioSet
+
+LEAST_BLOCK = 16  # scenarios, however wide each is
+
+
+@dataclass(frozen=True)
+class Contenders:
+    """The losses of a piece that are high enough to be in its tails."""
+
+    elements: Indices
+    rows: Indices
+    losses: Array
+
+    def by_element(self, size: int) -> list[tuple[Indices, Array]]:
+        """The rows and losses of each element."""
+        if size == 1:
+            return [(self.rows, self.losses)]
+        order = np.argsort(self.elements.astype(np.min_scalar_type(size)), kind="stable")  # radix
+        ends = np.searchsorted(self.elements[order], np.arange(1, size))
+        rows, losses = np.split(self.rows[order], ends), np.split(self.losses[order], ends)
+        return list(zip(rows, losses, strict=True))
+
+
+@dataclass
+class Scan:
+    """Probability-weighted sums over some scenarios."""
+
+    means: list[Array] = field(default_factory=list)  # for each of the form's means
+    subgradients: list[Array] = field(default_factory=list)  # of those, as `subgradients_of` gives
+    tails: list[Contenders] = field(default_factory=list)  # for each of the form's tails
+    # For each risk term's argument, about its value in the first scenario:
+    first_moments: list[Array] = field(default_factory=list)
+    second_moments: list[Array] = field(default_factory=list)
+    exceedances: list[Array] = field(default_factory=list)  # for each random constraint
+
+
+def scan(
+    problem: Problem,
+    *,
+    x: Array,
+    span: range,
+    floors: list[Array],
+    full: bool,
+    rows: ScenarioSet | None = None,
+) -> Scan:
+    """Only losses at or above `floors` are kept. `full` adds the sums that metrics need."""
+    rows, evaluators = rows or problem.rows, evaluators_of(problem)
+    loss = evaluators.full if full else evaluators.lean
+    shared = loss.shared(x[None])
+    origin = loss.at(x[None], rows.block(0, 1), shared).values if full else {}
+    step = max(LEAST_BLOCK, BLOCK_CELLS // max(loss.width, 4))
+    parts, even = [], np.full(min(step, len(span)), 1 / rows.count)
+    for start in range(span.start, span.stop, step):
+        stop = min(start + step, span.stop)
+        outcomes = loss.at(x[None], rows.block(start, stop), shared)
+        weights = even[: stop - start] if rows.weights is None else rows.weights[start:stop]
+        with np.errstate(all="ignore"):
+            part, values = _lean_sums(problem, outcomes, weights, floors, start), outcomes.values
+            if full:
+                for node in evaluators.arguments:
+                    shifted = values[node][0] - origin[node][0]
+                    part.first_moments.append(weights @ shifted)
+                    part.second_moments.append(weights @ (shifted * shifted))
+                part.exceedances = [weights @ (values[c.node][0] > 0) for c in evaluators.chances]
+        parts.append(part)
+    return merge(parts)
+
+
+def _lean_sums(
+    problem: Problem, outcomes: Outcomes, weights: Array, floors: list[Array], start: int
+) -> Scan:
+    part = Scan()
+    for piece in problem.form.means:
+        every = np.arange(piece.node.size)
+        part.means.append(weights @ outcomes.values[piece.node][0])
+        part.subgradients.append(subgradients_of(problem, piece, outcomes, weights, every))
+    for piece, floor in zip(problem.form.tails, floors, strict=True):
+        losses = np.ascontiguousarray(outcomes.values[piece.node][0].T)
+        kept = np.flatnonzero(~(losses < floor[:, None]))  # NaN is kept, to be found
+        elements = kept // losses.shape[1]
+        found = kept - elements * losses.shape[1]
+        part.tails.append(Contenders(elements, found + start, losses.ravel()[kept]))
+    return part
+
+
+def merge(parts: list[Scan]) -> Scan:
+    if len(parts) == 1:
+        return parts[0]
+
+    def total(lists: list[list[Array]]) -> list[Array]:
+        return [np.sum(each, axis=0) for each in zip(*lists, strict=True)]
+
+    tails = [
+        Contenders(
+            np.concatenate([part.elements for part in each]),
+            np.concatenate([part.rows for part in each]),
+            np.concatenate([part.losses for part in each]),
+        )
+        for each in zip(*(part.tails for part in parts), strict=True)
+    ]
+    with np.errstate(all="ignore"):
+        return Scan(
+            means=total([part.means for part in parts]),
+            subgradients=total([part.subgradients for part in parts]),
+            tails=tails,
+            first_moments=total([part.first_moments for part in parts]),
+            second_moments=total([part.second_moments for part in parts]),
+            exceedances=total([part.exceedances for part in parts]),
+        )
+
+
+def subgradients_of(
+    problem: Problem, piece: Piece, outcomes: Outcomes, weights: Array, elements: Indices
+) -> Array:
+    """Of a piece's node, weighted: a row for each element, or one row if they share no variable."""
+    node, width = piece.node, evaluators_of(problem).each[piece].width
+    if node.size == 1 or piece.owners is not None:
+        seed = np.broadcast_to(weights[None, :, None], (1, len(weights), node.size))
+        return outcomes.subgradient({node: seed})
+    step = max(1, 4 * BLOCK_CELLS // (len(weights) * max(node.size, width)))
+    found = []
+    for at in range(0, len(elements), step):
+        chosen = elements[at : at + step]
+        seeds = np.zeros((len(chosen), len(weights), node.size))
+        seeds[np.arange(len(chosen)), :, chosen] = weights
+        found.append(outcomes.subgradient({node: seeds}))
+    return np.concatenate(found)
+
+
+@dataclass(frozen=True)
+class Request:
+    """For the subgradient of one element of a tail, over some scenarios with these shares."""
+
+    tail: int  # its number among the form's tails
+    element: int
+    rows: Indices
+    shares: Array
+
+
+def tail_subgradients(
+    problem: Problem, *, x: Array, requests: list[Request], rows: ScenarioSet | None = None
+) -> Array:
+    rows, evaluators = rows or problem.rows, evaluators_of(problem)
+    found = np.zeros((len(requests), len(x)))
+    shared = evaluators.lean.shared(x[None])
+    for total, request in zip(found, requests, strict=True):
+        piece = problem.form.tails[request.tail]
+        loss = evaluators.each[piece]
+        step = max(LEAST_BLOCK, BLOCK_CELLS // (2 * (problem.width + loss.width)))
+        for at in range(0, len(request.rows), step):
+            outcomes = loss.at(x[None], rows.take(request.rows[None, at : at + step]), shared)
+            seed = np.zeros(outcomes.values[piece.node].shape)
+            seed[0, :, request.element] = request.shares[at : at + step]
+            total += outcomes.subgradient({piece.node: seed})[0]
+    return found

@@ -1,0 +1,274 @@
+"""Passes over a table: every function's exact value at a point, and cuts that lie below it."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from tailbound.arrays import Array, Indices, Mask
+from tailbound.errors import NumericalError
+from tailbound.execution.context import Context
+from tailbound.oracles.evaluators import evaluators_of
+from tailbound.oracles.loss import Outcomes
+from tailbound.oracles.metrics import PointMetrics, make_metrics
+from tailbound.oracles.scan import Request, Scan, merge, scan, subgradients_of, tail_subgradients
+from tailbound.problem.canonical import Matrix, Piece
+from tailbound.problem.risk.measure import Weighting
+from tailbound.problem.scenario_set import ScenarioSet
+
+LOCAL_CELLS = 6_000_000  # less work than this takes less time than a trip to the workers
+TASK_CELLS = 60_000_000
+FLOOR_SAMPLE = 2048
+
+
+@dataclass
+class Evaluation:
+    x: Array
+    pieces: Array
+    values: Array
+    scanned: Scan
+    tails: list[list[Weighting]]  # for each CVaR piece and element
+    fixed: Outcomes = field(repr=False)
+    metrics: PointMetrics | None = None
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.pieces).all() and np.isfinite(self.values).all())
+
+
+@dataclass
+class Edge:
+    """The scenarios nearest the edge of a tail."""
+
+    losses: Array
+    slopes: Array
+    shares: Array
+    caps: Array  # the largest share that each can have
+    var: float
+
+
+class Oracle(Protocol):
+    """Gives values that are no more than the true ones, and cuts that touch them."""
+
+    @property
+    def cells(self) -> int:
+        """The work of one evaluation."""
+
+    def evaluate(self, x: Array) -> Evaluation: ...
+
+    def subgradients(self, at: Evaluation, wanted: Mask) -> Matrix:
+        """A subgradient for each wanted element of the pieces, in order."""
+
+    def edge(self, at: Evaluation, place: int, count: int) -> Edge:
+        """For the CVaR at this place among the pieces."""
+
+
+class TableOracle:
+    """Exact on the problem's table or, if they are given, on `rows`, which stay in this process.
+
+    Work is split by the table's shape alone, so sums do not depend on the number of workers.
+    """
+
+    def __init__(self, context: Context, rows: ScenarioSet | None = None) -> None:
+        self.context, self.problem, self.own_rows = context, context.problem, rows
+        self.rows = rows or self.problem.rows
+        self.evaluators = evaluators_of(self.problem)
+        self.cells = self.rows.count * self.evaluators.row_cost
+
+    def evaluate(self, x: Array, full: bool = False, keep: float = 1.0) -> Evaluation:
+        """`full` adds the report. The scan keeps at least `keep` times each tail."""
+        problem, evaluators = self.problem, self.evaluators
+        scanned = self._scan(x, self._floors(x, keep), full)
+        tails = self._tails(scanned)
+        if tails is None:  # a floor was too high, which is rare
+            scanned = self._scan(x, self._no_floors(), full)
+            tails = self._tails(scanned)
+        assert tails is not None
+        found = self.assemble(x, scanned, tails)
+        if full and found.finite:
+            origin = evaluators.full.at(x[None], self.rows.block(0, 1)).values
+            found.metrics = make_metrics(problem, x, scanned, tails, origin)
+        if found.metrics and self.own_rows:  # on a sample, means that are known exactly are better
+            found.metrics.values = found.values
+        return found
+
+    def assemble(self, x: Array, scanned: Scan, tails: list[list[Weighting]]) -> Evaluation:
+        form, evaluators = self.problem.form, self.evaluators
+        fixed = evaluators.fixed.at(x[None], ())
+        pieces = np.empty(form.weights.shape[1])
+        for piece in form.fixed:
+            pieces[piece.span] = piece.sign * fixed.values[piece.node][0, 0]
+        for piece, mean in zip(self.problem.form.means, scanned.means, strict=True):
+            pieces[piece.span] = piece.sign * mean
+        for piece, each in zip(self.problem.form.tails, tails, strict=True):
+            pieces[piece.span] = [tail.value for tail in each]
+        with np.errstate(all="ignore"):
+            return Evaluation(x, pieces, form.values(x, pieces), scanned, tails, fixed)
+
+    def metrics(self, x: Array) -> PointMetrics:
+        found = self.evaluate(x, full=True).metrics
+        if found is None:
+            raise self.overflow(x)
+        return found
+
+    def overflow(self, x: Array) -> NumericalError:
+        """The error that names the expression which is not finite at this point."""
+        step = max(16, LOCAL_CELLS // (8 * self.evaluators.row_cost + 1))
+        program = self.evaluators.everything
+        for start in range(0, self.rows.count, step):
+            values = program.forward(x[None], self.rows.block(start, start + step))
+            if not all(np.isfinite(value).all() for value in values.values()):
+                break
+        return program.overflow(values)
+
+    def _no_floors(self) -> list[Array]:
+        return [np.full(piece.node.size, -np.inf) for piece in self.problem.form.tails]
+
+    def _floors(self, x: Array, keep: float) -> list[Array]:
+        """Losses that a sample of rows puts safely below each tail."""
+        rows = self.rows
+        if rows.count < 16 * FLOOR_SAMPLE or not self.problem.form.tails:
+            return self._no_floors()
+        chosen = np.linspace(0, rows.count - 1, FLOOR_SAMPLE).astype(np.intp)
+        if rows.weights is not None:
+            chosen = self.problem.pick_rows((np.arange(FLOOR_SAMPLE) + 0.5) / FLOOR_SAMPLE)
+        values = self.evaluators.lean.at(x[None], rows.take(chosen[None])).values
+        floors = self._no_floors()
+        for floor, piece in zip(floors, self.problem.form.tails, strict=True):
+            expected = FLOOR_SAMPLE * piece.tail * keep
+            rank = FLOOR_SAMPLE - int(expected + 4 * math.sqrt(expected) + 6)
+            if rank > 0:
+                floor[:] = np.partition(values[piece.node][0], rank, axis=0)[rank]
+        return floors
+
+    def _split(self, cells: int) -> int:
+        return 1 if cells < LOCAL_CELLS else 2 * math.ceil(cells / (2 * TASK_CELLS))
+
+    def _scan(self, x: Array, floors: list[Array], full: bool) -> Scan:
+        count = min(self._split(self.cells), self.rows.count)
+        ends = [self.rows.count * k // count for k in range(count + 1)]
+        task = partial(scan, x=x, floors=floors, full=full, rows=self.own_rows)
+        tasks = [partial(task, span=range(ends[k], ends[k + 1])) for k in range(count)]
+        return merge(self.context.run(tasks, here=count == 1 or self.own_rows is not None))
+
+    def _tails(self, scanned: Scan) -> list[list[Weighting]] | None:
+        count, found = self.rows.count, []
+        for piece, candidates in zip(self.problem.form.tails, scanned.tails, strict=True):
+            each = []
+            for rows, losses in candidates.by_element(piece.node.size):
+                weights = None if self.rows.weights is None else self.rows.weights[rows]
+                mass = (len(rows) - 1) / count if weights is None else weights.sum()
+                if len(rows) < count and mass < piece.tail * (1 + 1e-9):
+                    return None
+                with np.errstate(all="ignore"):
+                    tail = piece.risk.weigh(losses, weights, count)
+                value = np.nan if np.isnan(losses.max()) else tail.value
+                each.append(Weighting(value, tail.threshold, rows[tail.rows], tail.shares))
+            found.append(each)
+        return found
+
+    def subgradients(self, at: Evaluation, wanted: Mask) -> Matrix:
+        return stack_rows(self.subgradient_blocks(at, wanted), len(at.x))
+
+    def subgradient_blocks(self, at: Evaluation, wanted: Mask) -> list[Array | Matrix]:
+        problem = self.problem
+        chosen = {piece: np.flatnonzero(wanted[piece.span]) for piece in problem.form.pieces}
+        requests = [
+            Request(number, int(element), tail.rows, tail.shares)
+            for number, piece in enumerate(self.problem.form.tails)
+            for element in chosen[piece]
+            for tail in [at.tails[number][element]]
+        ]
+        tail_rows = self.tail_subgradients(at.x, requests)
+        means = dict(zip(self.problem.form.means, at.scanned.subgradients, strict=True))
+        blocks = []
+        for piece, elements in chosen.items():
+            if not len(elements):
+                continue
+            if piece.has_threshold:
+                block, tail_rows = tail_rows[: len(elements)], tail_rows[len(elements) :]
+            elif piece.measure:
+                block = means[piece] if piece.owners is not None else means[piece][elements]
+            else:
+                block = subgradients_of(problem, piece, at.fixed, np.ones(1), elements)
+            block = piece.sign * block
+            shared = not piece.has_threshold and piece.owners is not None
+            blocks.append(_unshare(piece, block[0], elements) if shared else block)
+        return blocks
+
+    def locate(self, place: int) -> tuple[int, int]:
+        """The number of a CVaR piece, and the element in it."""
+        number = next(
+            k for k, piece in enumerate(self.problem.form.tails) if place < piece.span.stop
+        )
+        return number, place - self.problem.form.tails[number].span.start
+
+    def edge(self, at: Evaluation, place: int, count: int) -> Edge:
+        number, element = self.locate(place)
+        piece, tail, rows = self.problem.form.tails[number], at.tails[number][element], self.rows
+        contenders = at.scanned.tails[number]
+        found, losses, mine = contenders.rows, contenders.losses, contenders.elements == element
+        if rows.weights is not None:
+            mine &= rows.weights[found] > 0
+        found, losses = found[mine], losses[mine]
+        chosen = nearest(losses, tail.threshold, count)
+        shares = np.zeros(len(found))
+        shares[np.searchsorted(found, tail.rows)] = tail.shares
+        chances = (
+            np.full(len(chosen), 1 / rows.count)
+            if rows.weights is None
+            else rows.weights[found[chosen]]
+        )
+        slopes = self.row_subgradients(at.x, piece, element, rows.take(found[chosen, None]))
+        return Edge(
+            losses[chosen],
+            slopes,
+            shares[chosen],
+            (chances / piece.tail).clip(max=1),
+            tail.threshold,
+        )
+
+    def row_subgradients(self, x: Array, piece: Piece, element: int, samples: list[Array]) -> Array:
+        """The gradient of one element's loss in each scenario; each is a group of its own."""
+        seed = np.zeros((len(samples[0]), 1, piece.node.size))
+        seed[..., element] = 1.0
+        return self.evaluators.each[piece].at(x[None], samples).subgradient({piece.node: seed})
+
+    def tail_subgradients(self, x: Array, requests: list[Request]) -> Array:
+        if not requests:
+            return np.zeros((0, len(x)))
+        gathered = 3 * sum(len(request.rows) for request in requests)  # scattered rows cost more
+        count = 1 if self.own_rows else self._split(gathered * self.evaluators.row_cost)
+        task = partial(tail_subgradients, x=x, rows=self.own_rows)
+        tasks = [partial(task, requests=_share(requests, k, count)) for k in range(count)]
+        with np.errstate(all="ignore"):
+            return np.asarray(sum(self.context.run(tasks, here=count == 1)))
+
+
+def nearest(losses: Array, var: float, count: int) -> Indices:
+    if len(losses) <= count:
+        return np.arange(len(losses))
+    return np.argpartition(np.abs(losses - var), count)[:count]
+
+
+def _share(requests: list[Request], k: int, count: int) -> list[Request]:
+    return [replace(r, rows=r.rows[k::count], shares=r.shares[k::count]) for r in requests]
+
+
+def _unshare(piece: Piece, gradient: Array, elements: Indices) -> Matrix:
+    """Give each variable's entry to the one element that it affects."""
+    assert piece.owners is not None
+    place = np.full(piece.node.size + 1, -1)
+    place[elements] = np.arange(len(elements))
+    columns = np.flatnonzero(place[piece.owners] >= 0)
+    entries = gradient[columns], (place[piece.owners[columns]], columns)
+    return sparse.csr_array(entries, (len(elements), len(gradient)))
+
+
+def stack_rows(blocks: list[Array | Matrix], width: int) -> Matrix:
+    if all(isinstance(block, np.ndarray) for block in blocks):
+        return sparse.csr_array(np.concatenate([np.zeros((0, width)), *blocks]))
+    return sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")

@@ -1,0 +1,259 @@
+"""The constants of the convergence theorems: by interval arithmetic, or else from samples."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from tailbound.arrays import Array
+from tailbound.errors import invalid
+from tailbound.execution.context import Context
+from tailbound.execution.streams import Stream
+from tailbound.kernels.projections import project
+from tailbound.oracles.evaluators import evaluators_of
+from tailbound.oracles.table import TableOracle
+from tailbound.problem.canonical import Matrix, selection
+from tailbound.problem.expressions.linear import Add, Dot, MatVec, Multiply, Sum, Take
+from tailbound.problem.expressions.node import Decision, Node, in_order, unknown
+from tailbound.problem.expressions.nonlinear import Choice, Elementwise, QuadForm, Reduction
+from tailbound.problem.expressions.program import Program
+from tailbound.problem.intervals import Interval
+from tailbound.problem.model import Problem
+
+POINTS = 24  # of the set, at which moments are estimated
+ROW_POINTS = 600  # the most rows × points
+POINT_SAMPLES = 1024
+SAMPLE_CELLS = 20_000_000  # the most work on all points
+THRESHOLD_ROOM = 1.5  # an optimal threshold is taken to be within this times the largest seen
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """Arrays run over the rows, with the objective first; `thresholds` over the written pieces."""
+
+    slopes: Array  # C
+    sizes: Array  # D
+    lifted_squares: Array  # C̃², of the functions with thresholds
+    lifted_sizes: Array  # D̃
+    ranges: Interval  # of each row over the set
+    thresholds: Array  # of an optimal threshold's size; zero for a piece that has none
+    variances: Array | None = None  # of the lifted subgradients, where all this is estimated
+
+    @property
+    def finite(self) -> bool:
+        needed = (self.lifted_squares, self.lifted_sizes[1:], self.slopes, self.sizes[1:])
+        return all(np.isfinite(array).all() for array in needed)
+
+
+def tail_factors(problem: Problem) -> tuple[Array, Array]:
+    """For each element of the written pieces: 1/(1 − level), and whether it has a threshold."""
+    factors, tails = (
+        np.ones(len(problem.written.bounds.low)),
+        np.zeros(len(problem.written.bounds.low)),
+    )
+    for piece in problem.written.tails:
+        factors[piece.span], tails[piece.span] = piece.risk.factor, 1.0
+    return factors, tails
+
+
+def derive_bounds(problem: Problem) -> Bounds:
+    form, (factors, tails) = problem.written, tail_factors(problem)
+    with np.errstate(all="ignore"):
+        partials = _partial_bounds([piece.node for piece in form.pieces], problem.domain.size)
+        slopes = _lengths(abs(form.linear) + form.weights @ partials)
+        lifted = _lengths(abs(form.linear) + _columns_times(form.weights, factors) @ partials) ** 2
+        lifted += _columns_times(form.weights, factors * tails).power(2).sum(axis=1)
+        ranges = Interval(
+            *map(np.concatenate, zip(*(r.bounds for r in problem.roots), strict=True))
+        )
+        thresholds = np.where(tails > 0, form.bounds.magnitude, 0.0)
+        widened = _columns_times(form.weights, tails) @ (thresholds * (2 * factors - 1))
+        lifted_sizes = np.where(
+            form.weights @ tails > 0, widened + _rest(problem, tails), ranges.magnitude
+        )
+    return Bounds(slopes, ranges.magnitude, lifted, lifted_sizes, ranges, thresholds)
+
+
+def _columns_times(matrix: Matrix, factors: Array) -> Matrix:
+    scaled = matrix.copy()
+    scaled.data *= factors[scaled.indices]
+    scaled.eliminate_zeros()
+    return scaled
+
+
+def _lengths(matrix: Matrix) -> Array:
+    lengths = np.sqrt(matrix.power(2).sum(axis=1))
+    return np.where(np.isnan(lengths), np.inf, lengths)
+
+
+def _rest(problem: Problem, tails: Array) -> Array:
+    """A bound on the size of each row without its CVaRs."""
+    form, hull = problem.written, problem.domain.hull
+    rising, falling = form.linear.maximum(0), form.linear.minimum(0)
+    others = _columns_times(form.weights, 1 - tails)
+    low = rising @ hull.low + falling @ hull.high + others @ form.bounds.low
+    high = rising @ hull.high + falling @ hull.low + others @ form.bounds.high
+    return Interval(low + form.offset, high + form.offset).known().magnitude
+
+
+def _partial_bounds(roots: list[Node], variables: int) -> Matrix:
+    """Bounds on the size of each partial derivative of each element of the roots."""
+    found: dict[Node, Matrix] = {}
+    inner = {node.args[1] for node in in_order(roots) if isinstance(node.op, QuadForm)}
+    for node in in_order(roots):
+        if isinstance(node.op, Decision):
+            found[node] = selection(np.arange(variables)[node.op.variable.span], variables)
+            continue
+        found[node] = sparse.csr_array((node.size, variables))
+        for position, arg in enumerate(node.operation.followed(node.args) if node.args else ()):
+            if arg.varies and node not in inner:
+                found[node] = found[node] + _local_bound(node, position) @ found[arg]
+    return sparse.vstack(
+        [sparse.csr_array((0, variables)), *(found[r] for r in roots)], format="csr"
+    )
+
+
+def _local_bound(node: Node, position: int) -> Matrix:
+    arg, other = node.args[position], node.args[-1 - position]
+    match node.op:
+        case MatVec(matrix):
+            return sparse.csr_array(np.abs(matrix))
+        case Take(indices):
+            return selection(indices, arg.size)
+        case Multiply() | Dot():
+            factor = other.bounds.magnitude
+        case QuadForm():
+            factor = 2 * other.bounds.magnitude
+        case Elementwise() as op:
+            factor = op.atom.slopes(arg.bounds, op.parameter).magnitude
+        case Add() | Sum() | Choice() | Reduction():
+            factor = np.ones(1)
+        case _:
+            raise unknown(node)
+    if isinstance(node.op, Dot | QuadForm | Sum | Reduction):
+        return sparse.csr_array(np.broadcast_to(factor, (1, arg.size)))
+    spread = selection(np.arange(node.size) % arg.size, arg.size)
+    spread.data *= factor
+    spread.eliminate_zeros()
+    return spread
+
+
+def estimate_bounds(problem: Problem) -> Bounds:
+    """The largest moments found at the middle and on the edges of the set.
+
+    A subgradient is largest when its threshold is so low that every scenario is in the tail, so
+    that case is measured. Values are measured with the thresholds at either end of their range.
+    """
+    form, (factors, tails), rng = (
+        problem.written,
+        tail_factors(problem),
+        problem.rng(Stream.CONSTANTS),
+    )
+    size, rows = problem.domain.size, problem.row_count
+    program = Program(piece.node for piece in form.pieces)
+    tries = int(np.clip(ROW_POINTS // rows, 3, POINTS))
+    cost = tries * rows * (size + evaluators_of(problem).row_cost)
+    count = int(np.clip(SAMPLE_CELLS // cost, 16, POINT_SAMPLES))
+    sample = problem.sample(rng, 4 * POINT_SAMPLES)
+    oracle, hull = TableOracle(Context(problem), sample), problem.domain.hull
+    middle, extent = (hull.low + hull.high) / 2, hull.high - hull.low
+    ways = [np.zeros(size), np.ones(size), -np.ones(size), *rng.normal(size=(tries - 3, size))]
+    points = [project(problem.domain, middle + 1e3 * extent * way) for way in ways]
+    measured = [oracle.metrics(x) for x in points]
+    thresholds = np.zeros(len(tails))
+    for k, term in enumerate(problem.terms):
+        if not term.measure.additive:
+            figures = [metrics.figures[k] for metrics in measured]
+            ends = [end for each in figures for end in (each.value, each.threshold)]
+            thresholds[form.piece_of(term.node).span] = THRESHOLD_ROOM * np.abs(ends).max(axis=0)
+    moments = np.zeros((5, rows))
+    samples = [block.transpose(1, 0, 2) for block in sample.block(0, count)]
+    with np.errstate(all="ignore"):
+        for x in points:
+            moments = np.maximum(moments, _moments(problem, program, x, samples, thresholds))
+    values = np.array([metrics.values for metrics in measured])
+    own = _columns_times(form.weights, factors * tails).power(2).sum(axis=1)
+    slopes, lifted, second, sizes, lifted_sizes = moments
+    ranges = Interval(values.min(axis=0), values.max(axis=0))
+    return Bounds(
+        slopes, sizes, lifted**2 + own, lifted_sizes, ranges, thresholds, second + own / 4
+    )
+
+
+def _moments(
+    problem: Problem, program: Program, x: Array, samples: list[Array], thresholds: Array
+) -> Array:
+    """By row: the mean lengths of the plain and the lifted gradient, the latter's mean square,
+    and the root mean squares of the plain and the lifted value. Each scenario is a group."""
+    form, (factors, tails), count = problem.written, tail_factors(problem), len(samples[0])
+    values = program.forward(x[None], samples)
+    pieces = np.zeros((count, len(tails)))
+    for piece in form.pieces:
+        pieces[:, piece.span] = piece.sign * values[piece.node][:, 0]
+    ends = [u + factors * np.maximum(pieces - u, 0) for u in (thresholds, -thresholds)]
+    base = (form.linear @ x + form.offset)[:, None]
+    plain, *lifted = (
+        np.sqrt(np.mean((base + form.weights @ np.where(tails > 0, each, pieces).T) ** 2, axis=1))
+        for each in (pieces, *ends)
+    )
+    found = np.zeros((3, problem.row_count))
+    for row in range(problem.row_count):
+        linear, weights = form.linear[[row]].toarray(), form.weights[[row]].toarray()[0]
+        lengths = []
+        for scaled in (weights, weights * factors):
+            seeds: dict[Node, Array] = {}
+            for piece in (piece for piece in form.pieces if scaled[piece.span].any()):
+                seed = np.tile(piece.sign * scaled[piece.span], (count, 1, 1))
+                seeds[piece.node] = seeds.get(piece.node, 0.0) + seed
+            gradient = linear + (program.backward(values, seeds, len(x)) if seeds else 0.0)
+            lengths.append(np.linalg.norm(gradient, axis=1))
+        found[:, row] = lengths[0].mean(), lengths[1].mean(), (lengths[1] ** 2).mean()
+    return np.vstack([found, plain, np.maximum(*lifted)])
+
+
+def with_given(problem: Problem, bounds: Bounds) -> Bounds:
+    """Put the user's constants in place of ours, lifted at each row's highest level."""
+    given, form, (factors, tails) = (
+        problem.options.constants,
+        problem.written,
+        tail_factors(problem),
+    )
+    slopes = np.append(np.nan if given.C_F is None else given.C_F, _by_row(problem, "C_G"))
+    sizes = np.append(np.nan, _by_row(problem, "D_G"))
+    if np.isnan(slopes).all() and np.isnan(sizes).all():
+        return bounds
+    risky = _columns_times(form.weights, tails)
+    highest, rows = np.ones(problem.row_count), risky.tocoo().row
+    np.maximum.at(highest, rows, factors[risky.indices])
+    thresholds = bounds.thresholds.copy()
+    with np.errstate(all="ignore"):
+        room = (sizes + _rest(problem, tails))[rows] / risky.data
+    alone = (np.diff(risky.indptr) == 1)[rows] & ~np.isnan(room)
+    np.minimum.at(thresholds, risky.indices[alone], room[alone])
+
+    def merged(new: Array, old: Array) -> Array:
+        return np.where(np.isnan(new), old, new)
+
+    return replace(
+        bounds,
+        slopes=merged(slopes, bounds.slopes),
+        sizes=merged(sizes, bounds.sizes),
+        lifted_squares=merged(
+            (slopes**2 + risky.power(2).sum(axis=1)) * highest**2, bounds.lifted_squares
+        ),
+        lifted_sizes=merged(sizes * (2 * highest - 1), bounds.lifted_sizes),
+        ranges=bounds.ranges.within(Interval(-sizes, sizes)),
+        thresholds=thresholds,
+    )
+
+
+def _by_row(problem: Problem, key: str) -> Array:
+    """One number, one for each constraint, or one for each row."""
+    value, count = getattr(problem.options.constants, key), problem.row_count - 1
+    array = np.array(np.nan if value is None else value, float).ravel()
+    if len(array) in (1, count):
+        return np.array(np.broadcast_to(array, count))
+    if len(array) != len(problem.constraints):
+        message = f"has {len(array)} entries; give one number, or one for each of the {count} rows."
+        raise invalid(f"options.constants.{key}", message)
+    return np.repeat(array, [c.all_rows.stop - c.rows.start for c in problem.constraints])

@@ -1,0 +1,229 @@
+"""Write all functions as `linear @ x + offset + weights @ pieces(x)`, with convex pieces.
+
+Row 0 is the objective. No weight is negative, so a cut below each piece gives a cut below each
+function; and the smaller the pieces, the fewer cuts describe them.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from tailbound.arrays import Array, Indices
+from tailbound.problem.expressions.linear import Add, Dot, MatVec, Multiply, Sum, Take
+from tailbound.problem.expressions.node import Constant, Decision, Node, in_order
+from tailbound.problem.graph import Graph
+from tailbound.problem.intervals import Interval
+from tailbound.problem.risk.mean import Mean
+from tailbound.problem.risk.measure import RiskMeasure
+
+Matrix = Any  # a SciPy sparse array in CSR format
+Key = tuple[RiskMeasure | None, Node]
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """`sign` times the node itself or its risk measure, element by element."""
+
+    measure: RiskMeasure | None  # None where the node is not random
+    node: Node
+    sign: float
+    span: slice  # its columns of the weights
+    owners: Indices | None  # the one element that each variable affects (or −1), if so
+
+    @property
+    def tail(self) -> float:
+        return self.measure.tail if self.measure else 1.0
+
+    @property
+    def has_threshold(self) -> bool:
+        return self.measure is not None and not self.measure.additive
+
+    @property
+    def risk(self) -> RiskMeasure:
+        assert self.measure is not None, "a fixed piece has no measure"
+        return self.measure
+
+
+@dataclass(frozen=True, eq=False)
+class CanonicalForm:
+    linear: Matrix
+    offset: Array
+    weights: Matrix
+    pieces: list[Piece]
+    bounds: Interval  # of the pieces
+
+    def values(self, x: Array, pieces: Array) -> Array:
+        return np.asarray(self.linear @ x + self.offset + self.weights @ pieces)
+
+    @cached_property
+    def fixed(self) -> list[Piece]:
+        return [piece for piece in self.pieces if piece.measure is None]
+
+    @cached_property
+    def means(self) -> list[Piece]:
+        """The pieces that a pass can sum as it goes."""
+        return [piece for piece in self.pieces if piece.measure and piece.measure.additive]
+
+    @cached_property
+    def tails(self) -> list[Piece]:
+        """The pieces whose worst scenarios a pass must collect."""
+        return [piece for piece in self.pieces if piece.has_threshold]
+
+    @property
+    def thinnest_tail(self) -> float:
+        return min((piece.tail for piece in self.pieces), default=1.0)
+
+    def piece_of(self, risk: Node) -> Piece:
+        """Of a risk term that has a threshold."""
+        return self._by_term[risk.op, risk.args[0]]
+
+    @cached_property
+    def _by_term(self) -> dict[tuple[object, Node], Piece]:
+        return {(piece.measure, piece.node): piece for piece in self.tails}
+
+
+def canonical_form(
+    graph: Graph, functions: list[Node], variables: int, split_means: bool
+) -> CanonicalForm:
+    """With `split_means`, a mean is taken term by term, and exactly where that is possible."""
+    splitter = _Splitter(graph, sum(f.size for f in functions), variables, split_means)
+    first = 0
+    for function in functions:
+        splitter.give(
+            function, sparse.eye_array(splitter.rows, function.size, k=-first, format="csr")
+        )
+        first += function.size
+    return splitter.finish()
+
+
+class _Splitter:
+    """Pushes each row's weights down through the linear operations, until they meet a piece."""
+
+    def __init__(self, graph: Graph, rows: int, variables: int, split_means: bool) -> None:
+        self.graph, self.rows, self.variables = graph, rows, variables
+        self.split_means = split_means
+        self.waiting: dict[Node, Matrix] = {}
+        self.leaves: dict[Key, Matrix] = {}
+        self.linear: list[tuple[Matrix, int]] = []
+        self.offset = np.zeros(rows)
+
+    def give(self, node: Node, weights: Matrix) -> None:
+        if weights.shape[1] != node.size:  # the node was broadcast
+            weights = sparse.csr_array(weights.sum(axis=1)[:, None])
+        self.waiting[node] = self.waiting[node] + weights if node in self.waiting else weights
+
+    def finish(self) -> CanonicalForm:
+        while self.waiting:  # again for the new nodes that stand for exact means
+            for node in reversed(in_order(self.waiting)):
+                if node in self.waiting:
+                    self._push(node, self.waiting.pop(node))
+        pieces: list[Piece] = []
+        columns = [sparse.csr_array((self.rows, 0))]
+        ends = [np.zeros((2, 0))]
+        for (measure, leaf), signed in reversed(self.leaves.items()):
+            for sign in (1.0, -1.0):
+                weights = (sign * signed).maximum(0)
+                reported = measure is not None and not measure.additive and sign > 0
+                if weights.count_nonzero() or reported:
+                    node, weights, owners = self._grouped(measure, leaf, weights)
+                    first = pieces[-1].span.stop if pieces else 0
+                    span = slice(first, first + node.size)
+                    pieces.append(Piece(measure, node, sign, span, owners))
+                    columns.append(weights)
+                    ends.append(np.sort(sign * np.array(node.bounds), axis=0))
+        weights = sparse.hstack(columns, format="csr")
+        weights.eliminate_zeros()
+        return CanonicalForm(
+            self._linear(), self.offset, weights, pieces, Interval(*np.hstack(ends))
+        )
+
+    def _linear(self) -> Matrix:
+        total = sparse.csr_array((self.rows, self.variables))
+        for part, first in self.linear:
+            total += sparse.csr_array((part.data, part.indices + first, part.indptr), total.shape)
+        return total
+
+    def _push(self, node: Node, weights: Matrix) -> None:
+        args = node.args
+        factor = next((arg for arg in args if arg.is_constant), None)
+        other = next((arg for arg in args if arg is not factor), node)
+        match node.op:
+            case Constant(array):
+                self.offset += weights @ array.reshape(-1)
+            case Decision(variable):
+                self.linear.append((weights, variable.span.start))
+            case Add():
+                for arg in args:
+                    self.give(arg, weights)
+            case Dot() if factor is not None:
+                self.give(other, weights @ sparse.csr_array(factor.array[None]))
+            case Multiply() if factor is not None:
+                scaled = weights.copy()
+                scaled.data *= np.broadcast_to(factor.array, node.size)[weights.indices]
+                self.give(other, scaled)
+            case Sum():
+                self.give(args[0], weights @ sparse.csr_array(np.ones((1, args[0].size))))
+            case MatVec(matrix):
+                self.give(args[0], weights @ sparse.csr_array(matrix))
+            case Take(indices):
+                self.give(args[0], weights @ selection(indices, args[0].size))
+            case RiskMeasure(additive=True) if self.split_means:
+                self.give(args[0], weights)
+            case RiskMeasure() as measure:
+                self._keep((measure, args[0]), weights)
+            case _ if node.noise and (twin := self.graph.at_mean(node)):
+                self.give(twin, weights)
+            case _:  # a random node is reached only from inside a mean
+                self._keep((Mean() if node.noise else None, node), weights)
+
+    def _keep(self, key: Key, weights: Matrix) -> None:
+        self.leaves[key] = self.leaves[key] + weights if key in self.leaves else weights
+
+    def _grouped(
+        self, measure: RiskMeasure | None, node: Node, weights: Matrix
+    ) -> tuple[Node, Matrix, Indices | None]:
+        """Join a mean's elements row by row where each would cost a sweep over the scenarios."""
+        owners = _owners(node, self.variables) if node.size > 1 and self.split_means else None
+        used = np.flatnonzero(weights.sum(axis=1))
+        splits = self.split_means and measure is not None and measure.additive
+        if not splits or owners is not None or len(used) >= node.size:
+            return node, weights, owners
+        joined = self.graph.make(MatVec(weights[used].toarray()), (node,), (len(used),))
+        return joined, selection(used, self.rows).T.tocsr(), None
+
+
+def selection(indices: Indices, size: int) -> Matrix:
+    """The matrix that takes these elements of a vector."""
+    count = len(indices)
+    return sparse.csr_array((np.ones(count), indices, np.arange(count + 1)), (count, size))
+
+
+def _owners(root: Node, variables: int) -> Indices | None:
+    """Follow the least and greatest element number that each value feeds, down to the variables."""
+    numbers = np.arange(root.size, dtype=float)
+    feeds = {root: np.array([-numbers, numbers])}  # both rows combine by maximum
+    found = np.full((2, variables), -np.inf)
+    for node in reversed(in_order([root])):
+        if node not in feeds:
+            continue
+        marks = feeds[node]
+        if isinstance(node.op, Decision):
+            found[:, node.op.variable.span] = marks
+        for arg in (arg for arg in node.args if arg.varies):
+            passed = np.full((2, arg.size), -np.inf)
+            if isinstance(node.op, Take):
+                np.maximum.at(passed.T, node.op.indices, marks.T)
+            elif isinstance(node.op, MatVec):
+                passed = np.array(
+                    [np.where(node.op.matrix.T, row, -np.inf).max(axis=1) for row in marks]
+                )
+            else:
+                passed[:] = marks if arg.size == node.size else marks.max(axis=1, keepdims=True)
+            feeds[arg] = np.maximum(feeds.get(arg, passed), passed)
+    reached = np.isfinite(found[1])
+    if (found[0] != -found[1])[reached].any():
+        return None
+    return np.where(reached, found[1], -1).astype(np.intp)

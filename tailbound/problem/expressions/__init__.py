@@ -1,0 +1,1 @@
+"""Expression graphs: the operations, their rules, and how they are evaluated."""

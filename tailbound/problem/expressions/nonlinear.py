@@ -1,0 +1,130 @@
+"""The nonlinear operations: one class for each family of atoms, and the quadratic form."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tailbound.arrays import Array
+from tailbound.problem.expressions import atoms
+from tailbound.problem.expressions.curvature import CONCAVE, CONVEX, Curvature
+from tailbound.problem.expressions.linear import Dot, on_set
+from tailbound.problem.expressions.node import Args, Node, Operation, Values
+from tailbound.problem.intervals import Interval
+
+
+def _wants(name: str, wanted: str) -> str:
+    return f"the argument of {name} must be {wanted} here"
+
+
+@dataclass(frozen=True)
+class Elementwise(Operation):
+    name: str
+    parameter: float = 0.0
+
+    @property
+    def atom(self) -> atoms.ScalarAtom:
+        return atoms.ELEMENTWISE[self.name]
+
+    @property
+    def one_sided(self) -> bool:
+        return self.atom.one_sided(self.parameter)
+
+    def value(self, args: Sequence[Array]) -> Array:
+        return np.asarray(self.atom.value(args[0], self.parameter))
+
+    def pull(self, node: Node, position: int, adjoint: Array, values: Values) -> Array:
+        return np.asarray(adjoint * self.atom.slope(values[node.args[0]], self.parameter))
+
+    def bounds(self, args: Args) -> Interval:
+        return self.atom.bounds(args[0].bounds, self.parameter)
+
+    def curvature(self, args: Args) -> Curvature:
+        slopes = self.atom.slopes(args[0].bounds, self.parameter)
+        passed = args[0].curvature.through(slopes.low >= 0, slopes.high <= 0)
+        return passed.bent(self.atom.curvature(args[0].bounds, self.parameter))
+
+    def why_not_convex(self, args: Args) -> str:
+        own = self.atom.advice(bool(args[0].convex.all()))
+        return own or _wants(self.name, self.atom.takes)
+
+
+@dataclass(frozen=True)
+class Choice(Operation):
+    name: str
+
+    @property
+    def atom(self) -> atoms.ChoiceAtom:
+        return atoms.CHOICES[self.name]
+
+    def value(self, args: Sequence[Array]) -> Array:
+        return np.asarray(self.atom.value(*args))
+
+    def pull(self, node: Node, position: int, adjoint: Array, values: Values) -> Array:
+        first = self.atom.picks_first(*(values[each] for each in node.args))
+        return np.asarray(adjoint * (1.0 - first if position else first))
+
+    def bounds(self, args: Args) -> Interval:
+        return Interval(*map(self.atom.value, args[0].bounds, args[1].bounds))
+
+    def curvature(self, args: Args) -> Curvature:
+        return args[0].curvature.plus(args[1].curvature).bent(self.atom.curvature)
+
+    def why_not_convex(self, args: Args) -> str:
+        return _wants(
+            self.name, atoms.TAKES_CONCAVE if self.atom.curvature == CONCAVE else atoms.TAKES_CONVEX
+        )
+
+
+@dataclass(frozen=True)
+class Reduction(Operation):
+    name: str
+    parameter: float = 0.0
+
+    @property
+    def atom(self) -> atoms.ReductionAtom:
+        return atoms.REDUCTIONS[self.name]
+
+    def value(self, args: Sequence[Array]) -> Array:
+        return self.atom.value(args[0], self.parameter)
+
+    def pull(self, node: Node, position: int, adjoint: Array, values: Values) -> Array:
+        slope = self.atom.slope(values[node.args[0]], values[node], self.parameter)
+        if self.atom.shares:
+            slope = slope / slope.sum(axis=-1, keepdims=True)
+        return np.asarray(adjoint * slope)
+
+    def bounds(self, args: Args) -> Interval:
+        return self.atom.bounds(args[0].bounds, self.parameter)
+
+    def curvature(self, args: Args) -> Curvature:
+        passed = args[0].curvature.through(*self.atom.directions(args[0].bounds))
+        return passed.summed().bent(CONVEX)
+
+    def why_not_convex(self, args: Args) -> str:
+        return _wants(self.name, "affine" if self.atom.even else atoms.TAKES_CONVEX)
+
+
+@dataclass(frozen=True)
+class QuadForm(Operation):
+    """vᵀPv for a positive semidefinite P. Its arguments are v and P @ v."""
+
+    def followed(self, args: Args) -> Args:
+        return args[:1]
+
+    def value(self, args: Sequence[Array]) -> Array:
+        return Dot().value(args)
+
+    def pull(self, node: Node, position: int, adjoint: Array, values: Values) -> Array:
+        return 2.0 * adjoint * values[node.args[1]]
+
+    def bounds(self, args: Args) -> Interval:
+        v, image = args
+        bounds = on_set(v.bounds.times(image.bounds).total(), v, image.bounds)
+        return bounds.within(Interval(np.zeros(1), np.full(1, np.inf)))
+
+    def curvature(self, args: Args) -> Curvature:
+        return Curvature(args[0].affine, args[0].affine).summed().bent(CONVEX)
+
+    def why_not_convex(self, args: Args) -> str:
+        return _wants("quad_form", "affine")

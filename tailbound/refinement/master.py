@@ -1,0 +1,196 @@
+"""The cut model as a warm-started linear program, in coordinates local to one point.
+
+Its columns are the step from that point, the change in each piece and each row's excess, every
+one in a unit that makes it of order 1, whatever the user's units.
+"""
+
+import time
+from dataclasses import dataclass
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from tailbound.arrays import AnyArray, Array, Indices
+from tailbound.execution.context import Context
+from tailbound.oracles.cuts import BALL, Cuts
+from tailbound.problem.intervals import Interval
+
+SETTINGS: dict[str, bool | int | float | str] = {
+    "output_flag": False,
+    "presolve": "off",
+    "solver": "simplex",
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,
+    "simplex_scale_strategy": 0,
+    "simplex_dual_edge_weight_strategy": 1,
+}
+COST_SCALE = 1e3  # so that HiGHS's tolerance on slopes is finer than the proof's
+FARTHEST = 1e15  # in local units; HiGHS takes 1e20 for infinity
+
+
+@dataclass
+class Solution:
+    x: Array
+    values: Array  # of the rows, by the model
+    excess: Array  # over the limits, where the penalty was the cheaper way
+    multipliers: Array
+    shares: Array  # of the cuts
+
+
+class MasterProblem:
+    def __init__(self, context: Context, cuts: Cuts, x: Array, pieces: Array, unit: Array) -> None:
+        self.context, self.form, self.domain = context, context.problem.form, context.problem.domain
+        self.x, self.pieces, self.unit = x, pieces, unit
+        self.base = self.form.values(x, pieces)
+        self.piece_unit = _piece_units(cuts, unit, pieces)
+        self.elements = np.flatnonzero(self.piece_unit)
+        self.column = np.full(len(pieces) + 1, -1)
+        self.column[self.elements] = len(x) + np.arange(len(self.elements))
+        self.matrix = sparse.hstack(
+            [
+                self.form.linear * unit,
+                (self.form.weights * self.piece_unit).tocsr()[:, self.elements],
+            ],
+            format="csr",
+        )
+        self.transpose = self.matrix.T.tocsr()
+        self.row_unit = abs(self.matrix).max(axis=1).toarray().ravel()
+        self.row_unit = np.maximum(self.row_unit, 1e-8 * np.abs(self.base))
+        self.row_unit[self.row_unit == 0] = 1.0
+        complete = self.form.weights @ (self.piece_unit == 0) == 0
+        self.rows = np.flatnonzero(complete[1:]) + 1  # the others have not been near their limits
+        self.cut_unit = self.duals = np.zeros(0)
+        self._limits: Array | None = None
+        self._costs: Array | None = None
+        self._refused = False
+        self.highs = highspy.Highs()
+        for name, value in SETTINGS.items():
+            self.highs.setOptionValue(name, value)
+        self._add_structure()
+        self.add(cuts)
+
+    def _add_structure(self) -> None:
+        count, size = len(self.rows), len(self.x)
+        floors = (self.form.bounds.low - self.pieces)[self.elements] / self.piece_unit[
+            self.elements
+        ]
+        lower = np.concatenate([np.zeros(size), _opened(floors), np.zeros(count)])
+        self.highs.addVars(len(lower), lower, np.full(len(lower), np.inf))
+        scaled = self.matrix[self.rows] * (1 / self.row_unit[self.rows, None])
+        rows = sparse.hstack([scaled, -sparse.eye_array(count)], format="csr")
+        self._add_rows(np.zeros(count), rows.indptr[:-1], rows.indices, rows.data)
+        for variable in self.domain.budgets:
+            unit = self.unit[variable.span]
+            columns = np.arange(size, dtype=np.int32)[variable.span]
+            self.highs.addRow(0.0, 0.0, len(unit), columns, unit / unit.max())
+
+    def _add_rows(self, upper: Array, starts: AnyArray, columns: AnyArray, data: Array) -> None:
+        lower = np.full(len(upper), -np.inf)
+        indices = starts.astype(np.int32), columns.astype(np.int32)
+        status = self.highs.addRows(
+            len(upper), lower, upper.clip(-FARTHEST), len(data), *indices, data
+        )
+        self._refused |= status == highspy.HighsStatus.kError  # numbers beyond its range
+
+    def covers(self, cuts: Cuts) -> bool:
+        """False where a piece's unit does not suit a new cut, so that a new model is needed."""
+        own = np.append(self.piece_unit, np.inf)[cuts.piece]
+        changes = _row_maxima(cuts.data * self.unit[cuts.columns], cuts.lengths)
+        return bool(((own > 0) & (changes <= 1e6 * own)).all())
+
+    def add(self, cuts: Cuts) -> None:
+        rows, real = cuts.rows, cuts.piece != BALL
+        data = cuts.data * self.unit[cuts.columns]
+        own = np.append(self.piece_unit, 0.0)[cuts.piece]
+        unit = np.maximum(_row_maxima(data, cuts.lengths), own)
+        unit[unit == 0] = 1.0
+        here = cuts.offset + np.bincount(rows, cuts.data * self.x[cuts.columns], len(cuts))
+        room = np.append(self.pieces, 0.0)[cuts.piece] - here
+        starts = np.cumsum(cuts.lengths) - cuts.lengths
+        data = np.insert(data / unit[rows], starts[real], (-own / unit)[real])
+        columns = np.insert(cuts.columns, starts[real], self.column[cuts.piece[real]])
+        self._add_rows(_opened(room / unit), starts + np.cumsum(real) - real, columns, data)
+        self.cut_unit = np.concatenate([self.cut_unit, unit])
+
+    def solve(
+        self, box: Interval, weights: Array, limits: Array, penalty: Array
+    ) -> Solution | None:
+        """Minimise weights @ rows + penalty @ pos(rows − limits). None if there is no minimum."""
+        if self._refused:
+            return None
+        highs, size = self.highs, len(self.x)
+        ends = (_opened((end - self.x) / self.unit) for end in box)
+        highs.changeColsBounds(size, _counting(size), *ends)
+        if self._limits is None or (self._limits != limits).any():
+            upper = _opened((limits - self.base)[self.rows] / self.row_unit[self.rows])
+            for row, end in enumerate(upper):
+                highs.changeRowBounds(row, -np.inf, max(end, -FARTHEST))
+            self._limits = limits
+        costs, prices = self.transpose @ weights, (penalty * self.row_unit)[self.rows]
+        unit = float(np.max(weights * self.row_unit) * costs.any() or prices.max(initial=0) or 1.0)
+        unit /= COST_SCALE
+        costs = np.concatenate([costs / unit, (prices / unit).clip(max=1e10)])
+        if self._costs is None or (self._costs != costs).any():
+            highs.changeColsCost(len(costs), _counting(len(costs)), costs)
+            self._costs = costs
+        return self._solution(unit) if self._run() else None
+
+    def _run(self) -> bool:
+        highs, status = self.highs, highspy.HighsModelStatus
+        for _ in range(2):
+            left = min(self.context.deadline - time.monotonic(), 1e6)
+            highs.setOptionValue("time_limit", highs.getRunTime() + max(left, 0.0) + 0.01)
+            highs.setOptionValue(
+                "simplex_iteration_limit", 1000 + 20 * (highs.getNumRow() + len(self.x))
+            )
+            highs.run()
+            self.context.check()
+            if highs.getModelStatus() in (status.kOptimal, status.kUnbounded):
+                break
+            highs.clearSolver()  # numerical trouble: try once from a fresh basis
+        return bool(highs.getModelStatus() == status.kOptimal)
+
+    def _solution(self, unit: float) -> Solution:
+        found, size, count = self.highs.getSolution(), len(self.x), len(self.rows)
+        columns, duals = np.array(found.col_value), -np.array(found.row_dual)
+        self.duals = duals = np.where(duals > 1e-14, duals * unit, 0.0)
+        excess, multipliers = np.zeros((2, len(self.base)))
+        split = self.matrix.shape[1]
+        slacks = columns[split : split + count]
+        excess[self.rows] = np.where(slacks > 1e-8, slacks, 0) * self.row_unit[self.rows]
+        multipliers[self.rows] = duals[:count] / self.row_unit[self.rows]
+        shares = duals[count + len(self.domain.budgets) :][: len(self.cut_unit)] / self.cut_unit
+        x = self.x + columns[:size] * self.unit
+        return Solution(x, self.base + self.matrix @ columns[:split], excess, multipliers, shares)
+
+
+def _counting(count: int) -> AnyArray:
+    return np.arange(count, dtype=np.int32)
+
+
+def _opened(ends: Array) -> Array:
+    return np.where(np.abs(ends) < FARTHEST, ends, np.copysign(np.inf, ends))
+
+
+def _row_maxima(data: Array, lengths: Indices) -> Array:
+    maxima = np.zeros(len(lengths))
+    if len(data):
+        starts = (np.cumsum(lengths) - lengths)[lengths > 0]
+        maxima[lengths > 0] = np.maximum.reduceat(np.abs(data), starts)
+    return maxima
+
+
+def _piece_units(cuts: Cuts, unit: Array, values: Array) -> Array:
+    """How much each piece changes over a unit step, by its cuts; zero where it has none."""
+    changes = _row_maxima(cuts.data * unit[cuts.columns], cuts.lengths)
+    real, count = cuts.piece != BALL, len(values)
+    sloped = real & (changes > 0)
+    order = np.lexsort((changes[sloped], cuts.piece[sloped]))
+    counts = np.bincount(cuts.piece[sloped], minlength=count)
+    units = np.zeros(count)
+    units[cuts.piece[real]] = np.finfo(float).tiny ** 0.25  # only flat cuts so far
+    middle = (np.cumsum(counts) - (counts + 1) // 2)[counts > 0]
+    units[counts > 0] = changes[sloped][order][middle]
+    return np.where(units > 0, np.maximum(units, 1e-10 * np.abs(values)), 0.0)
