@@ -118,6 +118,9 @@ class Certificate(Model):
     kind: Literal["exact", "statistical"]
     confidence: float
     samples: int
+    unseen_probability: float | None = Field(
+        None, description="If statistical: an event rarer than this may have been missed"
+    )
 
 
 class Chain(Model):

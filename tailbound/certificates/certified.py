@@ -20,6 +20,8 @@ class CertifiedPoint:
     samples: int  # behind the certificate
     conflict: Array | None = None  # row weights that prove infeasibility
     least_violation: bool = False  # whether the point is known to violate least
+    unseen_probability: float | None = None  # of an event that the samples may have missed
+    doubt: str = ""  # why samples give no limits at this point, and what to do
 
     @property
     def error(self) -> float:

@@ -9,6 +9,7 @@ from tailbound.problem.model import Problem
 from tailbound.results import Status
 
 NAMED = 8
+UNSEEN_WORTH_SAYING = 1e-12  # the probability of an event that the samples may have missed
 
 
 def conflict_of(problem: Problem, found: CertifiedPoint) -> list[Function]:
@@ -23,7 +24,10 @@ def explain(problem: Problem, status: Status, found: CertifiedPoint | None) -> s
         return f"{ending} before any point was evaluated, so nothing is known of this one."
     if status == "optimal":
         held = " and every constraint is within its tolerance" * bool(problem.constraints)
-        return f"Certified{sure}: the objective is within {found.gap:.2g} of the optimum{held}."
+        claim = f"Certified{sure}: the objective is within {found.gap:.2g} of the optimum{held}."
+        if (unseen := found.unseen_probability or 0.0) > UNSEEN_WORTH_SAYING:
+            return f"{claim} An event rarer than {unseen:.1g} may have been missed."
+        return claim
     if status == "infeasible":
         return _infeasible(problem, found, sure)
     if status == "unbounded":
@@ -44,6 +48,8 @@ def explain(problem: Problem, status: Status, found: CertifiedPoint | None) -> s
 
 
 def _stalled_advice(problem: Problem, found: CertifiedPoint) -> str:
+    if found.doubt:
+        return found.doubt
     if found.gap == math.inf:
         return "give the free variables bounds, since the optimum may be unbounded or not attained"
     if not problem.options.refine:
@@ -61,6 +67,8 @@ def _quality(problem: Problem, found: CertifiedPoint) -> str:
         return gap
     worst = max(problem.constraints, key=lambda c: found.uppers[c.all_rows].max())
     excess = found.uppers[worst.all_rows].max()
+    if excess == math.inf:
+        return f"{gap} and '{shorten(worst.name)}' may be violated"
     if excess <= 0:
         return f"{gap} and every constraint holds"
     return f"{gap} and '{shorten(worst.name)}' is violated by at most {excess:.2g}"
@@ -82,12 +90,13 @@ def _infeasible(problem: Problem, found: CertifiedPoint, sure: str) -> str:
     amounts = [f"'{shorten(c.name)}' by {values[c.all_rows].max():.4g}" for c in broken]
     mend = f"relaxing {_listed(amounts)} {'is' if problem.finite else 'is about'} enough"
     if len(broken) == 1 and (found.least_violation or not problem.finite):
-        mend += _least_risk(problem, found, broken[0])
+        mend += _least_risk(problem, found, broken[0].name)
     return f"Infeasible{sure}: {cause}; {mend}."
 
 
-def _least_risk(problem: Problem, found: CertifiedPoint, constraint: Function) -> str:
-    for term, figures in zip(problem.terms, found.metrics.figures, strict=True):
+def _least_risk(problem: Problem, found: CertifiedPoint, name: str) -> str:
+    constraint = next(c for c in problem.as_written.constraints if c.name == name)
+    for term, figures in zip(problem.as_written.terms, found.metrics.figures, strict=True):
         limited = term.node in constraint.sides and any(s.is_constant for s in constraint.sides)
         if limited and term.node.size == 1 and not term.measure.additive:
             least = f"{'' if problem.finite else 'about '}{float(figures.value[0]):.4g}"

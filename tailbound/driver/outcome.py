@@ -8,6 +8,7 @@ import numpy as np
 from tailbound.arrays import Array
 from tailbound.certificates.certified import CertifiedPoint
 from tailbound.driver.explain import conflict_of, explain
+from tailbound.driver.original import as_written
 from tailbound.methods.chains import ChainMeans
 from tailbound.oracles.scaling import sample_of
 from tailbound.problem.functions import Function
@@ -46,6 +47,7 @@ def make_result(
     plan: Plan | None,
 ) -> Result:
     domain, options = problem.domain, problem.options
+    written, found = problem.as_written, as_written(problem, found)
     solved = status not in ("infeasible", "unbounded")
     listed = zip(chains.listed, chains.nodes, strict=False) if chains else ()
     return Result(
@@ -55,15 +57,16 @@ def make_result(
         variables=domain.by_name(x),
         labels={v.name: v.labels for v in domain.variables if v.labels},
         objective=_objective(problem, found, solved),
-        constraints={c.name: _constraint(c, found, solved) for c in problem.constraints},
+        constraints={c.name: _constraint(c, found, solved) for c in written.constraints},
         conflict=[c.name for c in conflict_of(problem, found)]
         if found and status == "infeasible"
         else None,
-        risk_terms=[_risk_term(problem, k, found) for k in range(len(problem.terms))],
+        risk_terms=[_risk_term(written, k, found) for k in range(len(written.terms))],
         certificate=Certificate(
             kind="exact" if problem.finite else "statistical",
             confidence=1 if problem.finite else options.confidence,
             samples=found.samples if found else 0,
+            unseen_probability=found.unseen_probability if found else None,
         ),
         chains=[
             Chain(

@@ -46,7 +46,8 @@ RECORDS = [
     record(
         "certified_point",
         CertifiedPoint,
-        "metrics uppers tolerances bound gap multipliers samples conflict least_violation",
+        "metrics uppers tolerances bound gap multipliers samples conflict least_violation "
+        "unseen_probability doubt",
     ),
     record(
         "adaptive",
@@ -68,11 +69,11 @@ RECORDS = [
     record(
         "sampled",
         SampledState,
-        "rounds at multipliers samples number training steps stage averaged runaways drawn "
+        "rounds at multipliers samples number training steps stage averaged runaways doubts drawn "
         "found first_error status",
     ),
-    record("candidate", Candidate, "stage at weights size moves"),
-    record("stage", Stage, "candidate batches values bounds figures exceedances"),
+    record("candidate", Candidate, "stage at weights size moves directions"),
+    record("stage", Stage, "candidate batches values bounds fringes figures exceedances"),
     record("cuts", Cuts, "width piece offset idle data columns lengths"),
     record("point_metrics", PointMetrics, "x values sides measures exceedances figures"),
     record("term_figures", TermFigures, "mean deviation value threshold"),

@@ -16,7 +16,7 @@ from tailbound.kernels.generate import LANES, Kernel, draws_per_step, generate, 
 from tailbound.kernels.projections import project
 from tailbound.kernels.samplers import BlockSampler
 from tailbound.methods.chains import LISTED, ChainMeans, node_name
-from tailbound.methods.sampled import draw_training
+from tailbound.methods.sampled import LEAST_TRAINING, draw_training
 from tailbound.methods.validation import (
     advance_stage,
     conclude,
@@ -34,10 +34,18 @@ from tailbound.problem.model import Problem
 from tailbound.refinement.loop import Refinement, RefinementState, certified_point, start_refinement
 from tailbound.results import Plan, Status
 
-SEGMENT_SECONDS = 0.25
+SEGMENT_SECONDS = 0.25  # of one task
+LONGEST_SEGMENT = 3.0  # seconds, where the state is dear to move
+STATE_BYTES_A_SECOND = 2e7  # a segment is long enough to move its state at this rate
+FIRST_CAUTION = 4  # a step is taken to cost this times the estimate, and to speed up no faster
+GLIMPSE_FRACTION = 1e-4  # glimpse k is taken at this times k² of the run
 BLOCK_VALUES = 2**15  # samples in one block: they stay in a core's cache
-BOUND_STEPS = 6
-MEASURE_CELLS = 40_000_000
+BOUND_STEPS = 6  # of refinement, for the bound on a table
+TIGHT_BOUND = 0.1  # of the tolerance: a bound so near the optimum is left as it is
+MEASURE_CELLS = 40_000_000  # the most work on measuring the average on samples
+MEASURE_PASSES = 10  # the most that a batch's bound is expected to take
+MEASURE_MOVES = 2  # that a batch may spend on its bound
+STANDARD_ERRORS = 30  # that the measurement aims to fit in the tolerance
 
 
 @dataclass
@@ -172,8 +180,10 @@ class Planned:
         if self._step_seconds is None:
             with context.timed("compile"):
                 context.run([self._task(0, 1, range(0))] * groups)
-            self._step_seconds = 4 * seconds_per_step(self.problem, workers)
-        seconds = min(3.0, max(SEGMENT_SECONDS, state.slots.nbytes / 2e7))  # moving the state costs
+            self._step_seconds = FIRST_CAUTION * seconds_per_step(self.problem, workers)
+        seconds = min(
+            LONGEST_SEGMENT, max(SEGMENT_SECONDS, state.slots.nbytes / STATE_BYTES_A_SECOND)
+        )
         count = min(state.iterations - state.done, max(1, int(seconds / self._step_seconds)))
         groups = min(chains, groups * max(1, round(count * self._step_seconds / SEGMENT_SECONDS)))
         ends, span = (
@@ -188,8 +198,8 @@ class Planned:
         nodes = [answer.node for answer in answers for _ in answer.slots[:LISTED]]
         state.slots, state.nodes, state.done = slots, nodes[:LISTED], span.stop
         busy = sum(answer.seconds for answer in answers) / min(workers, groups)
-        self._step_seconds = max(busy / count, self._step_seconds / 4)
-        if state.done < state.iterations and self.fraction >= 1e-4 * state.glimpses**2:
+        self._step_seconds = max(busy / count, self._step_seconds / FIRST_CAUTION)
+        if state.done < state.iterations and self.fraction >= GLIMPSE_FRACTION * state.glimpses**2:
             oracle = TableOracle(Context(self.problem), sample_of(self.problem))
             state.glimpse = oracle.evaluate(self.chains.average, full=True).metrics
             state.glimpses += 1
@@ -218,7 +228,7 @@ class Planned:
         refinement.step()
         self._note(state.refinement, means)
         state.steps += 1
-        tight = refinement.error(state.refinement.latest) <= 0.1
+        tight = refinement.error(state.refinement.latest) <= TIGHT_BOUND
         settled = state.refinement.verdict or state.refinement.relaxation or tight
         state.ended = not quickly and bool(settled or state.steps >= BOUND_STEPS)
 
@@ -229,14 +239,20 @@ class Planned:
 
     def _measure_on_samples(self, means: ChainMeans, quickly: bool) -> CertifiedPoint:
         problem, context, least = self.problem, self.context, least_samples(self.problem)
-        passes = min(problem.domain.size, 10)  # a batch's bound takes more with more variables
+        passes = min(problem.domain.size, MEASURE_PASSES)  # more with more variables
         most = MEASURE_CELLS // (passes * (1 + evaluators_of(problem).row_cost))
-        training = draw_training(context, 0, max(1024, min(least, most) // 2))
+        training = draw_training(
+            context, 0, max(LEAST_TRAINING, min(least, most) // 2), means.average
+        )
         at = TableOracle(context, training).metrics(means.average)
         wanted = min(self.state.tolerance, tolerances_of(problem, at)[0] or math.inf)
-        samples = least if quickly else max(least, min(most, samples_for(problem, at, wanted / 30)))
+        samples = (
+            least
+            if quickly
+            else max(least, min(most, samples_for(problem, at, wanted / STANDARD_ERRORS)))
+        )
         stage = start_stage(problem, 0, at, np.append(1.0, means.multipliers[1:]), samples)
-        stage.candidate.moves = 0 if quickly else 2
+        stage.candidate.moves = 0 if quickly else MEASURE_MOVES
         while not stage.finished:
             advance_stage(context, scaling_of(problem), stage)
         return conclude(problem, stage, 1 - problem.options.confidence, means.multipliers)

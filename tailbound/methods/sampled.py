@@ -18,19 +18,43 @@ from tailbound.kernels.projections import project
 from tailbound.methods.chains import ChainMeans
 from tailbound.methods.method import Start, fraction_of
 from tailbound.methods.rounds import Rounds
-from tailbound.methods.validation import Stage, advance_stage, conclude, least_samples, start_stage
+from tailbound.methods.validation import (
+    Stage,
+    advance_stage,
+    conclude,
+    directions_for,
+    effort_power,
+    least_samples,
+    lopsided,
+    power_of_two,
+    start_stage,
+)
 from tailbound.oracles.evaluators import evaluators_of
 from tailbound.oracles.metrics import PointMetrics
 from tailbound.oracles.scaling import Scaling
 from tailbound.oracles.table import TableOracle
+from tailbound.problem.sampling.mixture import stratified
 from tailbound.problem.scenario_set import ScenarioSet, scenarios_of
 from tailbound.refinement.loop import Refinement, RefinementState, certified_point, start_refinement
 from tailbound.results import Status
 
-TRAINING_CELLS = 40_000_000
-TRAINING_STEPS = 12
+TRAINING_CELLS = 40_000_000  # the most work on one pass over a training sample
+LEAST_TRAINING = 4096  # draws, however wide each is
+BLOCK_DRAWS = 2**17  # the most that are stratified together
+BLOCK_VALUES = 2**21  # and the most random values among them
+TRAINING_STEPS = 12  # of refinement on one sample
+TRAINING_SHARE = 0.2  # of the tolerances; the rest is left for the margins
+TRAINING_NOISE = 0.05  # standard deviations, over the sample's size: an error not worth removing
 REFINED_ROUNDS = 3  # later stages go on from the last candidate, which the chains would not beat
-UNBOUNDED_STAGES = 3
+UNBOUNDED_STAGES = 3  # in a row that run away, before the problem is called unbounded
+DOUBTFUL_STAGES = 3  # in a row that give no limits, before the run has stalled
+FIXED_STAGES = 5  # after which a problem with nothing random in it has stalled
+MOST_RESERVE = 0.1  # of the tolerance, kept back since its scale is an estimate too
+ZERO_PATIENCE = 50_000_000  # cells of work, after which an optimum near zero may end the run
+PATIENCE = 2_000_000_000  # and after which any tolerance that is out of reach does
+FASTEST = 1e9  # cells a second: more than a large machine gets through
+MARGIN_AIM, GAP_AIM = 0.4, 0.7  # the next stage's margins and gap, in tolerances
+LEAST_GROWTH, MOST_GROWTH = 2.0, 16.0  # of the samples, from one stage to the next
 
 
 @dataclass
@@ -45,6 +69,7 @@ class SampledState:
     stage: Stage | None = None
     averaged: int = 0  # candidates from training samples of the largest size
     runaways: int = 0
+    doubts: int = 0
     drawn: int = 0
     found: CertifiedPoint | None = None
     first_error: float = 0.0
@@ -60,19 +85,29 @@ def start_sampled(context: Context, scaling: Scaling, start: Start) -> SampledSt
     return state
 
 
-def draw_training(context: Context, number: int, count: int) -> ScenarioSet:
-    problem, parts = context.problem, []
-    for index, first in enumerate(range(0, count, 2**16)):
+def draw_training(context: Context, number: int, count: int, x: Array) -> ScenarioSet:
+    """About `count` scenarios, stratified for the losses near x."""
+    problem, blocks = context.problem, []
+    size = power_of_two(min(count, BLOCK_DRAWS, max(LEAST_TRAINING, BLOCK_VALUES / problem.width)))
+    directions = directions_for(problem, x)
+    for index in range(round(count / size)):
         context.check()
         rng = problem.rng(Stream.TRAINING, number, index)
-        parts.append([array for array, _ in problem.sample(rng, min(2**16, count - first)).parts])
-    return scenarios_of([np.concatenate(each) for each in zip(*parts, strict=True)], count)
+        blocks.append(stratified(problem, rng, size, directions).rows)
+    parts = zip(*([array for array, _ in block.parts] for block in blocks), strict=True)
+    weights = [block.weights / len(blocks) for block in blocks if block.weights is not None]
+    return scenarios_of(
+        [np.concatenate(each) for each in parts],
+        sum(block.count for block in blocks),
+        np.concatenate(weights) if weights else None,
+    )
 
 
 class Sampled:
     def __init__(self, context: Context, state: SampledState) -> None:
         self.context, self.problem, self.state = context, context.problem, state
-        self._most = max(4096, TRAINING_CELLS // (1 + evaluators_of(self.problem).row_cost))
+        self._row_cost = 1 + evaluators_of(self.problem).row_cost
+        self._most = max(LEAST_TRAINING, TRAINING_CELLS // self._row_cost)
         self._refinement: Refinement | None = None
 
     @property
@@ -141,10 +176,11 @@ class Sampled:
         if state.training is None:
             state.training, state.steps = start_refinement(self.problem, scaling, state.at.x), 0
             state.training.bound_only = not self.problem.options.refine
-            state.training.share, state.training.noise = 0.2, 0.05 / math.sqrt(count)
+            state.training.share, state.training.noise = TRAINING_SHARE, TRAINING_NOISE / count
             state.drawn += count
         if self._refinement is None or self._refinement.state is not state.training:
-            oracle = TableOracle(self.context, draw_training(self.context, state.number, count))
+            rows = draw_training(self.context, state.number, count, state.at.x)
+            oracle = TableOracle(self.context, rows)
             self._refinement = Refinement(self.context, oracle, scaling, state.training)
         refinement, training, means = self._refinement, state.training, state.rounds.means
         if state.steps == 0:
@@ -189,35 +225,57 @@ class Sampled:
         assert trained is not None
         duals = state.multipliers if trained.conflict is None else trained.conflict
         found = conclude(self.problem, stage, self._risk(), duals)
+        trusted = not lopsided(stage, found)
+        if not trusted:
+            found.conflict = None
         if trained.conflict is not None and not trained.conflict[self.problem.random_rows].any():
             found.conflict = trained.conflict  # no sample is needed to see it
-        state.status = self._verdict(found)
-        if state.status or state.found is None or found.error <= state.found.error:
-            state.found = found
+        state.doubts = state.doubts + 1 if found.doubt else 0
+        state.found = found  # the latest, since the best of several may be the one that saw least
+        state.status = self._verdict(found, trusted)
         if not 0 < state.first_error < math.inf:
             state.first_error = 10 * found.error
-        state.samples *= 2 if state.runaways else self._growth(found)
+        state.samples *= (
+            LEAST_GROWTH if state.runaways or state.doubts else self._growth(found, trained)
+        )
         state.number, state.training, state.stage = state.number + 1, None, None
         if not state.status and (training.bound_only or state.number <= REFINED_ROUNDS):
             means = state.rounds.means
             duals = means.multipliers if means and training.bound_only else state.multipliers
             state.rounds.start(self.context, state.at, duals)
 
-    def _verdict(self, found: CertifiedPoint) -> Status | None:
+    def _verdict(self, found: CertifiedPoint, trusted: bool) -> Status | None:
         if found.conflict is not None:
             return "infeasible"
-        if found.error <= 1 - min(self.problem.options.relative_tolerance or 0.0, 0.1):
+        reserve = min(self.problem.options.relative_tolerance or 0.0, MOST_RESERVE)
+        if trusted and found.error <= 1 - reserve:
             return "optimal"
         if self.state.runaways >= UNBOUNDED_STAGES:
             return "unbounded"
-        exact = not self.problem.random_rows.any()
-        return "stalled" if exact and self.state.number >= 5 else None
+        fixed = not self.problem.random_rows.any() and self.state.number >= FIXED_STAGES
+        if fixed or self.state.doubts >= DOUBTFUL_STAGES or self._out_of_reach(found):
+            return "stalled"
+        return None
 
-    def _growth(self, found: CertifiedPoint) -> float:
-        """Errors fall as the root of the sample size. Long stages grow slowly, to report often."""
+    def _out_of_reach(self, found: CertifiedPoint) -> bool:
+        """Judged by the work done, and not by the clock, so that the seed decides the answer."""
+        options, spent = self.problem.options, self.samples * self._row_cost
+        near_zero = abs(found.metrics.values[0]) <= found.gap < math.inf
+        if near_zero and options.tolerance is None and spent >= ZERO_PATIENCE:
+            return found.error > LEAST_GROWTH
+        return spent >= PATIENCE and found.error > math.sqrt(FASTEST * options.time_limit / spent)
+
+    def _growth(self, found: CertifiedPoint, trained: CertifiedPoint) -> float:
+        """Long stages grow slowly, to report often. No sample removes the chains' own error."""
+        own, least = 0.0, LEAST_GROWTH
+        if not self.problem.options.refine and trained.error > 1:
+            own, least = trained.gap, 1.0
         with np.errstate(all="ignore"):
-            widths = (found.uppers - found.metrics.values)[1:] / found.tolerances[1:]
-            gap = found.gap / found.tolerances[0] if found.gap < np.inf else 1.5
-        needed = float(np.nan_to_num(np.append(2.5 * widths, 1.4 * gap)).max().clip(max=1e3))
-        most = max(2.0, 4 * self._most / self.state.samples)
-        return float(np.clip(needed**2, 2.0, min(most, 100.0)))
+            slack = -found.metrics.values[1:].clip(max=0)
+            margins = (found.uppers - found.metrics.values)[1:] / (found.tolerances[1:] + slack)
+            gap = (found.gap - own) / found.tolerances[0] if found.gap < np.inf else LEAST_GROWTH
+            errors = np.nan_to_num(np.append(margins / MARGIN_AIM, gap / GAP_AIM))
+        most = min(MOST_GROWTH, 2 * LEAST_GROWTH * self._most / self.state.samples)
+        return float(
+            max(least, min(most, np.clip(errors.max(), 0, most) ** effort_power(self.problem)))
+        )

@@ -3,6 +3,9 @@
 With the thresholds fixed, a batch's mean of u + [loss − u]⁺/(1 − level) is on average at least the
 CVaR. With the multipliers fixed, a bound on a batch's least Lagrangian is on average at most the
 optimum. Batches are independent, so Student's t gives limits on those averages.
+
+Each batch is a stratified sample. What lies beyond its outermost strata is never drawn, so their
+part of each value is added to the margins, and no limit is given where that part matters.
 """
 
 import math
@@ -13,8 +16,10 @@ import numpy as np
 
 from tailbound.arrays import Array
 from tailbound.certificates.certified import CertifiedPoint
-from tailbound.certificates.confidence import margin
+from tailbound.certificates.confidence import largest_share, margin
+from tailbound.certificates.moments import points_across, term_without_moment
 from tailbound.certificates.tolerances import tolerances_of
+from tailbound.errors import shorten
 from tailbound.execution.context import Context
 from tailbound.execution.streams import Stream
 from tailbound.oracles.evaluators import evaluators_of
@@ -23,13 +28,23 @@ from tailbound.oracles.scaling import Scaling
 from tailbound.oracles.table import TableOracle
 from tailbound.problem.expressions.program import Program
 from tailbound.problem.model import Problem
+from tailbound.problem.sampling.directions import directions_at
+from tailbound.problem.sampling.mixture import Sample, stratified, unseen_probability
+from tailbound.problem.sampling.space import space_of
 from tailbound.refinement.cutting_planes import CuttingPlanes, new_search
 from tailbound.refinement.moves import Goal, Mover, first_tactics
 
 BATCHES = 20  # the fewest that a limit rests on
-LEAST_BATCH, TAIL_DRAWS = 2048, 50
-BATCH_CELLS, WAVE_CELLS = 12_000_000, 50_000_000
-MOVES = 8
+LEAST_BATCH = 2048  # draws
+TAIL_DRAWS = 50  # that a batch is to have in the thinnest tail
+STRATIFIED_BATCH = 8192  # has that many in any tail, since every depth gets its share
+BATCH_CELLS = 12_000_000  # the most work on one pass over a batch
+WAVE_CELLS = 20_000_000  # the work between two checkpoints
+MOVES = 8  # that a batch may spend on its bound
+PLAIN_POWER, SOBOL_POWER = 2.0, 1.5  # errors fall as 1/√n, or between that and 1/n
+FRINGE_SHARE = 0.1  # of a row's tolerance, that its outermost strata may make
+LOPSIDED_SHARE = 0.75  # of a variance; one batch that makes more is too few to go by
+NEGLIGIBLE = 0.01  # of a tolerance: a margin so small may be lopsided
 
 
 @dataclass
@@ -41,6 +56,7 @@ class Candidate:
     weights: Array  # of the rows in the Lagrangian; the objective's is 0 to test infeasibility
     size: int
     moves: int  # the most that a batch may spend on its bound
+    directions: Array  # along which the batches are stratified, beside the axes
 
 
 @dataclass
@@ -49,6 +65,7 @@ class Stage:
     batches: int
     values: list[Array] = field(default_factory=list)  # each batch's rows
     bounds: list[float] = field(default_factory=list)  # each batch's least Lagrangian
+    fringes: list[Array] = field(default_factory=list)  # each batch's
     figures: list[TermFigures] = field(default_factory=list)  # summed over the batches
     exceedances: Array | None = None
 
@@ -61,21 +78,33 @@ class Stage:
 class Batch:
     values: Array  # of the rows, at the candidate's thresholds
     bound: float
+    fringe: Array  # the size of each row's part from the outermost strata
     metrics: PointMetrics
 
 
 def least_samples(problem: Problem) -> int:
-    return BATCHES * int(max(LEAST_BATCH, TAIL_DRAWS / problem.form.thinnest_tail))
+    size = max(LEAST_BATCH, TAIL_DRAWS / problem.form.thinnest_tail)
+    return BATCHES * int(size if space_of(problem).opaque else min(size, STRATIFIED_BATCH))
+
+
+def power_of_two(size: float) -> int:
+    """The nearest, as Sobol points need."""
+    return int(2 ** round(math.log2(size)))
+
+
+def directions_for(problem: Problem, x: Array) -> Array:
+    """The bound is over the whole set, and a term that is zero at x may matter elsewhere."""
+    return directions_at(problem, np.array([x, next(points_across(problem))]))
 
 
 def start_stage(
     problem: Problem, number: int, at: PointMetrics, weights: Array, samples: float
 ) -> Stage:
     most = max(LEAST_BATCH, BATCH_CELLS // (1 + evaluators_of(problem).row_cost))
-    size = int(min(most, math.ceil(samples / BATCHES)))
+    size = power_of_two(min(most, samples / BATCHES))
     weights = np.append(weights[0], (weights * problem.random_rows)[1:])
-    candidate = Candidate(number, at, weights, size, MOVES)
-    return Stage(candidate, max(BATCHES, round(samples / size)))
+    candidate = Candidate(number, at, weights, size, MOVES, directions_for(problem, at.x))
+    return Stage(candidate, max(BATCHES, round(samples / max(size, most))))
 
 
 def advance_stage(context: Context, scaling: Scaling, stage: Stage) -> int:
@@ -95,31 +124,47 @@ def advance_stage(context: Context, scaling: Scaling, stage: Stage) -> int:
             stage.exceedances = stage.exceedances + metrics.exceedances
         stage.values.append(batch.values)
         stage.bounds.append(batch.bound)
+        stage.fringes.append(batch.fringe)
     return count * stage.candidate.size
 
 
 def run_batch(
     problem: Problem, *, candidate: Candidate, index: int, scale: Array, units: Array
 ) -> Batch:
-    rows = problem.sample(problem.rng(Stream.VALIDATION, candidate.stage, index), candidate.size)
-    oracle, x = TableOracle(Context(problem), rows), candidate.at.x
+    rng = problem.rng(Stream.VALIDATION, candidate.stage, index)
+    sample = stratified(problem, rng, candidate.size, candidate.directions)
+    rows, x = sample.rows, candidate.at.x
+    oracle = TableOracle(Context(problem), rows)
     mover = Mover(oracle, first_tactics(problem))
     at = mover.evaluate(x)
     if at.metrics is None:
         raise oracle.overflow(x)
-    pieces = at.pieces.copy()
+    pieces, centres = at.pieces.copy(), at.pieces.copy()
     for term, fixed, figures in zip(
         problem.terms, candidate.at.figures, at.metrics.figures, strict=True
     ):
         if not term.measure.additive:
             losses, span = rows.values_of(term.loss, x), problem.form.piece_of(term.node).span
-            excess = term.measure.disutility(losses - fixed.threshold).mean(axis=0)
+            excess = np.average(term.measure.disutility(losses - fixed.threshold), 0, rows.weights)
+            centres[span] = fixed.threshold
             figures.value = pieces[span] = fixed.threshold + excess / term.measure.tail
         elif term.exact:
             exact = Program([term.exact]).forward(x[None])[term.exact][0, 0]
             figures.mean = figures.value = figures.threshold = exact
     bound = _least_lagrangian(mover, at.metrics, candidate, scale, units)
-    return Batch(problem.form.values(x, pieces), bound, at.metrics)
+    fringe = _fringe(problem, sample, x, centres)
+    return Batch(problem.form.values(x, pieces), bound, fringe, at.metrics)
+
+
+def _fringe(problem: Problem, sample: Sample, x: Array, centres: Array) -> Array:
+    """Σ weight · k·|φ(h − u)| over the outermost strata, where u is a threshold or a mean."""
+    parts, rows = np.zeros(len(centres)), sample.fringe
+    if rows.weights is not None and rows.count:
+        for piece in problem.form.means + problem.form.tails:
+            excess = piece.sign * rows.values_of(piece.node, x) - centres[piece.span]
+            sizes = piece.risk.factor * np.abs(piece.risk.disutility(excess))
+            parts[piece.span] = rows.weights @ sizes
+    return np.asarray(problem.form.weights @ parts)
 
 
 def _least_lagrangian(
@@ -174,7 +219,13 @@ def _deviations(problem: Problem, at: PointMetrics) -> Array:
 
 def samples_for(problem: Problem, at: PointMetrics, error: float) -> float:
     """About how many scenarios give every row a standard error of `error`."""
-    return float(min(_deviations(problem, at).max() / error, 1e100) ** 2)
+    with np.errstate(over="ignore"):
+        return float((_deviations(problem, at).max() / error) ** effort_power(problem))
+
+
+def effort_power(problem: Problem) -> float:
+    """To divide an error by c takes about c to this power times the samples."""
+    return PLAIN_POWER if space_of(problem).opaque else SOBOL_POWER
 
 
 def conclude(problem: Problem, stage: Stage, risk: float, multipliers: Array) -> CertifiedPoint:
@@ -186,17 +237,47 @@ def conclude(problem: Problem, stage: Stage, risk: float, multipliers: Array) ->
     metrics.values = np.where(problem.random_rows, values.mean(axis=0), values[0])
     assert stage.exceedances is not None
     metrics.exceedances = stage.exceedances / count
-    uppers = metrics.values + margin(values, risk) * problem.random_rows
+    fringe = np.mean(stage.fringes, axis=0)
+    uppers = metrics.values + margin(values, risk) * problem.random_rows + fringe
     bound, gap = -math.inf, math.inf
     if np.isfinite(bounds).all():
+        bounds = bounds - candidate.weights @ fringe
         bound = float(bounds.mean() - margin(bounds, risk))
-        paired = values[:, 0] - bounds
+        paired = values[:, 0] + fringe[0] - bounds
         gap = float(max(0, paired.mean() + margin(paired, risk), metrics.values[0] - bound))
     tolerances = tolerances_of(problem, metrics)
     found = CertifiedPoint(
         metrics, uppers, tolerances, bound, gap, multipliers, count * candidate.size
     )
-    if not candidate.weights[0]:
+    found.unseen_probability = unseen_probability(problem, found.samples)
+    found.doubt = _doubt(problem, found, fringe)
+    if found.doubt:
+        found.uppers = np.where(problem.random_rows, np.inf, uppers)
+        found.bound, found.gap = -math.inf, math.inf
+    elif not candidate.weights[0]:
         found.conflict = multipliers if bound > 0 else None
         found.bound, found.gap = -math.inf, math.inf
     return found
+
+
+def _doubt(problem: Problem, found: CertifiedPoint, fringe: Array) -> str:
+    mend = "use a lighter tail, or cap the random value with minimum and maximum"
+    if term := term_without_moment(problem, found.metrics.x):
+        return f"the tail of '{shorten(term.text)}' is too heavy here to have moments, so {mend}"
+    # A tolerance below the margins is out of reach for another reason.
+    sizes = np.maximum(found.tolerances, found.uppers - found.metrics.values - fringe)
+    matters = fringe > FRINGE_SHARE * sizes
+    matters[1:] &= (found.metrics.values + fringe / FRINGE_SHARE > 0)[1:]
+    if matters.any():
+        return f"the answer depends on events too rare to be drawn, so {mend}"
+    return ""
+
+
+def lopsided(stage: Stage, found: CertifiedPoint) -> bool:
+    """Whether one batch makes most of a margin that matters. It has then met an event that is too
+    rare in the sample for the central limit theorem."""
+    batches = np.column_stack([stage.values, np.nan_to_num(stage.bounds, neginf=0.0)])
+    slack = np.append(0.0, -found.uppers[1:]).clip(0)
+    allowed = np.append(found.tolerances + slack, found.tolerances[0])
+    matters = np.ptp(batches, axis=0) / len(batches) > NEGLIGIBLE * allowed
+    return bool((matters & (largest_share(batches) > LOPSIDED_SHARE)).any())

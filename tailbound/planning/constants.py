@@ -22,7 +22,8 @@ from tailbound.problem.model import Problem
 
 POINTS = 24  # of the set, at which moments are estimated
 ROW_POINTS = 600  # the most rows × points
-POINT_SAMPLES = 1024
+POINT_SAMPLES, FEWEST_SAMPLES = 1024, 16  # at each point
+FAR_OUT = 1e3  # widths of the set; a point so far away projects onto its edge
 SAMPLE_CELLS = 20_000_000  # the most work on all points
 THRESHOLD_ROOM = 1.5  # an optimal threshold is taken to be within this times the largest seen
 
@@ -35,7 +36,7 @@ class Bounds:
     sizes: Array  # D
     lifted_squares: Array  # C̃², of the functions with thresholds
     lifted_sizes: Array  # D̃
-    ranges: Interval  # of each row over the set
+    ranges: Interval  # of each row over the set; never from samples, so possibly infinite
     thresholds: Array  # of an optimal threshold's size; zero for a piece that has none
     variances: Array | None = None  # of the lifted subgradients, where all this is estimated
 
@@ -63,15 +64,17 @@ def derive_bounds(problem: Problem) -> Bounds:
         slopes = _lengths(abs(form.linear) + form.weights @ partials)
         lifted = _lengths(abs(form.linear) + _columns_times(form.weights, factors) @ partials) ** 2
         lifted += _columns_times(form.weights, factors * tails).power(2).sum(axis=1)
-        ranges = Interval(
-            *map(np.concatenate, zip(*(r.bounds for r in problem.roots), strict=True))
-        )
+        ranges = _ranges(problem)
         thresholds = np.where(tails > 0, form.bounds.magnitude, 0.0)
         widened = _columns_times(form.weights, tails) @ (thresholds * (2 * factors - 1))
         lifted_sizes = np.where(
             form.weights @ tails > 0, widened + _rest(problem, tails), ranges.magnitude
         )
     return Bounds(slopes, ranges.magnitude, lifted, lifted_sizes, ranges, thresholds)
+
+
+def _ranges(problem: Problem) -> Interval:
+    return Interval(*map(np.concatenate, zip(*(r.bounds for r in problem.roots), strict=True)))
 
 
 def _columns_times(matrix: Matrix, factors: Array) -> Matrix:
@@ -153,12 +156,12 @@ def estimate_bounds(problem: Problem) -> Bounds:
     program = Program(piece.node for piece in form.pieces)
     tries = int(np.clip(ROW_POINTS // rows, 3, POINTS))
     cost = tries * rows * (size + evaluators_of(problem).row_cost)
-    count = int(np.clip(SAMPLE_CELLS // cost, 16, POINT_SAMPLES))
+    count = int(np.clip(SAMPLE_CELLS // cost, FEWEST_SAMPLES, POINT_SAMPLES))
     sample = problem.sample(rng, 4 * POINT_SAMPLES)
     oracle, hull = TableOracle(Context(problem), sample), problem.domain.hull
     middle, extent = (hull.low + hull.high) / 2, hull.high - hull.low
     ways = [np.zeros(size), np.ones(size), -np.ones(size), *rng.normal(size=(tries - 3, size))]
-    points = [project(problem.domain, middle + 1e3 * extent * way) for way in ways]
+    points = [project(problem.domain, middle + FAR_OUT * extent * way) for way in ways]
     measured = [oracle.metrics(x) for x in points]
     thresholds = np.zeros(len(tails))
     for k, term in enumerate(problem.terms):
@@ -171,12 +174,10 @@ def estimate_bounds(problem: Problem) -> Bounds:
     with np.errstate(all="ignore"):
         for x in points:
             moments = np.maximum(moments, _moments(problem, program, x, samples, thresholds))
-    values = np.array([metrics.values for metrics in measured])
     own = _columns_times(form.weights, factors * tails).power(2).sum(axis=1)
     slopes, lifted, second, sizes, lifted_sizes = moments
-    ranges = Interval(values.min(axis=0), values.max(axis=0))
     return Bounds(
-        slopes, sizes, lifted**2 + own, lifted_sizes, ranges, thresholds, second + own / 4
+        slopes, sizes, lifted**2 + own, lifted_sizes, _ranges(problem), thresholds, second + own / 4
     )
 
 

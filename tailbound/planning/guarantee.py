@@ -1,7 +1,11 @@
 """How the chance of a large error in the chains' average falls with their number.
 
 docs/method.md derives the bounds. By convexity the average's error is at most the average of the
-chains' errors, which are independent and bounded.
+chains' errors, which are independent. If their positive parts have mean μ and lie in [0, U],
+
+    Pr{average ≥ t} ≤ min(exp(−N · KL(t/U ‖ μ/U)), μ/t)
+
+Where no U is known, only the second bound, Markov's, is left.
 """
 
 import math
@@ -63,6 +67,8 @@ def tail_bound(
             if needed
             else "No number of chains helps at this threshold; raise slack"
         )
+        if error.largest == math.inf:
+            mend = "The error has no known range, so only Markov's bound holds; raise slack"
         note = (
             f"With {counted} the bound says little: {event} may have probability up to "
             f"{probability:.2g}. {mend}."

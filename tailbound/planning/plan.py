@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from tailbound.arrays import Array
+from tailbound.certificates.moments import refuse_heavy_tails
 from tailbound.certificates.tolerances import tolerances_of
 from tailbound.errors import InvalidInput, NumericalError, SolveFailed, invalid
 from tailbound.execution.context import Context
@@ -28,6 +29,9 @@ from tailbound.problem.model import Problem
 from tailbound.results import Basis, Constants, Plan, TailBound
 
 MOST_STEPS = 2**61  # a chain's draws are counted in 64 bits
+TIME_SHARE = 0.95  # of the limit, that the tolerance which a refusal suggests would take
+ROUND_UP = 1.005  # so that three digits of that tolerance are not below it
+LARGEST, SMALLEST = 1e150, 1e-150  # of the theorem's constants, whose products must be floats
 
 
 def first_point(problem: Problem) -> Array:
@@ -36,6 +40,8 @@ def first_point(problem: Problem) -> Array:
 
 def make_plan(problem: Problem, workers: int | None = None) -> Plan:
     """`workers` is for the estimated time; by default, this machine's cores."""
+    refuse_heavy_tails(problem)
+    problem = problem.as_written
     bounds_of(problem)
     try:
         return plan_with(problem, dual_bound(problem, pilot=True), workers)
@@ -46,12 +52,13 @@ def make_plan(problem: Problem, workers: int | None = None) -> Plan:
 def admit(problem: Problem, workers: int | None = None) -> Plan | None:
     """The plan of a job. A planned job is refused if it has none, or cannot end in time."""
     if problem.options.method == "adaptive":
+        refuse_heavy_tails(problem)
         return optional_plan(problem, None, workers)
     plan = make_plan(problem, workers)
     limit = problem.options.time_limit
     if plan.estimated_seconds > limit or plan.iterations > MOST_STEPS:
         steps = max(
-            1, int(min(plan.iterations * (limit / plan.estimated_seconds) * 0.95, MOST_STEPS))
+            1, int(min(plan.iterations * (limit / plan.estimated_seconds) * TIME_SHARE, MOST_STEPS))
         )
         theorem = Theorem(plan.P1, plan.P2, plan.P3)
         fits = error_of(theorem, schedule_for(theorem, problem.options, steps))
@@ -59,14 +66,16 @@ def admit(problem: Problem, workers: int | None = None) -> Plan | None:
             "options.time_limit",
             f"K{'' if problem.options.iterations else '⋆'} = {float(plan.iterations):.4g} steps on "
             f"{plan.chains} chains would take about {plan.estimated_seconds:.3g} s, and the limit "
-            f"is {limit:g} s. A tolerance of {fits * 1.005:.3g} would fit. Raise the tolerance or "
-            "the limit, or use method: adaptive, which stops once it can prove the tolerance.",
+            f"is {limit:g} s. A tolerance of {fits * ROUND_UP:.3g} would fit. Raise the "
+            "tolerance or the limit, or use method: adaptive, which stops once it can prove the "
+            "tolerance.",
         )
     return plan
 
 
 def optional_plan(problem: Problem, multipliers: Array | None, workers: int | None) -> Plan | None:
     """For an adaptive job, which is its own pilot: `multipliers` are those that it found."""
+    problem = problem.as_written
     try:
         bounds_of(problem)
         return plan_with(problem, dual_bound(problem, multipliers=multipliers), workers)
@@ -75,6 +84,7 @@ def optional_plan(problem: Problem, multipliers: Array | None, workers: int | No
 
 
 def why_no_plan(problem: Problem) -> str:
+    problem = problem.as_written
     try:
         bounds_of(problem)
         plan_with(problem, dual_bound(problem), 1)
@@ -139,11 +149,11 @@ def _theorem(problem: Problem, bounds: Bounds, dual: float) -> Theorem:
             first = 2 * distance + 4 * count * np.square(1 + dual)
         second = moments[0] + 2 * np.square(bounds.lifted_sizes[1:]).sum()
         third = count * moments[1:].sum()
-    if not max(first, second, third) < 1e150:
+    if not max(first, second, third) < LARGEST:
         raise invalid(
             "options.constants", "the theorem's constants overflow. Use method: adaptive."
         )
-    return Theorem(max(float(first), 1e-150), max(float(second), 1e-150), float(third))
+    return Theorem(max(float(first), SMALLEST), max(float(second), SMALLEST), float(third))
 
 
 def _tolerance(problem: Problem) -> float:
@@ -172,8 +182,7 @@ def plan_with(problem: Problem, dual: DualBound, workers: int | None) -> Plan:
         k: ours if getattr(options.constants, k) is None else "given" for k in ("C_F", "C_G", "D_G")
     }
     basis |= {"dual_bound": dual.basis} | ({"P1": "given"} if options.constants.P1 else {})
-    estimated = ours == "estimated" or dual.basis == "estimated"
-    guarantee = _Guarantee(problem, schedule, error, wanted or error, dual.value, estimated)
+    guarantee = _Guarantee(problem, schedule, error, wanted or error, dual)
     warnings = list(dual.warnings)
     if ours == "estimated":
         warnings.append(
@@ -218,14 +227,15 @@ class _Guarantee:
         schedule: Schedule,
         error: float,
         tolerance: float,
-        dual: float,
-        estimated: bool,
+        dual: DualBound,
     ) -> None:
         self.problem, self.error, self.dual, self.options = problem, error, dual, problem.options
         self.threshold = min((1 + self.options.slack) * tolerance, 1e308)
         self.covered = self.options.dual_update == "gauss_seidel" or not problem.constraints
-        self.basis: Basis = "estimated" if estimated else "derived"
-        bounds = bounds_of(problem)
+        bounds, given = bounds_of(problem), self.options.constants
+        self.basis: Basis = "given" if given.model_dump(exclude_none=True) else "derived"
+        if bounds.variances is not None or (dual.basis == "estimated" and given.P1 is None):
+            self.basis = "estimated"
         self.low, self.high = bounds.ranges
         # The expected positive part of the noise in each row's dual steps.
         self.noise = bounds.lifted_sizes * (math.sqrt(schedule.squares) / (2 * schedule.total))
@@ -238,21 +248,32 @@ class _Guarantee:
             error, self.threshold, self.options.chains, self.options.confidence, self.basis
         )
 
+    def _of_rows(self, rows: slice, largest: float) -> TailBound:
+        """For the worst of several rows, or their sum. The z of the proof then depends on the path
+        in all of them, so μ = (η + ΣD̃ᵢ/2)/√K, and nothing better is known of the mean."""
+        noise = float(self.noise[rows].sum())
+        return self._bound(noise, largest, largest, self.error + noise)
+
     def violations(self) -> dict[str, TailBound]:
-        """A vector constraint gets a bound that holds for each of its rows."""
+        """Each holds for all rows of its constraint at once, and both sides of an equality."""
         found = {}
         for constraint in self.problem.constraints:
-            rows = constraint.all_rows
-            widths = self.high[rows] - self.low[rows]
-            found[constraint.name] = self._bound(
-                self.noise[rows].max(), self.high[rows].max(), widths.max(), self.error
-            )
+            rows, first = constraint.all_rows, constraint.rows.start
+            if rows.stop - first > 1:
+                found[constraint.name] = self._of_rows(rows, self.high[rows].max())
+            else:
+                low, high = self.low[first], self.high[first]
+                found[constraint.name] = self._bound(
+                    self.noise[first], high, high - low, self.error
+                )
         return found
 
     def suboptimality(self) -> TailBound:
         span = self.high[0] - self.low[0]
-        return self._bound(self.dual * self.noise[1:].sum(), span, span, self.error)
+        bound = self._bound(self.dual.value * self.noise[1:].sum(), span, span, self.error)
+        if self.dual.basis == "estimated":  # it enters this bound even where P₁ is given
+            bound.basis = "estimated"
+        return bound
 
     def summed(self) -> TailBound:
-        noise, largest = self.noise[1:].sum(), self.high[1:].clip(0).sum()
-        return self._bound(noise, largest, largest, self.error + float(noise))
+        return self._of_rows(slice(1, None), self.high[1:].clip(0).sum())

@@ -11,6 +11,7 @@ from tailbound.problem.canonical import canonical_form
 from tailbound.problem.declarations import (
     declare,
 )
+from tailbound.problem.exact.rewrite import has_finite_numbers, rewritten
 from tailbound.problem.expressions.node import Refusal
 from tailbound.problem.functions import make_functions, risks_in
 from tailbound.problem.language import Language
@@ -49,7 +50,7 @@ def build_problem(
         exact = {node: graph.exact_twin(node) for node in risks}
     except Refusal as refusal:
         raise invalid("", f"An expression {refusal}.") from None
-    if not all(np.isfinite(a).all() for a in (form.offset, form.linear.data, form.weights.data)):
+    if not has_finite_numbers(form):
         raise invalid("", "A coefficient overflows. Rescale the problem's numbers.")
     terms = [Term(node, functions.risk_texts[node], exact[node]) for node in risks]
     problem = Problem(
@@ -67,7 +68,8 @@ def build_problem(
         warnings=[*declared.warnings, *_warnings(spec, terms, graph.rows)],
     )
     _check_chains(problem, limits)
-    return problem
+    by_chains_alone = spec.options.method == "planned" or not spec.options.refine
+    return problem if finite or by_chains_alone else rewritten(problem, graph)
 
 
 def _warnings(spec: ProblemSpec, terms: list[Term], rows: ScenarioSet | None) -> list[str]:

@@ -1,13 +1,15 @@
 """The distributions of scipy.stats, checked, as sources."""
 
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
-from tailbound.arrays import Array
+from tailbound.arrays import Array, Indices
 from tailbound.errors import invalid, shorten, suggestion
+from tailbound.problem.far_tails import FarPair, far_pair, lacks_moment, quietly
 from tailbound.problem.intervals import Interval
 from tailbound.problem.sources import Law
 from tailbound.problem.spec import RandomSpec
@@ -21,6 +23,11 @@ def family(name: str) -> Any:
     return getattr(stats, name)
 
 
+@lru_cache(maxsize=4096)
+def far_tails(name: str, shapes: tuple[float, ...]) -> tuple[FarPair, FarPair]:
+    return far_pair(family(name), shapes, -1), far_pair(family(name), shapes, 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Univariate(Law):
     """`loc + scale * X` for each element, where X has the family's standard form."""
@@ -29,6 +36,18 @@ class Univariate(Law):
     shapes: tuple[Array, ...]
     loc: Array
     scale: Array
+    deviation: Array | None  # None where the variance is not finite
+
+    @property
+    def continuous(self) -> bool:
+        return hasattr(family(self.family), "pdf")
+
+    def forms(self) -> dict[tuple[float, ...], Indices]:
+        """Each standard form's shape parameters, with the elements that have it."""
+        found: dict[tuple[float, ...], list[int]] = {}
+        for element in range(self.size):
+            found.setdefault(tuple(float(s[element]) for s in self.shapes), []).append(element)
+        return {form: np.array(elements) for form, elements in found.items()}
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         shapes = [s[0] if (s == s[0]).all() else s for s in self.shapes]
@@ -99,8 +118,7 @@ def _univariate(name: str, kind: str, given: dict[str, Any], size: int | None) -
         found = " and ".join(map(str, sorted(lengths)))
         raise invalid(path, f"size and list parameters must have one length, not {found}.")
     shape: Any = lengths.pop() if lengths else ()
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with quietly():
         try:
             low, high = law.support(**values)
             mean, variance = law.stats(**values, moments="mv")
@@ -121,7 +139,21 @@ def _univariate(name: str, kind: str, given: dict[str, Any], size: int | None) -
     shapes = tuple(full(values[key]) for key in names)
     loc, scale = full(values.get("loc", 0)), full(values.get("scale", 1))
     support = Interval(full(low), full(high))
-    return Univariate(name, shape, support, full(mean), kind, shapes, loc, scale)
+    deviation = np.sqrt(full(variance).clip(0))
+    source = Univariate(name, shape, support, full(mean), kind, shapes, loc, scale, deviation)
+    if not _has_moment(source, 2) or (full(variance) < 0).any():
+        return replace(source, deviation=None, mean=source.mean if _has_moment(source, 1) else None)
+    return source
+
+
+def _has_moment(source: Univariate, order: int) -> bool:
+    """SciPy's formulas can give a finite number, even a negative one, for an infinite moment."""
+    if np.isfinite(source.support.magnitude).all():
+        return True
+    forms = sorted(source.forms())  # a tail grows heavier toward an end of a parameter's range
+    ends = {end(forms, key=itemgetter(k)) for k in range(len(source.shapes)) for end in (min, max)}
+    pairs = (pair for form in ends or forms for pair in far_tails(source.family, form))
+    return not any(lacks_moment(np.abs(pair.values), pair.logs, order) for pair in pairs)
 
 
 def _elliptical(name: str, kind: str, given: dict[str, Any], size: int | None) -> Elliptical:

@@ -127,7 +127,7 @@ class Graph:
                 twins[node] = self.const(mean.reshape(node.shape), ("mean of", node))
             elif node.noise:
                 try:
-                    twins[node] = self._remake(node, twins)
+                    twins[node] = self.remake(node, twins)
                 except Refusal:  # rounding has changed the sign of a mean weight
                     return None
         return twins.get(root, root)
@@ -136,7 +136,8 @@ class Graph:
         """A risk term as a plain expression, where that needs no sample."""
         return self.at_mean(risk.args[0]) if measure_of(risk).additive else None
 
-    def _remake(self, node: Node, twins: dict[Node, Node]) -> Node:
+    def remake(self, node: Node, twins: dict[Node, Node]) -> Node:
+        """The same operation, on the twins of those arguments that have one."""
         args = tuple(twins.get(arg, arg) for arg in node.args)
         twin = self.make(node.operation, args, node.shape)
         twin.origin = twin.origin or node.origin
@@ -168,7 +169,7 @@ class Graph:
                     "(cvar(...) <= t), and use t here"
                 )
             elif node.has_risk:
-                twins[node] = self._remake(node, twins)
+                twins[node] = self.remake(node, twins)
         return twins.get(root, root)
 
     def _on_table(self, node: Node) -> Array:

@@ -40,6 +40,24 @@ class Term:
 
 
 @dataclass(frozen=True, eq=False)
+class ClosedForm:
+    """A risk term's figures as plain expressions."""
+
+    value: Node
+    mean: Node
+    margin: Node | None = None  # of its threshold over the mean, if it has one
+
+
+@dataclass(frozen=True, eq=False)
+class Original:
+    """The problem as the user wrote it, behind one that has been rewritten."""
+
+    problem: "Problem"
+    terms: list[ClosedForm | int]  # for each of its terms; a number is a rewritten term's place
+    integrated: Mask  # the rows from which a closed form has taken some of the noise
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     domain: Domain
     sources: list[Source]
@@ -54,9 +72,15 @@ class Problem:
     options: Options
     warnings: list[str]
     key: str = field(default_factory=lambda: uuid4().hex)
+    original: Original | None = None
+
+    @property
+    def as_written(self) -> "Problem":
+        return self.original.problem if self.original else self
 
     def with_table(self, table: Table | None) -> "Problem":
-        return replace(self, table=table)
+        """For a worker, which has no use for the original."""
+        return replace(self, table=table, original=None)
 
     def __getstate__(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}

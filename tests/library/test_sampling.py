@@ -34,7 +34,7 @@ def draw(name, chains, first, count):
     if name == "table":
         rows = [[1, 0.2], [2, 0], [3, 0.8]]
         document["scenarios"] = {"columns": ["a", "p"], "rows": rows, "probability": "p"}
-    problem = build(document)
+    problem = build(document, method="planned")
     block = BlockSampler(problem, chains, count).fill(first, count)
     return block[: count * len(chains) * problem.width].reshape(count, len(chains), -1)
 

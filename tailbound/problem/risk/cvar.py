@@ -61,6 +61,17 @@ class CVaR(RiskMeasure):
     def marginal(excess: Any) -> Any:
         return (excess >= 0) * 1.0
 
+    def of_standard(self, df: float) -> tuple[float, float] | None:
+        """With the δ-quantile q and the density f: f(q)/(1 − δ) · (df + q²)/(df − 1)."""
+        from scipy import stats  # slow to import, and tables do not need it
+
+        if self.level == 0:
+            return None  # it has no finite threshold
+        law = stats.norm() if df == np.inf else stats.t(df)
+        quantile = float(law.isf(self.tail))
+        heaviness = (1 + quantile**2 / df) / (1 - 1 / df)
+        return float(law.pdf(quantile)) / self.tail * heaviness, quantile
+
     def warnings(self, text: str, scenarios: float | None) -> list[str]:
         found = []
         if 0 < self.level <= LOW_LEVEL:

@@ -75,6 +75,11 @@ class RiskMeasure(Operation):
     def marginal(excess: Any) -> Any:
         """A subgradient of φ."""
 
+    def of_standard(self, df: float) -> tuple[float, float] | None:
+        """The value k and the best u for a loss T that has Student's law, or the normal one where
+        `df` is infinite. Only for a measure with ρ(m + sT) = m + s·k for all m and s ≥ 0."""
+        return None
+
     def warnings(self, text: str, scenarios: float | None) -> list[str]:
         """Of the term written as `text`, on a table of this effective size."""
         return []

@@ -1,0 +1,1 @@
+"""Rewrite a problem on distributions so that it needs fewer samples, or none."""

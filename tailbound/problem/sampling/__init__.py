@@ -1,0 +1,1 @@
+"""Weighted samples in which rare events appear often."""
