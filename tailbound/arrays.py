@@ -9,3 +9,4 @@ Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 AnyArray = NDArray[Any]
+Matrix = Any  # a SciPy sparse array, in CSR format unless it says otherwise

@@ -4,9 +4,10 @@ import threading
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import Any
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from tailbound.errors import invalid
 from tailbound.execution.pool import LocalPool, Pool
@@ -14,6 +15,12 @@ from tailbound.frontier import Frontier
 from tailbound.inputs import ProblemLike, gather
 from tailbound.results import Plan, Result
 from tailbound.runs import Loaded, solve_on, sweep_on
+
+
+@cache
+def _blas() -> Any:
+    """NumPy's and SciPy's, which are loaded by now. Finding them takes milliseconds."""
+    return ThreadpoolController().select(user_api="blas")
 
 
 class _SharedLimit:
@@ -31,7 +38,7 @@ class _SharedLimit:
         with self._lock:
             if not self._runs:
                 holder = self._held.enter_context(ThreadPoolExecutor(1))
-                limit = holder.submit(threadpool_limits, 1, "blas").result()
+                limit = holder.submit(_blas().limit, limits=1).result()
                 self._held.callback(holder.submit, limit.__exit__, None, None, None)
             self._runs += 1
 
@@ -48,7 +55,7 @@ _shared_limit = _SharedLimit()
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """The pool fills the cores itself. The inner limit serves where the caller has set one."""
-    with _shared_limit, threadpool_limits(1, "blas"):
+    with _shared_limit, _blas().limit(limits=1):
         yield
 
 

@@ -22,6 +22,7 @@ class CertifiedPoint:
     least_violation: bool = False  # whether the point is known to violate least
     unseen_probability: float | None = None  # of an event that the samples may have missed
     doubt: str = ""  # why samples give no limits at this point, and what to do
+    growing: Array | None = None  # a recession direction
 
     @property
     def error(self) -> float:

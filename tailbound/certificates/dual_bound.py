@@ -14,45 +14,67 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tailbound.arrays import Array
+from tailbound.arrays import Array, Matrix
+from tailbound.certificates.free_directions import lowest
 from tailbound.oracles.cuts import BALL, ROUNDING, Cuts
-from tailbound.oracles.scaling import typical_subgradients
-from tailbound.problem.canonical import Matrix
+from tailbound.oracles.minorant import Minorant
 from tailbound.problem.model import Problem
 
-FLAT = 4e-12  # a slope this small beside its terms is zero, along an unbounded direction
+CLEARLY = 1e-13  # a proof of a conflict must exceed this share of its own terms
 
 
 @dataclass(frozen=True)
 class Proof:
-    bound: float  # below `weights @ rows(x)` for every x in the set
-    size: float  # of the terms that make it up
+    """weights @ rows is at least `bound` wherever the rows are within their limits."""
+
+    bound: float
+    multipliers: Array
+    size: float = 0.0  # of the terms that make up the bound
+
+    def or_better(self, other: "Proof") -> "Proof":
+        return other if other.bound >= self.bound else self
+
+    @property
+    def shows_conflict(self) -> bool:
+        """For a proof with no weights."""
+        return self.bound > CLEARLY * self.size > 0
 
 
-def prove(problem: Problem, cuts: Cuts, weights: Array, shares: Array, near: Array) -> Proof:
-    """Any non-negative row weights and cut shares give a valid bound; good ones a tight one."""
-    form = problem.form
-    linear, absolute, spread = problem.cached(prove, _transposes)
-    needed = spread @ weights
-    shares, rest = _cover(cuts, np.where(cuts.piece == BALL, 0.0, shares), needed, form.bounds.low)
-    used = np.repeat(shares, cuts.lengths) * cuts.data
-    cost = linear @ weights + np.bincount(cuts.columns, used, cuts.width)
-    gross = absolute @ weights + np.bincount(cuts.columns, np.abs(used), cuts.width)
-    floor = rest[rest > 0] * form.bounds.low[rest > 0]
-    constant = weights @ form.offset + shares @ cuts.offset + floor.sum()
-    size = weights @ np.abs(form.offset) + shares @ np.abs(cuts.offset) + np.abs(floor).sum()
-    size += gross @ np.abs(near)
-    noise = FLAT * gross
-    if not problem.domain.bounded:  # a cut is itself a sum, whose terms may have cancelled
-        noise += FLAT * typical_subgradients(problem, near, needed)
+def prove(
+    problem: Problem, cut: Minorant, weights: Array, multipliers: Array, limits: Array, near: Array
+) -> Proof:
+    """`cut` is below the pieces, weighted as `weights + multipliers` of the rows weight them."""
+    form, total = problem.form, weights + multipliers
+    linear, absolute = problem.cached(prove, _transposes)
+    cost, gross = linear @ total + cut.slope, absolute @ total + cut.gross
+    charged = multipliers[multipliers > 0] @ limits[multipliers > 0]
+    constant = total @ form.offset + cut.offset - charged
+    size = float(total @ np.abs(form.offset) + cut.size + gross @ np.abs(near))
+    scale = total @ np.abs(form.offset + form.linear @ near) + abs(cut.offset + cut.slope @ near)
+    scale += total @ np.abs(form.offset) + abs(charged)
     with np.errstate(all="ignore"):
-        bound = constant + problem.domain.lowest(cost, noise, near) - ROUNDING * size
-    return Proof(float(bound) if bound < np.inf else -np.inf, float(size))
+        bound = constant + lowest(problem, cost, gross, total, near, scale) - ROUNDING * size
+    valid = bound < np.inf and (multipliers >= 0).all()
+    return Proof(float(bound) if valid else -np.inf, multipliers, size)
 
 
-def _transposes(problem: Problem) -> tuple[Matrix, Matrix, Matrix]:
+def minorant_from(problem: Problem, cuts: Cuts, weights: Array, shares: Array) -> Minorant:
+    """Of the pieces as these row weights weight them. Any non-negative shares of the cuts give
+    one; good shares give a tight one."""
+    floors, needed = problem.form.bounds.low, weights @ problem.form.weights
+    shares, rest = _cover(cuts, np.where(cuts.piece == BALL, 0.0, shares), needed, floors)
+    used, floor = np.repeat(shares, cuts.lengths) * cuts.data, rest[rest > 0] * floors[rest > 0]
+    return Minorant(
+        offset=float(shares @ cuts.offset + floor.sum()),
+        slope=np.bincount(cuts.columns, used, cuts.width).astype(float),
+        size=float(shares @ np.abs(cuts.offset) + np.abs(floor).sum()),
+        gross=np.bincount(cuts.columns, np.abs(used), cuts.width).astype(float),
+    )
+
+
+def _transposes(problem: Problem) -> tuple[Matrix, Matrix]:
     linear = problem.form.linear.T.tocsr()
-    return linear, abs(linear), problem.form.weights.T.tocsr()
+    return linear, abs(linear)
 
 
 def _cover(cuts: Cuts, shares: Array, needed: Array, floors: Array) -> tuple[Array, Array]:

@@ -1,45 +1,97 @@
-"""Detect that an objective has no finite optimum."""
+"""Detect that an objective has no finite optimum: a ray along which it keeps falling, while every
+constraint holds to the last digits of its terms."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from tailbound.arrays import Array
-from tailbound.certificates.tolerances import tolerances_of
+from tailbound.arrays import Array, Matrix
+from tailbound.certificates.tolerances import rounding_of
 from tailbound.kernels.projections import project
 from tailbound.oracles.metrics import PointMetrics
 from tailbound.oracles.table import TableOracle
 
-FAR = 1e8  # scales from the start, beyond which a search is suspected of running away
-LENGTHS = (1.0, 1e6, 1e12, 1e18, 1e24)
-HORIZON = 1e14  # beyond which rounding drowns the functions, and the search ends
-ROUNDING = 1e-10  # a far point this near to meeting a constraint, for its size, meets it
+FAR = 1e8  # scales from the start, beyond which a descent is suspected of running away
+LENGTHS = (1.0, 1e6, 1e12, 1e18, 1e24)  # of the ray, at which it is tried
+HORIZON = 1e14  # scales, beyond which rounding drowns the functions, and the search ends
+ROUNDING = 4e-15  # a far point this near to meeting a constraint, for its size, meets it
+NEARLY = 1e-6  # and one this near is worth straightening the ray for
+STRAIGHTENINGS = 4
+MOST_CELLS = 4_000_000  # of the constraints that a ray is straightened against
+MINOR = (1e-2, 1e-6, 0.0)  # shares of the largest step, under which a variable is held still
 
 
-def recedes(oracle: TableOracle, start: PointMetrics, x: Array, scale: Array) -> bool:
-    """Whether the ray from a feasible start through x stays feasible and keeps falling."""
+def recession_direction(
+    oracle: TableOracle, start: PointMetrics, x: Array, scale: Array
+) -> Array | None:
+    """A ray from a feasible start, near the one through x. Of several, the one with least in it."""
     low, high = oracle.problem.domain.hull
     ray = x - start.x
     ray = np.where(np.isinf(np.where(ray > 0, high, low)), ray, 0.0)
     reach = np.abs(ray) / scale
     if reach.max() < FAR:
-        return False
-    rays = (np.where(reach >= least * reach.max(), ray, 0.0) for least in (0, 1e-6, 1e-2))
-    return any(_falls_along(oracle, start, each) for each in rays)
+        return None
+    for least in MINOR:
+        kept = _straightened(oracle, start, np.where(reach >= least * reach.max(), ray, 0.0))
+        if kept is not None and _falls_along(oracle, start, kept):
+            return kept
+    return None
+
+
+@dataclass(frozen=True)
+class _FarPoint:
+    objective: float
+    shares: Array  # each row's excess, as a share of its terms
+    jacobian: Matrix | None  # of the rows, if any has an excess
+
+
+def _far_point(oracle: TableOracle, start: PointMetrics, step: Array) -> _FarPoint | None:
+    form = oracle.problem.form
+    x = project(oracle.problem.domain, start.x + step)
+    if not (far := oracle.evaluate(x)).finite:
+        return None
+    excess = np.append(0.0, (far.values - rounding_of(start))[1:].clip(0))
+    if not excess.any():
+        return _FarPoint(float(far.values[0]), excess, None)
+    slopes = oracle.subgradients(far, np.ones(len(far.pieces), bool))
+    with np.errstate(all="ignore"):
+        sizes = abs(form.linear) @ np.abs(x) + form.weights @ (abs(slopes) @ np.abs(x))
+        shares = np.where(excess > 0, excess / sizes, 0.0)
+    return _FarPoint(float(far.values[0]), shares, form.linear + form.weights @ slopes)
+
+
+def _straightened(oracle: TableOracle, start: PointMetrics, ray: Array) -> Array | None:
+    """A ray that runs beside a constraint crosses it in the end. Turn it parallel."""
+    moving, beside = np.flatnonzero(ray), []
+    for budget in oracle.problem.domain.budgets:
+        beside.append(((budget.span.start <= moving) & (moving < budget.span.stop))[None] * 1.0)
+    for _ in range(STRAIGHTENINGS):
+        if (found := _far_point(oracle, start, LENGTHS[-1] * ray)) is None:
+            return None
+        shares, jacobian = found.shares, found.jacobian
+        if jacobian is None or (shares <= ROUNDING).all():
+            return ray
+        if not (shares <= NEARLY).all() or np.count_nonzero(shares) * len(moving) > MOST_CELLS:
+            return None
+        beside.append(jacobian[np.flatnonzero(shares)][:, moving].toarray())
+        normals = np.vstack(beside) * ray[moving]
+        normals /= np.abs(normals).max(axis=1, keepdims=True).clip(1e-300)
+        turn = np.linalg.lstsq(normals, -normals.sum(axis=1), rcond=ROUNDING)[0]
+        if np.abs(turn).max() > 0.5:  # the constraints close in on it
+            return None
+        ray = ray.copy()
+        ray[moving] += ray[moving] * turn
+    return None
 
 
 def _falls_along(oracle: TableOracle, start: PointMetrics, ray: Array) -> bool:
     """Each drop must be at least half the one before, as a logarithm's is."""
-    problem, previous, drop = oracle.problem, float(start.values[0]), 0.0
+    previous, drop = float(start.values[0]), 0.0
     for length in LENGTHS:
-        x = project(problem.domain, start.x + length * ray)
-        far = oracle.evaluate(x)
-        if not far.finite:
+        if (found := _far_point(oracle, start, length * ray)) is None:
             return False
-        sizes = abs(problem.form.linear) @ np.abs(x)
-        if (far.values[1:] > 0).any():
-            slopes = abs(oracle.subgradients(far, np.ones(len(far.pieces), bool)))
-            sizes += problem.form.weights @ (slopes @ np.abs(x))
-        allowed = np.maximum(tolerances_of(problem, start), ROUNDING * sizes)
-        if not (far.values <= allowed)[1:].all() or not previous - far.values[0] > 0.5 * drop:
+        value, shares = found.objective, found.shares
+        if not (shares <= ROUNDING).all() or not previous - value > 0.5 * drop:
             return False
-        previous, drop = float(far.values[0]), previous - far.values[0] if length > 1 else 0.0
+        previous, drop = value, previous - value if length > 1 else 0.0
     return True

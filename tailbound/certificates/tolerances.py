@@ -1,32 +1,66 @@
-"""The error that each function is allowed at a point."""
+"""The error that each function is allowed at a point. docs/results.md states these rules."""
 
 import numpy as np
 
 from tailbound.arrays import Array
-from tailbound.oracles.metrics import PointMetrics
+from tailbound.oracles.metrics import PointMetrics, exact
+from tailbound.oracles.scaling import scaling_of
 from tailbound.problem.model import Problem
 
 DEFAULT_RELATIVE = 1e-3
-OBJECTIVE_FLOOR = 0.01
+FEASIBLE = 1e-9  # of the products that a constraint adds up: the most that rounding may excuse
+STRICTLY_FEASIBLE = 1e-13  # what a solve aims for, before it looks for a conflict
+ROUNDING = 1e-14  # of a function's terms as written, constants that cancel included
+ZERO = 1e-12  # of the products that the objective adds up: a smaller objective is zero
+MOST_FLOOR = 1e-8  # of the objective's size at the start, so that cancellation excuses nothing
+SPREAD_FLOOR = 0.01  # of its spread: the least size of an objective that is not solved exactly
+TINY = 1e-300
 
 
-def tolerances_of(problem: Problem, metrics: PointMetrics) -> Array:
-    """The allowed error of each row at this point."""
-    scales = metrics.measures.copy()
-    scales[0] = max(metrics.sides[0], OBJECTIVE_FLOOR * scales[0])
-    return _allowed(problem, scales)
+def relative_tolerance(problem: Problem) -> float:
+    options = problem.options
+    return options.relative_tolerance or (0.0 if options.tolerance else DEFAULT_RELATIVE)
 
 
-def aims_of(problem: Problem, metrics: PointMetrics) -> Array:
-    """Stricter errors, measured against the sides alone: worth a few more passes to reach."""
-    return _allowed(problem, metrics.sides)
+def objective_floor(problem: Problem, at: PointMetrics) -> float:
+    """Rounding level, so that an optimum of zero can be certified."""
+    start = scaling_of(problem).metrics
+    most = MOST_FLOOR * max(start.objective_magnitude, start.measures[0])
+    zero = min(ZERO * at.objective_magnitude, most)
+    rounding = max(min(ROUNDING * at.objective_magnitude, most), ROUNDING * at.measures[0], TINY)
+    return float(max(rounding, zero if abs(at.values[0]) <= zero else 0.0))
 
 
-def _allowed(problem: Problem, scales: Array) -> Array:
-    absolute, relative = problem.options.tolerance, problem.options.relative_tolerance
-    if relative is None:
-        relative = 0.0 if absolute else DEFAULT_RELATIVE
-    return np.maximum(absolute or 0.0, relative * scales)
+def tolerances_of(problem: Problem, at: PointMetrics, multipliers: Array | None = None) -> Array:
+    """The objective's, and then each row's. With multipliers, no violation may buy more than the
+    objective's tolerance, unless an absolute tolerance allows it."""
+    return _allowed(problem, at, multipliers, FEASIBLE)
+
+
+def aims_of(problem: Problem, at: PointMetrics, multipliers: Array | None = None) -> Array:
+    """The same, with less put down to rounding."""
+    return _allowed(problem, at, multipliers, STRICTLY_FEASIBLE)
+
+
+def rounding_of(at: PointMetrics, share: float = STRICTLY_FEASIBLE) -> Array:
+    return np.asarray(share * at.magnitudes + ROUNDING * at.measures + TINY)
+
+
+def _allowed(problem: Problem, at: PointMetrics, multipliers: Array | None, share: float) -> Array:
+    relative, absolute = relative_tolerance(problem), problem.options.tolerance or 0.0
+    allowed, size = rounding_of(at, share), abs(float(at.values[0]))
+    if not exact(problem):
+        averaged = not problem.options.refine or problem.options.method == "planned"
+        plain = (at.upper_spreads == 0) * averaged * at.magnitudes
+        allowed = np.maximum(allowed, relative * (at.upper_spreads + plain))
+        size = max(size, SPREAD_FLOOR * at.upper_spreads[0])
+    objective = max(absolute, relative * size, objective_floor(problem, at))
+    if multipliers is not None:
+        with np.errstate(over="ignore"):
+            affordable = objective / multipliers.clip(TINY)
+        allowed = np.minimum(allowed, np.maximum(affordable, rounding_of(at)))
+    allowed[0] = objective
+    return np.maximum(absolute, allowed)
 
 
 def in_tolerances(errors: Array, allowed: Array) -> float:

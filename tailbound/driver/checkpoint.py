@@ -29,6 +29,8 @@ def encode(checkpoint: Checkpoint) -> bytes:
             return {"$type": record.tag, **members}
         if isinstance(value, list):
             return [plain(item) for item in value]
+        if isinstance(value, dict):
+            return {key: plain(item) for key, item in value.items()}
         return value.item() if isinstance(value, np.generic) else value
 
     text = json.dumps({"version": VERSION, "checkpoint": plain(checkpoint)})
@@ -60,8 +62,10 @@ def decode(content: bytes) -> Checkpoint:
 def _revive(value: Any) -> Any:
     if isinstance(value, list):
         return [_revive(item) for item in value]
-    if not isinstance(value, dict) or "$type" not in value:
+    if not isinstance(value, dict):
         return value
+    if "$type" not in value:
+        return {key: _revive(item) for key, item in value.items()}
     record = BY_TAG[value["$type"]]
     keys = value.keys() - {"$type"}
     return record.kind(**{record.fields[key]: _revive(value[key]) for key in keys})

@@ -2,8 +2,12 @@
 
 import math
 
+import numpy as np
+
+from tailbound.arrays import Array, Indices
 from tailbound.certificates.certified import CertifiedPoint
 from tailbound.errors import shorten
+from tailbound.oracles.forms import frame_of
 from tailbound.problem.functions import Function
 from tailbound.problem.model import Problem
 from tailbound.results import Status
@@ -31,8 +35,9 @@ def explain(problem: Problem, status: Status, found: CertifiedPoint | None) -> s
     if status == "infeasible":
         return _infeasible(problem, found, sure)
     if status == "unbounded":
+        growing = "" if found.growing is None else f" as {_moving(problem, found.growing)}"
         return (
-            "The objective has no finite optimum: it keeps improving along a feasible ray; "
+            f"The objective has no finite optimum: it keeps improving{growing}; "
             "bound the variables or add the missing constraint."
         )
     quality = _quality(problem, found)
@@ -50,13 +55,41 @@ def explain(problem: Problem, status: Status, found: CertifiedPoint | None) -> s
 def _stalled_advice(problem: Problem, found: CertifiedPoint) -> str:
     if found.doubt:
         return found.doubt
+    if (frame := frame_of(problem)) is not None:
+        names = _listed(_names(problem, frame.dependent))
+        return (
+            f"{names} nearly stand in for each other, which leaves too few digits for a proof, so "
+            "centre their columns (subtract a typical value) or bound them"
+        )
     if found.gap == math.inf:
         return "give the free variables bounds, since the optimum may be unbounded or not attained"
     if not problem.options.refine:
         return "set refine: true, or a larger tolerance"
     if problem.options.tolerance is None:
-        return "set a larger tolerance, and an absolute one if the optimum or a limit is zero"
+        return "set a larger relative_tolerance, or an absolute tolerance"
     return "set a larger tolerance, or rescale the problem"
+
+
+def _names(problem: Problem, columns: Indices) -> list[str]:
+    """Of whole variables, or of their elements where only some are meant."""
+    names = []
+    for variable in problem.domain.variables:
+        own = [
+            int(k) - variable.span.start
+            for k in columns
+            if variable.span.start <= k < variable.span.stop
+        ]
+        if len(own) == len(variable.lower):
+            names.append(f"'{shorten(variable.name)}'")
+        else:
+            labels = [shorten(variable.labels[k]) if variable.labels else k for k in own]
+            names += [f"'{shorten(variable.name)}[{label}]'" for label in labels]
+    return names
+
+
+def _moving(problem: Problem, ray: Array) -> str:
+    names = _names(problem, np.flatnonzero(ray))
+    return f"{_listed(names)} {'grows' if len(names) == 1 else 'grow'} in size without limit"
 
 
 def _quality(problem: Problem, found: CertifiedPoint) -> str:

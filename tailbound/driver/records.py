@@ -9,6 +9,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from tailbound.certificates.certified import CertifiedPoint
+from tailbound.certificates.dual_bound import Proof
+from tailbound.interior.rows import Iterate
+from tailbound.interior.solver import Progress
 from tailbound.methods.adaptive import AdaptiveState
 from tailbound.methods.chains import ChainMeans
 from tailbound.methods.method import Start
@@ -19,9 +22,10 @@ from tailbound.methods.validation import Candidate, Stage
 from tailbound.oracles.cuts import Cuts
 from tailbound.oracles.metrics import PointMetrics, TermFigures
 from tailbound.oracles.scaling import Scaling
-from tailbound.refinement.cutting_planes import CuttingPlaneState
+from tailbound.refinement.cutting_planes import TrustRegion
+from tailbound.refinement.descent import DescentState
 from tailbound.refinement.loop import RefinementState
-from tailbound.refinement.moves import Tactics
+from tailbound.refinement.step import Goal
 
 
 @dataclass
@@ -47,12 +51,12 @@ RECORDS = [
         "certified_point",
         CertifiedPoint,
         "metrics uppers tolerances bound gap multipliers samples conflict least_violation "
-        "unseen_probability doubt",
+        "unseen_probability doubt growing",
     ),
     record(
         "adaptive",
         AdaptiveState,
-        "rounds refinement steps_left chains_help idle_rounds first_error best_error stages",
+        "rounds refinement multipliers moves_left idle_rounds first_error best_error stages",
     ),
     record("chain_means", ChainMeans, "average multipliers listed iterations nodes"),
     record("start", Start, "x multipliers means rounds samples stages"),
@@ -63,7 +67,7 @@ RECORDS = [
         "found ended",
     ),
     record("group", Group, "x u z x_sum z_sum primal_squares dual_squares done node"),
-    record("pace", Pace, "number anchor scale units deviations steps"),
+    record("pace", Pace, "number anchor scale units deviations steps batch"),
     record("round", Round, "pace groups"),
     record("rounds", Rounds, "scaling current means finished samples"),
     record(
@@ -75,22 +79,30 @@ RECORDS = [
     record("candidate", Candidate, "stage at weights size moves directions"),
     record("stage", Stage, "candidate batches values bounds fringes figures exceedances"),
     record("cuts", Cuts, "width piece offset idle data columns lengths"),
-    record("point_metrics", PointMetrics, "x values sides measures exceedances figures"),
+    record(
+        "point_metrics",
+        PointMetrics,
+        "x values measures magnitudes objective_magnitude upper_spreads exceedances figures",
+    ),
     record("term_figures", TermFigures, "mean deviation value threshold"),
     record("scaling", Scaling, "metrics scale units"),
+    record("proof", Proof, "bound multipliers size"),
+    record("iterate", Iterate, "y t slacks duals prices"),
+    record("progress", Progress, "at sizes first_gap best best_error least steps idle"),
+    record("trust_region", TrustRegion, "cuts scale streak radius"),
     record(
-        "cutting_plane",
-        CuttingPlaneState,
-        "weights limits least_penalty feasibility_phase scale centre origin cuts penalty streak "
-        "multipliers radius bound conflict passes edges_at edge_wait",
+        "descent",
+        DescentState,
+        "goal incumbent proof penalty width turn fruitless idle best_error best_merit crossed "
+        "memories",
     ),
     record(
         "refinement",
         RefinementState,
-        "search tactics latest answer bound_only share noise relaxation feasible verdict "
-        "spare_steps best_error best_merit idle_passes",
+        "bound_only share noise optimality feasibility checked answer feasible conflict "
+        "least_violation growing verdict spare_moves",
     ),
-    record("tactics", Tactics, "width polish_in blur failures"),
+    record("goal", Goal, "weights limits penalty"),
     record("checkpoint", Checkpoint, "state elapsed seconds"),
 ]
 BY_TAG = {each.tag: each for each in RECORDS}

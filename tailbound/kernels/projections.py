@@ -59,9 +59,12 @@ def onto_ball(y: Array, radius: float) -> None:
             y[j] *= shrink
 
 
-def fit_shares(shares: Array, caps: Array, total: float) -> bool:
-    """Move shares in place into [0, caps] with this total. False if rounding prevents that."""
-    onto_budget(shares, caps, np.zeros(len(shares)), caps, total)
+def fit_shares(shares: Array, caps: Array, total: float, ease: Array | None = None) -> bool:
+    """Move shares in place into [0, caps] with this total. False if rounding prevents that.
+
+    Each moves in proportion to its ease, or else its cap.
+    """
+    onto_budget(shares, caps if ease is None else ease, np.zeros(len(shares)), caps, total)
     reached = float(shares.sum())
     if not abs(reached - total) < 1e-11 * total:
         return False

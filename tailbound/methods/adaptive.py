@@ -1,8 +1,11 @@
-"""The adaptive method on a table: rounds of chains, each followed by exact passes and cuts."""
+"""The adaptive method on a table: a round of chains, and refinement of their average."""
 
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
+from tailbound.arrays import Array
 from tailbound.certificates.certified import CertifiedPoint
 from tailbound.execution.context import Context
 from tailbound.methods.chains import ChainMeans
@@ -11,19 +14,21 @@ from tailbound.methods.rounds import Rounds
 from tailbound.oracles.metrics import PointMetrics
 from tailbound.oracles.scaling import Scaling
 from tailbound.oracles.table import TableOracle
-from tailbound.refinement.loop import Refinement, RefinementState, certified_point, start_refinement
-from tailbound.refinement.moves import BANDED_CELLS, MANY_VARIABLES
+from tailbound.refinement.choice import Choice
+from tailbound.refinement.loop import Refinement, RefinementState, certified_point
+from tailbound.refinement.settings import CHOICE
 from tailbound.results import Status
 
 IDLE_ROUNDS = 6  # with `refine: false`, rounds without progress before the run has stalled
+ROUND_PROGRESS = 0.9  # the error must fall to this share of its best
 
 
 @dataclass
 class AdaptiveState:
     rounds: Rounds
     refinement: RefinementState
-    steps_left: int = 0  # of refinement, before the next round
-    chains_help: bool = True
+    multipliers: Array  # to start with
+    moves_left: int = 0  # with `refine: false`, before the next round
     idle_rounds: int = 0
     first_error: float = 0.0
     best_error: float = math.inf
@@ -32,25 +37,19 @@ class AdaptiveState:
 
 def start_adaptive(context: Context, scaling: Scaling, start: Start) -> AdaptiveState:
     """Multipliers come with a warm start, from which refinement begins at once."""
-    problem, multipliers = context.problem, start.multipliers
-    refinement = start_refinement(problem, scaling, scaling.metrics.x)
-    state = AdaptiveState(Rounds.after(scaling, start), refinement, stages=start.stages)
-    state.refinement.bound_only = not problem.options.refine
-    if multipliers is not None:
-        state.refinement.search.multipliers = multipliers
-    if multipliers is not None and problem.options.refine:
-        state.steps_left = 2
-    else:
-        state.rounds.start(context, scaling.metrics, state.refinement.search.multipliers)
-    return state
+    problem, refine = context.problem, context.problem.options.refine
+    multipliers = np.zeros(problem.row_count) if start.multipliers is None else start.multipliers
+    rounds, refinement = Rounds.after(scaling, start), RefinementState(bound_only=not refine)
+    if start.multipliers is None or not refine:
+        brief = refine and Choice(TableOracle(context)).needs_no_start
+        rounds.start(context, scaling.metrics, multipliers, brief)
+    return AdaptiveState(rounds, refinement, multipliers, stages=start.stages)
 
 
 class Adaptive:
     def __init__(self, context: Context, state: AdaptiveState) -> None:
         self.context, self.state = context, state
-        self.refinement = Refinement(
-            context, TableOracle(context), state.rounds.scaling, state.refinement
-        )
+        self.refinement = Refinement(TableOracle(context), state.rounds.scaling, state.refinement)
 
     @property
     def status(self) -> Status | None:
@@ -85,65 +84,67 @@ class Adaptive:
 
     def wind_up(self) -> None:
         if self.state.refinement.answer is None:
-            search = self.state.refinement.search
-            self.refinement.offer(search.centre, search.multipliers)
+            self.refinement.offer(self.state.rounds.scaling.metrics.x, self.state.multipliers)
 
     def step(self) -> None:
         if self.state.rounds.current:
             self._run_chains()
-        else:
-            with self.context.timed("certificate"):
-                self.wind_up()
-                self.refinement.step()
-            self._after_refining()
+            return
+        with self.context.timed("certificate"):
+            self.wind_up()
+            moved = self.refinement.step()
+        if moved:
+            self._after_move()
 
     def _run_chains(self) -> None:
         state = self.state
         means = state.rounds.advance(self.context)
         if state.rounds.current:
             return
+        optimality = state.refinement.optimality
+        before = optimality.incumbent if optimality else state.rounds.scaling.metrics
         with self.context.timed("certificate"):
-            if means is None and state.refinement.bound_only:
-                raise self.refinement.oracle.overflow(state.refinement.search.centre)
-            state.chains_help = bool(
-                means and self.refinement.offer(means.average, means.multipliers)
-            )
-        state.steps_left = 2**state.rounds.finished
+            if means:
+                self.refinement.offer(means.average, means.multipliers)
+            elif state.refinement.bound_only:
+                raise self.refinement.oracle.overflow(state.rounds.scaling.metrics.x)
+        state.moves_left = 2**state.rounds.finished
         state.stages += means is not None
         state.idle_rounds += 1
-        if self.refinement.unsettled and state.rounds.finished == 1 and means:
-            state.rounds.start(self.context, state.refinement.latest, means.multipliers)
+        if means and state.refinement.optimality and not state.refinement.bound_only:
+            self._run_again(state.refinement.optimality.incumbent, means.multipliers, before)
 
-    def _after_refining(self) -> None:
+    def _run_again(self, at: PointMetrics, multipliers: Array, before: PointMetrics) -> None:
+        """On a large table, while a round still moves the losses too far for bands to hold."""
+        rounds, pairs = self.state.rounds, zip(at.figures, before.figures, strict=True)
+        moved = any((a.deviation < CHOICE.settled_spread * b.deviation).any() for a, b in pairs)
+        if (
+            moved
+            and rounds.finished < CHOICE.most_rounds
+            and not self.refinement.choice.needs_no_start
+        ):
+            rounds.start(self.context, at, multipliers)
+
+    def _after_move(self) -> None:
         state, refinement = self.state, self.state.refinement
-        state.stages += 1
-        state.steps_left -= 1
+        state.stages, state.moves_left = state.stages + 1, state.moves_left - 1
         assert refinement.answer is not None
-        error = self.refinement.error(refinement.answer)
+        error = self.refinement.termination.error(refinement.answer)
         if not 0 < state.first_error < math.inf:
             state.first_error = 10 * error
-        halved = error < 0.5 * state.best_error
-        if error < 0.9 * state.best_error:
+        if error < ROUND_PROGRESS * state.best_error:
             state.best_error, state.idle_rounds = error, 0
-        if refinement.relaxation or refinement.verdict not in (None, "stalled"):
-            return
-        due = state.steps_left <= 0 or refinement.idle_passes > 0
-        if refinement.bound_only:
-            self._next_unrefined_round(refinement.answer)
-        elif due and not (halved or refinement.verdict) and self._chains_pay():
-            state.rounds.start(self.context, refinement.latest, refinement.search.multipliers)
+        if (
+            refinement.bound_only
+            and not refinement.feasibility
+            and refinement.verdict in (None, "stalled")
+        ):
+            self._next_round(refinement.answer)
 
-    def _chains_pay(self) -> bool:
-        """Beside refinement, they do where a pass is dear or there are too many variables."""
-        problem, state = self.context.problem, self.state
-        dear = self.refinement.mover.oracle.cells > BANDED_CELLS and state.rounds.finished < 4
-        return state.chains_help and (dear or problem.domain.size >= MANY_VARIABLES)
-
-    def _next_unrefined_round(self, answer: PointMetrics) -> None:
-        """The chains go on from their own average; the search has only supplied the bound."""
+    def _next_round(self, answer: PointMetrics) -> None:
+        """With `refine: false` the chains go on from their own average, once it has a bound."""
         state, refinement = self.state, self.state.refinement
         refinement.verdict = "stalled" if state.idle_rounds > IDLE_ROUNDS else None
-        bounded = self.refinement.error(refinement.latest) <= 1
-        if refinement.verdict is None and (bounded or state.steps_left <= 0):
+        if refinement.verdict is None and (self.refinement.bounded or state.moves_left <= 0):
             assert state.rounds.means is not None
             state.rounds.start(self.context, answer, state.rounds.means.multipliers)

@@ -31,7 +31,7 @@ from tailbound.oracles.table import TableOracle
 from tailbound.planning.plan import first_point, threshold_clips
 from tailbound.planning.schedule import Schedule
 from tailbound.problem.model import Problem
-from tailbound.refinement.loop import Refinement, RefinementState, certified_point, start_refinement
+from tailbound.refinement.loop import Refinement, RefinementState, certified_point
 from tailbound.results import Plan, Status
 
 SEGMENT_SECONDS = 0.25  # of one task
@@ -41,7 +41,6 @@ FIRST_CAUTION = 4  # a step is taken to cost this times the estimate, and to spe
 GLIMPSE_FRACTION = 1e-4  # glimpse k is taken at this times k² of the run
 BLOCK_VALUES = 2**15  # samples in one block: they stay in a core's cache
 BOUND_STEPS = 6  # of refinement, for the bound on a table
-TIGHT_BOUND = 0.1  # of the tolerance: a bound so near the optimum is left as it is
 MEASURE_CELLS = 40_000_000  # the most work on measuring the average on samples
 MEASURE_PASSES = 10  # the most that a batch's bound is expected to take
 MEASURE_MOVES = 2  # that a batch may spend on its bound
@@ -219,17 +218,14 @@ class Planned:
 
     def _measure_on_table(self, means: ChainMeans, quickly: bool) -> None:
         state, start = self.state, scaling_of(self.problem)
-        state.refinement = state.refinement or start_refinement(self.problem, start, means.average)
-        state.refinement.bound_only = True
-        refinement = Refinement(self.context, TableOracle(self.context), start, state.refinement)
+        state.refinement = state.refinement or RefinementState(bound_only=True)
+        refinement = Refinement(TableOracle(self.context), start, state.refinement)
         if state.refinement.answer is None:
             refinement.offer(means.average, means.multipliers)
             self._note(state.refinement, means)
-        refinement.step()
+        state.steps += refinement.step()
         self._note(state.refinement, means)
-        state.steps += 1
-        tight = refinement.error(state.refinement.latest) <= TIGHT_BOUND
-        settled = state.refinement.verdict or state.refinement.relaxation or tight
+        settled = state.refinement.verdict or refinement.bounded
         state.ended = not quickly and bool(settled or state.steps >= BOUND_STEPS)
 
     def _note(self, refinement: RefinementState, means: ChainMeans) -> None:

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from tailbound.arrays import Array
+from tailbound.arrays import Array, Matrix
 from tailbound.execution.context import Context
 from tailbound.execution.streams import Stream
 from tailbound.kernels.projections import project, project_rows
@@ -21,11 +21,12 @@ from tailbound.oracles.evaluators import evaluators_of
 from tailbound.oracles.loss import Outcomes
 from tailbound.oracles.metrics import PointMetrics
 from tailbound.oracles.scaling import Scaling
-from tailbound.problem.canonical import Matrix
+from tailbound.oracles.table import LOCAL_CELLS
 from tailbound.problem.expressions.node import Values
 from tailbound.problem.model import Problem
 
 FIRST_STEPS, FEWEST_STEPS = 100, 20
+BRIEF_STEPS, BRIEF_BATCH = 3, 16  # where the interior-point step needs no start
 FIRST_ROUND_CELLS = 150_000_000  # a costlier first round is shortened
 FIRST_REACH, REACH_DECAY = 0.5, 0.7
 BATCH, TAIL_DRAWS = 256, 8
@@ -45,6 +46,7 @@ class Pace:
     units: Array
     deviations: Array  # of each piece's loss
     steps: int
+    batch: int  # scenarios for each step of each chain
 
 
 @dataclass
@@ -93,8 +95,12 @@ class Rounds:
     def after(cls, scaling: Scaling, start: Start) -> "Rounds":
         return cls(scaling, means=start.means, finished=start.rounds, samples=start.samples)
 
-    def start(self, context: Context, at: PointMetrics, multipliers: Array) -> None:
-        self.current = start_round(context.problem, self.finished, self.scaling, at, multipliers)
+    def start(
+        self, context: Context, at: PointMetrics, multipliers: Array, brief: bool = False
+    ) -> None:
+        self.current = start_round(
+            context.problem, self.finished, self.scaling, at, multipliers, brief
+        )
 
     def advance(self, context: Context) -> ChainMeans | None:
         """Run a segment. When that ends the round, return its means, unless they overflowed."""
@@ -121,7 +127,7 @@ def batch_size(problem: Problem) -> int:
 
 
 def start_round(
-    problem: Problem, number: int, scaling: Scaling, at: PointMetrics, z: Array
+    problem: Problem, number: int, scaling: Scaling, at: PointMetrics, z: Array, brief: bool
 ) -> Round:
     """Restart every chain at one point, with its thresholds at the quantiles there."""
     u, deviations = np.zeros((2, problem.form.weights.shape[1]))
@@ -131,12 +137,14 @@ def start_round(
             u[span] = each.threshold
             deviations[span] = np.maximum(each.deviation, 0.1 * (each.value - each.mean))
     chains, evaluators = problem.options.chains, evaluators_of(problem)
-    cells = chains * batch_size(problem) * evaluators.row_cost + 2 * evaluators.fixed_cost + 1
+    batch = min(batch_size(problem), BRIEF_BATCH) if brief else batch_size(problem)
+    cells = chains * batch * evaluators.row_cost + 2 * evaluators.fixed_cost + 1
     steps = max(FEWEST_STEPS, min(FIRST_STEPS, FIRST_ROUND_CELLS // cells)) * 2**number
-    pace = Pace(number, at.x, scaling.scale, scaling.units, deviations, steps)
+    steps = BRIEF_STEPS if brief else steps
+    pace = Pace(number, at.x, scaling.scale, scaling.units, deviations, steps, batch)
     z = np.append(0.0, (z * scaling.units / scaling.units[0])[1:])
-    fitting = (GROUP_CELLS + evaluators.fixed_cost) // _chain_cells(problem)
-    size = max(1, min(max(4, chains // 64), fitting))
+    fitting = (GROUP_CELLS + evaluators.fixed_cost) // _chain_cells(problem, batch)
+    size = max(1, min(max(4 + 4 * brief, chains // 64), fitting))
     groups = []
     for first in range(0, chains, size):
         x, thresholds, duals = (np.tile(v, (min(size, chains - first), 1)) for v in (at.x, u, z))
@@ -144,24 +152,28 @@ def start_round(
     return Round(pace, groups)
 
 
-def _chain_cells(problem: Problem) -> int:
-    return int(batch_size(problem) * 3 * evaluators_of(problem).row_cost + 50 * problem.domain.size)
+def _chain_cells(problem: Problem, batch: int) -> int:
+    return int(batch * 3 * evaluators_of(problem).row_cost + 50 * problem.domain.size)
 
 
 def advance_round(context: Context, current: Round) -> int:
     """Run one segment, and return the number of scenarios drawn."""
     problem, groups = context.problem, current.groups
     cells = (
-        STEP_CELLS + len(groups[0].x) * _chain_cells(problem) + evaluators_of(problem).fixed_cost
+        STEP_CELLS
+        + len(groups[0].x) * _chain_cells(problem, current.pace.batch)
+        + evaluators_of(problem).fixed_cost
     )
     least = min(group.done for group in groups)
     steps = min(max(1, TASK_CELLS // cells), current.pace.steps - least)
     behind = [k for k, group in enumerate(groups) if group.done == least][:SEGMENT_TASKS]
     task = partial(advance_group, pace=current.pace, steps=steps)
     tasks = [partial(task, group=groups[k], index=k) for k in behind]
-    for k, group in zip(behind, context.run(tasks), strict=True):
+    for k, group in zip(
+        behind, context.run(tasks, here=cells * steps * len(tasks) < LOCAL_CELLS), strict=True
+    ):
         groups[k] = group
-    return steps * batch_size(problem) * sum(len(groups[k].x) for k in behind)
+    return steps * current.pace.batch * sum(len(groups[k].x) for k in behind)
 
 
 def average_of(problem: Problem, means: ChainMeans) -> Array:
@@ -177,7 +189,7 @@ def advance_group(problem: Problem, *, pace: Pace, group: Group, index: int, ste
     group = replace(deepcopy(group), node=node_name())
     stepper = _Stepper(problem, pace, group)
     rng = problem.rng(Stream.ROUNDS, pace.number, index, group.done)
-    chains, batch = len(group.x), batch_size(problem)
+    chains, batch = len(group.x), pace.batch
     together = max(1, 2**16 // (chains * batch * max(problem.width, 1)))
     with np.errstate(all="ignore"):
         for first in range(0, steps, together):
@@ -205,7 +217,7 @@ class _Stepper:
         self.size = 1 / math.sqrt(pace.steps)
         self.reach = FIRST_REACH * REACH_DECAY**pace.number * self.size * pace.scale
         self.metric = ((pace.scale / pace.scale.max()) ** 2).clip(1e-200)
-        self.share = np.full((1, batch_size(problem)), 1 / batch_size(problem))
+        self.share = np.full((1, pace.batch), 1 / pace.batch)
 
     def step(self, samples: list[Array]) -> None:
         group = self.group

@@ -35,7 +35,7 @@ from tailbound.oracles.scaling import Scaling
 from tailbound.oracles.table import TableOracle
 from tailbound.problem.sampling.mixture import stratified
 from tailbound.problem.scenario_set import ScenarioSet, scenarios_of
-from tailbound.refinement.loop import Refinement, RefinementState, certified_point, start_refinement
+from tailbound.refinement.loop import Refinement, RefinementState, certified_point
 from tailbound.results import Status
 
 TRAINING_CELLS = 40_000_000  # the most work on one pass over a training sample
@@ -174,27 +174,21 @@ class Sampled:
         state, scaling = self.state, self.state.rounds.scaling
         count = int(min(self._most, state.samples / 2))
         if state.training is None:
-            state.training, state.steps = start_refinement(self.problem, scaling, state.at.x), 0
-            state.training.bound_only = not self.problem.options.refine
-            state.training.share, state.training.noise = TRAINING_SHARE, TRAINING_NOISE / count
+            bound_only, noise = not self.problem.options.refine, TRAINING_NOISE / count
+            state.training, state.steps = RefinementState(bound_only, TRAINING_SHARE, noise), 0
             state.drawn += count
         if self._refinement is None or self._refinement.state is not state.training:
             rows = draw_training(self.context, state.number, count, state.at.x)
             oracle = TableOracle(self.context, rows)
-            self._refinement = Refinement(self.context, oracle, scaling, state.training)
+            self._refinement = Refinement(oracle, scaling, state.training)
         refinement, training, means = self._refinement, state.training, state.rounds.means
-        if state.steps == 0:
+        if training.answer is None:
             if means is None or (state.number > 1 and not training.bound_only):
                 refinement.offer(state.at.x, state.multipliers)
             if means is not None:
                 refinement.offer(means.average, means.multipliers)
-        refinement.step()
-        state.steps += 1
-        bounded = (
-            training.bound_only
-            and not training.relaxation
-            and refinement.error(training.latest) <= 1
-        )
+        state.steps += refinement.step()
+        bounded = training.bound_only and refinement.bounded
         if training.verdict or bounded or state.steps >= TRAINING_STEPS:
             self._nominate(refinement, count)
 
@@ -232,6 +226,7 @@ class Sampled:
             found.conflict = trained.conflict  # no sample is needed to see it
         state.doubts = state.doubts + 1 if found.doubt else 0
         state.found = found  # the latest, since the best of several may be the one that saw least
+        found.growing = trained.growing
         state.status = self._verdict(found, trusted)
         if not 0 < state.first_error < math.inf:
             state.first_error = 10 * found.error

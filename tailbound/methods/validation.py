@@ -31,8 +31,8 @@ from tailbound.problem.model import Problem
 from tailbound.problem.sampling.directions import directions_at
 from tailbound.problem.sampling.mixture import Sample, stratified, unseen_probability
 from tailbound.problem.sampling.space import space_of
-from tailbound.refinement.cutting_planes import CuttingPlanes, new_search
-from tailbound.refinement.moves import Goal, Mover, first_tactics
+from tailbound.refinement.choice import Choice
+from tailbound.refinement.relaxed import least_value
 
 BATCHES = 20  # the fewest that a limit rests on
 LEAST_BATCH = 2048  # draws
@@ -109,7 +109,7 @@ def start_stage(
 
 def advance_stage(context: Context, scaling: Scaling, stage: Stage) -> int:
     """Run a wave of batches, and return the number of scenarios drawn."""
-    task = partial(run_batch, candidate=stage.candidate, scale=scaling.scale, units=scaling.units)
+    task = partial(run_batch, candidate=stage.candidate, scaling=scaling)
     cells, first = (
         stage.candidate.size * (1 + evaluators_of(context.problem).row_cost),
         len(stage.values),
@@ -128,15 +128,13 @@ def advance_stage(context: Context, scaling: Scaling, stage: Stage) -> int:
     return count * stage.candidate.size
 
 
-def run_batch(
-    problem: Problem, *, candidate: Candidate, index: int, scale: Array, units: Array
-) -> Batch:
+def run_batch(problem: Problem, *, candidate: Candidate, index: int, scaling: Scaling) -> Batch:
     rng = problem.rng(Stream.VALIDATION, candidate.stage, index)
     sample = stratified(problem, rng, candidate.size, candidate.directions)
     rows, x = sample.rows, candidate.at.x
     oracle = TableOracle(Context(problem), rows)
-    mover = Mover(oracle, first_tactics(problem))
-    at = mover.evaluate(x)
+    choice = Choice(oracle, rough=True)
+    at = choice.evaluate(x, choice.first_width)
     if at.metrics is None:
         raise oracle.overflow(x)
     pieces, centres = at.pieces.copy(), at.pieces.copy()
@@ -151,7 +149,7 @@ def run_batch(
         elif term.exact:
             exact = Program([term.exact]).forward(x[None])[term.exact][0, 0]
             figures.mean = figures.value = figures.threshold = exact
-    bound = _least_lagrangian(mover, at.metrics, candidate, scale, units)
+    bound = _least_lagrangian(choice, at.metrics, candidate, scaling)
     fringe = _fringe(problem, sample, x, centres)
     return Batch(problem.form.values(x, pieces), bound, fringe, at.metrics)
 
@@ -168,14 +166,14 @@ def _fringe(problem: Problem, sample: Sample, x: Array, centres: Array) -> Array
 
 
 def _least_lagrangian(
-    mover: Mover, at: PointMetrics, candidate: Candidate, scale: Array, units: Array
+    choice: Choice, at: PointMetrics, candidate: Candidate, scaling: Scaling
 ) -> float:
     """Constraints that are not random stay as they are.
 
     On an unbounded set the Lagrangian may have no minimum, so the random constraints stay as
     well, loosened by a whole standard deviation of their losses: dozens of standard errors.
     """
-    problem, oracle = mover.problem, mover.oracle
+    problem = choice.problem
     spreads = spreads_of(problem, candidate.at.figures)
     deviations = _deviations(problem, candidate.at)
     loose = np.where(deviations > 0, deviations, np.inf) if not problem.domain.bounded else np.inf
@@ -184,26 +182,13 @@ def _least_lagrangian(
     weights = candidate.weights
     if not weights.any():
         return -np.inf
-    state = new_search(weights, limits, (weights @ units) / units, at.x, scale)
     wanted = (
         tolerances_of(problem, candidate.at)[0] if weights[0] else weights @ candidate.at.values
     )
     small = 0.1 * float(
         max(wanted, weights @ spreads / math.sqrt(BATCHES * candidate.size), 1e-300)
     )
-
-    def gap(values: Array) -> float:
-        return float(weights @ values + state.penalty @ (values - limits).clip(0) - state.bound)
-
-    goal = Goal(small, lambda _, values: gap(values) <= small, lambda metrics: gap(metrics.values))
-    for _ in range(candidate.moves):
-        engine = CuttingPlanes(oracle.context, oracle, state, np.zeros(len(limits)))
-        at = mover.move(engine, at, goal)[1]
-        if goal.done(at.x, at.values):
-            break
-    if weights[0] and not weights[1:].any():
-        return max(state.bound, float(problem.objective.node.bounds.low[0]))
-    return state.bound
+    return least_value(choice, scaling, at, weights, limits, small, candidate.moves)
 
 
 def _deviations(problem: Problem, at: PointMetrics) -> Array:
@@ -245,7 +230,7 @@ def conclude(problem: Problem, stage: Stage, risk: float, multipliers: Array) ->
         bound = float(bounds.mean() - margin(bounds, risk))
         paired = values[:, 0] + fringe[0] - bounds
         gap = float(max(0, paired.mean() + margin(paired, risk), metrics.values[0] - bound))
-    tolerances = tolerances_of(problem, metrics)
+    tolerances = tolerances_of(problem, metrics, multipliers)
     found = CertifiedPoint(
         metrics, uppers, tolerances, bound, gap, multipliers, count * candidate.size
     )

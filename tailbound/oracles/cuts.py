@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from tailbound.arrays import AnyArray, Array, Indices, Mask
-from tailbound.problem.canonical import Matrix
+from tailbound.arrays import AnyArray, Array, Indices, Mask, Matrix
 
 BALL = -1  # the "piece" of a tangent to a ball, which only guides the LP
 ROUNDING = 2e-15  # taken off each figure that enters a bound, relative to its terms

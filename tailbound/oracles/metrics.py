@@ -3,17 +3,20 @@
 Verdicts rest on these, and not on the rearranged form that the cuts use.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from tailbound.arrays import Array
+from tailbound.execution.streams import Stream
 from tailbound.oracles.evaluators import evaluators_of
+from tailbound.oracles.magnitudes import magnitudes_of
 from tailbound.oracles.scan import Scan
 from tailbound.problem.expressions.node import Node
 from tailbound.problem.model import Problem
 from tailbound.problem.risk.measure import Weighting
+
+MEDIAN_SAMPLE = 512
 
 
 @dataclass
@@ -36,30 +39,27 @@ class TermFigures:
 class PointMetrics:
     x: Array
     values: Array  # of each row
-    sides: Array  # the size of each row's larger side
-    measures: Array  # the largest of its sides, additive terms and standard deviations
+    measures: Array  # the largest of each row's sides and additive terms
+    magnitudes: Array  # the sum of the sizes of the products that each row adds up
+    objective_magnitude: float  # the same, counting a curved function at its minimum too
+    upper_spreads: Array  # how far each row's tail is above its median, where that is needed
     exceedances: Array  # NaN for a row that is not random
     figures: list[TermFigures]
 
 
 def make_metrics(
-    problem: Problem,
-    x: Array,
-    scanned: Scan,
-    tails: list[list[Weighting]],
-    origin: Mapping[Node, Array],
+    problem: Problem, x: Array, scanned: Scan, tails: list[list[Weighting]]
 ) -> PointMetrics | None:
-    """None where a figure is not finite. `origin` holds the values in the first scenario."""
+    """None where a figure is not finite."""
     evaluators = evaluators_of(problem)
-    firsts = dict(zip(evaluators.arguments, scanned.first_moments, strict=True))
-    seconds = dict(zip(evaluators.arguments, scanned.second_moments, strict=True))
+    moments = dict(zip(evaluators.arguments, scanned.moments, strict=True))
     worst = dict(zip(problem.form.tails, tails, strict=True))
     figures = []
     with np.errstate(all="ignore"):
         for term in problem.terms:
-            first, second = firsts[term.loss], seconds[term.loss]
-            value = threshold = mean = origin[term.loss][0, 0] + first
-            deviation = np.sqrt(np.nan_to_num(second - first * first, posinf=0.0).clip(0))
+            value = threshold = mean = moments[term.loss].mean
+            squares = moments[term.loss].squares
+            deviation = np.sqrt(np.where(squares < np.inf, squares, 0.0))
             if not term.measure.additive:
                 each = worst[problem.form.piece_of(term.node)]
                 value = np.array([tail.value for tail in each])
@@ -75,7 +75,7 @@ def metrics_from(problem: Problem, x: Array, figures: list[TermFigures]) -> Poin
     known = {t.node: f.value.reshape(1, 1, -1) for t, f in zip(problem.terms, figures, strict=True)}
     outer = evaluators_of(problem).outer.forward(x[None], known=known)
     values = np.concatenate([outer[root][0, 0] for root in problem.roots])
-    sides, measures = np.zeros((2, len(values)))
+    measures = np.zeros(len(values))
 
     def largest(nodes: list[Node]) -> Array:
         return np.asarray(
@@ -84,10 +84,52 @@ def metrics_from(problem: Problem, x: Array, figures: list[TermFigures]) -> Poin
 
     for function in (problem.objective, *problem.constraints):
         for rows in filter(None, (function.rows, function.mirror)):
-            sides[rows] = largest(function.sides)
             measures[rows] = largest(function.sides + function.terms)
-    measures = np.maximum(measures, spreads_of(problem, figures))
-    return PointMetrics(x, values, sides, measures, np.full(len(values), np.nan), figures)
+    magnitudes, coarse = magnitudes_of(problem, x)
+    with np.errstate(all="ignore"):
+        magnitudes += np.abs(values - problem.form.offset)
+    return PointMetrics(
+        x=x,
+        values=values,
+        measures=measures,
+        magnitudes=magnitudes,
+        objective_magnitude=max(coarse, float(magnitudes[0])),
+        upper_spreads=0 * measures if exact(problem) else _upper_spreads(problem, x, figures),
+        exceedances=np.full(len(values), np.nan),
+        figures=figures,
+    )
+
+
+def exact(problem: Problem) -> bool:
+    """Whether the answer is solved for, and is neither an estimate nor an average of chains."""
+    options = problem.options
+    return problem.finite and options.refine and options.method == "adaptive"
+
+
+def _upper_spreads(problem: Problem, x: Array, figures: list[TermFigures]) -> Array:
+    """Each term's value less its loss's median, and at least the mean of the upper half less it.
+
+    Neither an added constant nor a huge gain changes that. The median is that of a fixed sample.
+    """
+    rows = problem.cached(_upper_spreads, lambda p: p.sample(p.rng(Stream.SCALING), MEDIAN_SAMPLE))
+    form, own = (
+        problem.written,
+        {(t.measure, t.loss): f for t, f in zip(problem.terms, figures, strict=True)},
+    )
+    values = evaluators_of(problem).full.at(x[None], rows.block(0, MEDIAN_SAMPLE)).values
+    found = np.zeros(form.weights.shape[1])
+    with np.errstate(all="ignore"):
+        for piece in (piece for piece in form.pieces if piece.measure):
+            losses, value = (
+                piece.sign * values[piece.node][0],
+                piece.sign * own[piece.risk, piece.node].value,
+            )
+            median = np.median(losses, axis=0)
+            spread = np.maximum(
+                2 * (losses - median).clip(0).mean(axis=0), (value - median) * piece.has_threshold
+            )
+            found[piece.span] = np.where(spread > 0, spread, np.abs(value - median))
+    return np.asarray(form.weights @ np.where(found < np.inf, found, 0.0))
 
 
 def spreads_of(problem: Problem, figures: list[TermFigures]) -> Array:

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from tailbound.arrays import Array
+from tailbound.arrays import Array, Matrix
 from tailbound.execution.context import Context
 from tailbound.execution.streams import Stream
 from tailbound.kernels.projections import project
 from tailbound.oracles.evaluators import evaluators_of
 from tailbound.oracles.metrics import PointMetrics, spreads_of
 from tailbound.oracles.table import Evaluation, TableOracle
-from tailbound.problem.canonical import Matrix, selection
+from tailbound.problem.canonical import selection
 from tailbound.problem.expressions.node import Node
 from tailbound.problem.model import Problem
 from tailbound.problem.scenario_set import ScenarioSet
@@ -28,6 +28,10 @@ class Scaling:
     metrics: PointMetrics  # at the start, on a sample unless the table is small
     scale: Array  # of each variable
     units: Array  # the length of each row's gradient, with the variables in those scales
+
+    def distance(self, x: Array) -> float:
+        """From the start, in scales."""
+        return float((np.abs(x - self.metrics.x) / self.scale).max())
 
 
 def sample_of(problem: Problem) -> ScenarioSet | None:
@@ -67,8 +71,9 @@ def _scaling(problem: Problem, start: Array | None) -> Scaling:
         largest = scaled.max(axis=1).toarray().ravel().clip(1e-300)
         units = largest * np.sqrt((scaled * (1 / largest[:, None])).power(2).sum(axis=1))
     units[0] = max(units[0], 0.01 * float(np.max(typical * scale)))
-    usable = (units > 1e-12 * at.metrics.measures) & np.isfinite(units)
-    fallback = np.where(at.metrics.measures > 0, at.metrics.measures, 1.0)
+    sizes = np.maximum(at.metrics.measures, spreads_of(problem, at.metrics.figures))
+    usable = (units > 1e-12 * sizes) & np.isfinite(units)
+    fallback = np.where(sizes > 0, sizes, 1.0)
     return Scaling(at.metrics, scale, np.where(usable, units, fallback))
 
 

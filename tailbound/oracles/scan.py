@@ -1,6 +1,7 @@
 """The worker's half of a pass: sums over a range of scenarios, and subgradients of listed ones."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -32,6 +33,24 @@ class Contenders:
         return list(zip(rows, losses, strict=True))
 
 
+@dataclass(frozen=True)
+class Moments:
+    mass: float  # the scenarios' probability
+    mean: Array
+    squares: Array  # Σ p (value − mean)²
+
+    @classmethod
+    def of(cls, weights: Array, values: Array) -> "Moments":
+        mass = float(weights.sum())
+        mean = weights @ values / mass
+        return cls(mass, mean, weights @ np.square(values - mean))
+
+    @classmethod
+    def pooled(cls, parts: Sequence["Moments"]) -> "Moments":
+        between = cls.of(np.array([p.mass for p in parts]), np.array([p.mean for p in parts]))
+        return replace(between, squares=between.squares + sum(p.squares for p in parts))
+
+
 @dataclass
 class Scan:
     """Probability-weighted sums over some scenarios."""
@@ -39,10 +58,12 @@ class Scan:
     means: list[Array] = field(default_factory=list)  # for each of the form's means
     subgradients: list[Array] = field(default_factory=list)  # of those, as `subgradients_of` gives
     tails: list[Contenders] = field(default_factory=list)  # for each of the form's tails
-    # For each risk term's argument, about its value in the first scenario:
-    first_moments: list[Array] = field(default_factory=list)
-    second_moments: list[Array] = field(default_factory=list)
+    moments: list[Moments] = field(default_factory=list)  # of each risk term's argument
     exceedances: list[Array] = field(default_factory=list)  # for each random constraint
+
+    @property
+    def empty(self) -> bool:
+        return not (self.means or self.tails or self.moments or self.exceedances)
 
 
 def scan(
@@ -58,27 +79,29 @@ def scan(
     rows, evaluators = rows or problem.rows, evaluators_of(problem)
     loss = evaluators.full if full else evaluators.lean
     shared = loss.shared(x[None])
-    origin = loss.at(x[None], rows.block(0, 1), shared).values if full else {}
     step = max(LEAST_BLOCK, BLOCK_CELLS // max(loss.width, 4))
     parts, even = [], np.full(min(step, len(span)), 1 / rows.count)
     for start in range(span.start, span.stop, step):
         stop = min(start + step, span.stop)
-        outcomes = loss.at(x[None], rows.block(start, stop), shared)
+        live, samples = np.arange(start, stop), rows.block(start, stop)
         weights = even[: stop - start] if rows.weights is None else rows.weights[start:stop]
+        if rows.weights is not None and not weights.all():  # an impossible row may hold anything
+            live, weights = live[weights > 0], weights[weights > 0]
+            samples = rows.take(live[None])
+        if not len(live):
+            continue
+        outcomes = loss.at(x[None], samples, shared)
         with np.errstate(all="ignore"):
-            part, values = _lean_sums(problem, outcomes, weights, floors, start), outcomes.values
+            part, values = _lean_sums(problem, outcomes, weights, floors, live), outcomes.values
             if full:
-                for node in evaluators.arguments:
-                    shifted = values[node][0] - origin[node][0]
-                    part.first_moments.append(weights @ shifted)
-                    part.second_moments.append(weights @ (shifted * shifted))
+                part.moments = [Moments.of(weights, values[n][0]) for n in evaluators.arguments]
                 part.exceedances = [weights @ (values[c.node][0] > 0) for c in evaluators.chances]
         parts.append(part)
     return merge(parts)
 
 
 def _lean_sums(
-    problem: Problem, outcomes: Outcomes, weights: Array, floors: list[Array], start: int
+    problem: Problem, outcomes: Outcomes, weights: Array, floors: list[Array], live: Indices
 ) -> Scan:
     part = Scan()
     for piece in problem.form.means:
@@ -90,13 +113,14 @@ def _lean_sums(
         kept = np.flatnonzero(~(losses < floor[:, None]))  # NaN is kept, to be found
         elements = kept // losses.shape[1]
         found = kept - elements * losses.shape[1]
-        part.tails.append(Contenders(elements, found + start, losses.ravel()[kept]))
+        part.tails.append(Contenders(elements, live[found], losses.ravel()[kept]))
     return part
 
 
 def merge(parts: list[Scan]) -> Scan:
-    if len(parts) == 1:
-        return parts[0]
+    parts = [p for p in parts if not p.empty]
+    if len(parts) <= 1:
+        return parts[0] if parts else Scan()
 
     def total(lists: list[list[Array]]) -> list[Array]:
         return [np.sum(each, axis=0) for each in zip(*lists, strict=True)]
@@ -114,8 +138,7 @@ def merge(parts: list[Scan]) -> Scan:
             means=total([part.means for part in parts]),
             subgradients=total([part.subgradients for part in parts]),
             tails=tails,
-            first_moments=total([part.first_moments for part in parts]),
-            second_moments=total([part.second_moments for part in parts]),
+            moments=list(map(Moments.pooled, zip(*(p.moments for p in parts), strict=True))),
             exceedances=total([part.exceedances for part in parts]),
         )
 

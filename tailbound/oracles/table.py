@@ -2,26 +2,27 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Protocol
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
-from tailbound.arrays import Array, Indices, Mask
+from tailbound.arrays import Array, Indices, Mask, Matrix
 from tailbound.errors import NumericalError
 from tailbound.execution.context import Context
 from tailbound.oracles.evaluators import evaluators_of
 from tailbound.oracles.loss import Outcomes
 from tailbound.oracles.metrics import PointMetrics, make_metrics
 from tailbound.oracles.scan import Request, Scan, merge, scan, subgradients_of, tail_subgradients
-from tailbound.problem.canonical import Matrix, Piece
+from tailbound.problem.canonical import Piece
 from tailbound.problem.risk.measure import Weighting
 from tailbound.problem.scenario_set import ScenarioSet
 
 LOCAL_CELLS = 6_000_000  # less work than this takes less time than a trip to the workers
 TASK_CELLS = 60_000_000
-FLOOR_SAMPLE = 2048
+FLOOR_SAMPLE = 2048  # rows that tell how high a loss must be to matter
+SCREENED_ROWS = 16 * FLOOR_SAMPLE
+FLOOR_DEVIATIONS, FLOOR_SPARE = 4, 6  # of a rank in that sample, so that a floor is rarely too high
 
 
 @dataclass
@@ -39,33 +40,6 @@ class Evaluation:
         return bool(np.isfinite(self.pieces).all() and np.isfinite(self.values).all())
 
 
-@dataclass
-class Edge:
-    """The scenarios nearest the edge of a tail."""
-
-    losses: Array
-    slopes: Array
-    shares: Array
-    caps: Array  # the largest share that each can have
-    var: float
-
-
-class Oracle(Protocol):
-    """Gives values that are no more than the true ones, and cuts that touch them."""
-
-    @property
-    def cells(self) -> int:
-        """The work of one evaluation."""
-
-    def evaluate(self, x: Array) -> Evaluation: ...
-
-    def subgradients(self, at: Evaluation, wanted: Mask) -> Matrix:
-        """A subgradient for each wanted element of the pieces, in order."""
-
-    def edge(self, at: Evaluation, place: int, count: int) -> Edge:
-        """For the CVaR at this place among the pieces."""
-
-
 class TableOracle:
     """Exact on the problem's table or, if they are given, on `rows`, which stay in this process.
 
@@ -77,10 +51,26 @@ class TableOracle:
         self.rows = rows or self.problem.rows
         self.evaluators = evaluators_of(self.problem)
         self.cells = self.rows.count * self.evaluators.row_cost
+        self.screens = self.rows.count >= SCREENED_ROWS  # whether a pass drops the lowest losses
+
+    @cached_property
+    def live(self) -> int:
+        """The scenarios of positive probability."""
+        weights = self.rows.weights
+        return self.rows.count if weights is None else int(np.count_nonzero(weights))
+
+    @cached_property
+    def _floor_rows(self) -> Indices:
+        """A systematic sample."""
+        if self.rows.weights is None:
+            return np.linspace(0, self.rows.count - 1, FLOOR_SAMPLE).astype(np.intp)
+        sums = np.cumsum(self.rows.weights)
+        steps: Array = sums[-1] * (np.arange(FLOOR_SAMPLE) + 0.5) / FLOOR_SAMPLE
+        return np.searchsorted(sums, steps)
 
     def evaluate(self, x: Array, full: bool = False, keep: float = 1.0) -> Evaluation:
         """`full` adds the report. The scan keeps at least `keep` times each tail."""
-        problem, evaluators = self.problem, self.evaluators
+        problem = self.problem
         scanned = self._scan(x, self._floors(x, keep), full)
         tails = self._tails(scanned)
         if tails is None:  # a floor was too high, which is rare
@@ -89,8 +79,7 @@ class TableOracle:
         assert tails is not None
         found = self.assemble(x, scanned, tails)
         if full and found.finite:
-            origin = evaluators.full.at(x[None], self.rows.block(0, 1)).values
-            found.metrics = make_metrics(problem, x, scanned, tails, origin)
+            found.metrics = make_metrics(problem, x, scanned, tails)
         if found.metrics and self.own_rows:  # on a sample, means that are known exactly are better
             found.metrics.values = found.values
         return found
@@ -130,16 +119,15 @@ class TableOracle:
     def _floors(self, x: Array, keep: float) -> list[Array]:
         """Losses that a sample of rows puts safely below each tail."""
         rows = self.rows
-        if rows.count < 16 * FLOOR_SAMPLE or not self.problem.form.tails:
+        if not self.screens or not self.problem.form.tails:
             return self._no_floors()
-        chosen = np.linspace(0, rows.count - 1, FLOOR_SAMPLE).astype(np.intp)
-        if rows.weights is not None:
-            chosen = self.problem.pick_rows((np.arange(FLOOR_SAMPLE) + 0.5) / FLOOR_SAMPLE)
-        values = self.evaluators.lean.at(x[None], rows.take(chosen[None])).values
+        values = self.evaluators.lean.at(x[None], rows.take(self._floor_rows[None])).values
         floors = self._no_floors()
         for floor, piece in zip(floors, self.problem.form.tails, strict=True):
-            expected = FLOOR_SAMPLE * piece.tail * keep
-            rank = FLOOR_SAMPLE - int(expected + 4 * math.sqrt(expected) + 6)
+            expected = FLOOR_SAMPLE * min(1.0, piece.tail * keep)
+            rank = FLOOR_SAMPLE - int(
+                expected + FLOOR_DEVIATIONS * math.sqrt(expected) + FLOOR_SPARE
+            )
             if rank > 0:
                 floor[:] = np.partition(values[piece.node][0], rank, axis=0)[rank]
         return floors
@@ -161,7 +149,7 @@ class TableOracle:
             for rows, losses in candidates.by_element(piece.node.size):
                 weights = None if self.rows.weights is None else self.rows.weights[rows]
                 mass = (len(rows) - 1) / count if weights is None else weights.sum()
-                if len(rows) < count and mass < piece.tail * (1 + 1e-9):
+                if len(rows) < self.live and mass < piece.tail * (1 + 1e-9):
                     return None
                 with np.errstate(all="ignore"):
                     tail = piece.risk.weigh(losses, weights, count)
@@ -199,44 +187,6 @@ class TableOracle:
             blocks.append(_unshare(piece, block[0], elements) if shared else block)
         return blocks
 
-    def locate(self, place: int) -> tuple[int, int]:
-        """The number of a CVaR piece, and the element in it."""
-        number = next(
-            k for k, piece in enumerate(self.problem.form.tails) if place < piece.span.stop
-        )
-        return number, place - self.problem.form.tails[number].span.start
-
-    def edge(self, at: Evaluation, place: int, count: int) -> Edge:
-        number, element = self.locate(place)
-        piece, tail, rows = self.problem.form.tails[number], at.tails[number][element], self.rows
-        contenders = at.scanned.tails[number]
-        found, losses, mine = contenders.rows, contenders.losses, contenders.elements == element
-        if rows.weights is not None:
-            mine &= rows.weights[found] > 0
-        found, losses = found[mine], losses[mine]
-        chosen = nearest(losses, tail.threshold, count)
-        shares = np.zeros(len(found))
-        shares[np.searchsorted(found, tail.rows)] = tail.shares
-        chances = (
-            np.full(len(chosen), 1 / rows.count)
-            if rows.weights is None
-            else rows.weights[found[chosen]]
-        )
-        slopes = self.row_subgradients(at.x, piece, element, rows.take(found[chosen, None]))
-        return Edge(
-            losses[chosen],
-            slopes,
-            shares[chosen],
-            (chances / piece.tail).clip(max=1),
-            tail.threshold,
-        )
-
-    def row_subgradients(self, x: Array, piece: Piece, element: int, samples: list[Array]) -> Array:
-        """The gradient of one element's loss in each scenario; each is a group of its own."""
-        seed = np.zeros((len(samples[0]), 1, piece.node.size))
-        seed[..., element] = 1.0
-        return self.evaluators.each[piece].at(x[None], samples).subgradient({piece.node: seed})
-
     def tail_subgradients(self, x: Array, requests: list[Request]) -> Array:
         if not requests:
             return np.zeros((0, len(x)))
@@ -246,12 +196,6 @@ class TableOracle:
         tasks = [partial(task, requests=_share(requests, k, count)) for k in range(count)]
         with np.errstate(all="ignore"):
             return np.asarray(sum(self.context.run(tasks, here=count == 1)))
-
-
-def nearest(losses: Array, var: float, count: int) -> Indices:
-    if len(losses) <= count:
-        return np.arange(len(losses))
-    return np.argpartition(np.abs(losses - var), count)[:count]
 
 
 def _share(requests: list[Request], k: int, count: int) -> list[Request]:

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from tailbound.arrays import Array
+from tailbound.arrays import Array, Matrix
 from tailbound.errors import invalid
 from tailbound.execution.context import Context
 from tailbound.execution.streams import Stream
 from tailbound.kernels.projections import project
 from tailbound.oracles.evaluators import evaluators_of
 from tailbound.oracles.table import TableOracle
-from tailbound.problem.canonical import Matrix, selection
+from tailbound.problem.canonical import selection
 from tailbound.problem.expressions.linear import Add, Dot, MatVec, Multiply, Sum, Take
 from tailbound.problem.expressions.node import Decision, Node, in_order, unknown
 from tailbound.problem.expressions.nonlinear import Choice, Elementwise, QuadForm, Reduction

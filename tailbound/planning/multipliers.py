@@ -9,11 +9,12 @@ from tailbound.execution.context import Context
 from tailbound.oracles.scaling import sample_of, scaling_of
 from tailbound.oracles.table import TableOracle
 from tailbound.problem.model import Problem
-from tailbound.refinement.loop import Refinement, RefinementState, start_refinement
+from tailbound.refinement.loop import Refinement, RefinementState
 from tailbound.results import Basis
 
 SAFETY = 2.0
-PILOT_STEPS = 3
+PILOT_MOVES = 3
+PILOT_NOISE = 1e-3  # standard deviations of a loss, to which the pilot solves
 
 
 @dataclass(frozen=True)
@@ -38,25 +39,24 @@ def dual_bound(
     if not pilot:
         return DualBound(rough, "estimated")
     state = _pilot(problem)
-    if state.search.conflict is not None:
+    assert state.optimality is not None
+    if state.conflict is not None:
         warning = "A short pilot found no feasible point; the theorem assumes that there is one."
         return DualBound(rough, "estimated", (warning,))
-    estimate = SAFETY * float(state.search.multipliers.max())
-    derived = _from_slack(problem, state.search.bound)
+    proof = state.optimality.proof
+    estimate, derived = SAFETY * float(proof.multipliers.max()), _from_slack(problem, proof.bound)
     if derived <= 2 * estimate + 1:
         return DualBound(derived, "derived")
     return DualBound(estimate, "estimated")
 
 
 def _pilot(problem: Problem) -> RefinementState:
-    context, start = Context(problem), scaling_of(problem)
-    state = start_refinement(problem, start, start.metrics.x)
-    state.noise = 1e-3
-    refinement = Refinement(context, TableOracle(context, sample_of(problem)), start, state)
+    start, state = scaling_of(problem), RefinementState(noise=PILOT_NOISE)
+    refinement = Refinement(TableOracle(Context(problem), sample_of(problem)), start, state)
     refinement.offer(start.metrics.x, np.zeros(problem.row_count))
-    for _ in range(PILOT_STEPS):
-        if state.verdict is None and state.relaxation is None:
-            refinement.step()
+    moves = 0
+    while moves < PILOT_MOVES and state.verdict is None and state.conflict is None:
+        moves += refinement.step()
     return state
 
 

@@ -6,12 +6,11 @@ function; and the smaller the pieces, the fewer cuts describe them.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from tailbound.arrays import Array, Indices
+from tailbound.arrays import Array, Indices, Matrix
 from tailbound.problem.expressions.linear import Add, Dot, MatVec, Multiply, Sum, Take
 from tailbound.problem.expressions.node import Constant, Decision, Node, in_order
 from tailbound.problem.graph import Graph
@@ -19,7 +18,6 @@ from tailbound.problem.intervals import Interval
 from tailbound.problem.risk.mean import Mean
 from tailbound.problem.risk.measure import RiskMeasure
 
-Matrix = Any  # a SciPy sparse array in CSR format
 Key = tuple[RiskMeasure | None, Node]
 
 

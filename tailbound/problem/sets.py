@@ -11,7 +11,6 @@ from tailbound.problem.intervals import Interval, times
 from tailbound.problem.spec import VariableSpec
 
 ROUNDING = 1e-12
-BEYOND = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,32 +36,23 @@ class Variable:
         high = np.clip(self.total - _others(self.lower, -np.inf), low, self.upper)
         return Interval(low, high)
 
-    def lowest(self, cost: Array, noise: Array | None = None, near: Array | None = None) -> float:
-        """The least `cost @ x` over the set.
-
-        A cost within `noise` of zero along an unbounded direction is rounding: it is charged
-        out to BEYOND times the point `near`, where it would otherwise give minus infinity.
-        """
+    def lowest(self, cost: Array) -> float:
+        """The least `cost @ x` over the set."""
         if self.radius is not None:
             return -self.radius * float(np.linalg.norm(cost))
         base = 0.0
         if self.total is not None:
-            price = self._budget_price(cost, self.total)
+            price = self.budget_price(cost)
             base, cost = price * self.total, cost - price
-            noise = None if noise is None else noise + noise.max()
-        corner = np.where(cost > 0, self.hull.low, self.hull.high)
-        if noise is not None and near is not None:
-            beyond = near - BEYOND * np.sign(cost) * np.abs(near)
-            corner = np.where(np.isinf(corner) & (np.abs(cost) <= noise), beyond, corner)
-        return base + float(times(cost, corner).sum())
+        return base + float(times(cost, np.where(cost > 0, self.hull.low, self.hull.high)).sum())
 
-    def _budget_price(self, cost: Array, total: float) -> float:
+    def budget_price(self, cost: Array) -> float:
         """The cost of the element at which the budget runs out, filling the cheapest first."""
         order = np.argsort(cost)
         low, high = self.hull.low[order], self.hull.high[order]
         with np.errstate(invalid="ignore"):
             spent = np.cumsum(high) + np.append(np.cumsum(low[::-1])[-2::-1], 0.0)
-        enough = ~(spent < total)
+        enough = ~(spent < (self.total or 0.0))
         return float(cost[order[enough.argmax() if enough.any() else -1]])
 
     def range_of(self, cost: Interval) -> Interval:
@@ -109,10 +99,8 @@ class Domain:
         self.balls = [v for v in variables if v.radius is not None]
         self.bounded = bool(np.isfinite(self.hull.magnitude).all())
 
-    def lowest(self, cost: Array, noise: Array | None = None, near: Array | None = None) -> float:
-        if noise is None or near is None:
-            return sum(v.lowest(cost[v.span]) for v in self.variables)
-        return sum(v.lowest(cost[v.span], noise[v.span], near[v.span]) for v in self.variables)
+    def lowest(self, cost: Array) -> float:
+        return sum(v.lowest(cost[v.span]) for v in self.variables)
 
     def by_name(self, x: Array) -> dict[str, float | list[float]]:
         return {v.name: (x[v.span] + 0.0).reshape(v.shape).tolist() for v in self.variables}

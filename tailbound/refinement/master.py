@@ -1,11 +1,20 @@
-"""The cut model as a warm-started linear program, in coordinates local to one point.
+"""The master problem of cutting planes, as a warm-started linear program.
 
-Its columns are the step from that point, the change in each piece and each row's excess, every
-one in a unit that makes it of order 1, whatever the user's units.
+With rows g = Ax + b + Wθ, where θⱼ stands for piece j, and cuts (cₖ, sₖ):
+
+    minimise    weights·g + penalty·e
+    subject to  gᵢ − eᵢ ≤ limitᵢ,  eᵢ ≥ 0              multipliers zᵢ
+                θⱼ ≥ cₖ + sₖ·x  for each cut k of j     shares λₖ
+                x in the box, and on its budgets
+
+Its columns are the step from one point, the change in each piece and each row's excess, every one
+in a unit that makes it of order 1, whatever the user's units.
 """
 
 import time
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import highspy
 import numpy as np
@@ -27,6 +36,7 @@ SETTINGS: dict[str, bool | int | float | str] = {
     "simplex_dual_edge_weight_strategy": 1,
 }
 COST_SCALE = 1e3  # so that HiGHS's tolerance on slopes is finer than the proof's
+WATCHED_ENTRIES = 20_000  # from which a solve may be long enough to need interrupting
 FARTHEST = 1e15  # in local units; HiGHS takes 1e20 for infinity
 
 
@@ -68,6 +78,7 @@ class MasterProblem:
         self.highs = highspy.Highs()
         for name, value in SETTINGS.items():
             self.highs.setOptionValue(name, value)
+        self._watched = False
         self._add_structure()
         self.add(cuts)
 
@@ -139,6 +150,9 @@ class MasterProblem:
 
     def _run(self) -> bool:
         highs, status = self.highs, highspy.HighsModelStatus
+        if not self._watched and highs.getNumNz() > WATCHED_ENTRIES:
+            highs.cbSimplexInterrupt.subscribe(partial(_interrupt, self.context))
+            self._watched = True
         for _ in range(2):
             left = min(self.context.deadline - time.monotonic(), 1e6)
             highs.setOptionValue("time_limit", highs.getRunTime() + max(left, 0.0) + 0.01)
@@ -164,6 +178,14 @@ class MasterProblem:
         shares = duals[count + len(self.domain.budgets) :][: len(self.cut_unit)] / self.cut_unit
         x = self.x + columns[:size] * self.unit
         return Solution(x, self.base + self.matrix @ columns[:split], excess, multipliers, shares)
+
+
+def _interrupt(context: Context, event: Any) -> None:
+    """Nothing may be raised through HiGHS. The check is made again when it has returned."""
+    try:
+        context.check()
+    except Exception:
+        event.interrupt()
 
 
 def _counting(count: int) -> AnyArray:

@@ -1,169 +1,227 @@
-"""A cheap lower model of a large table, from the scenarios near each tail's edge.
+"""A cheap lower model of a table, from the scenarios near each tail's edge.
 
 Near a point, rows far inside a tail stay inside and rows far outside stay out. So the former are
-summed into one tangent, the latter are dropped, and only a band between is held row by row. Any
-such weighting is one that CVaR maximises over, so the model and its cuts are below the truth
-everywhere; they equal it until a row from outside the band crosses the edge.
+summed into one tangent, the latter are dropped, and only a band between is held row by row:
+
+    tail(x) ≥ above(x) + max of Σ qₛ lossₛ(x) over the band, with 0 ≤ qₛ ≤ capₛ and Σ qₛ = room
+
+Any such weighting is in the measure's dual set, so the model and its cuts are below the truth
+everywhere. They equal it until a row from outside the band crosses the edge.
 """
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tailbound.arrays import Array, Indices
+from tailbound.arrays import Array, Indices, Mask
 from tailbound.kernels.projections import fit_shares
 from tailbound.oracles.loss import Outcomes
 from tailbound.oracles.scan import Request, Scan
-from tailbound.oracles.table import Edge, Evaluation, TableOracle, nearest
+from tailbound.oracles.table import Evaluation, TableOracle
 from tailbound.problem.canonical import Piece
-from tailbound.problem.model import Problem
 from tailbound.problem.risk.measure import Weighting
 from tailbound.problem.risk.tails import tail_of
+from tailbound.refinement.settings import BANDS
 
-MOST_TAILS = 8
-LEAST_OUTSIDE = 300  # rows, however thin the tail
-MOST_CELLS = 60_000_000  # in the copies of all bands
+NO_ROWS = np.zeros(0, np.intp)
 
 
-@dataclass
+@dataclass(eq=False)
 class Band:
     piece: Piece
     element: int
-    samples: list[Array]
+    rows: Indices
     caps: Array  # the largest share of the tail that each row can have
     room: float  # the share that the rows above leave
-    above: tuple[float, Array]  # their weighted loss and gradient at the origin
-    first: Array  # the band's losses there
-    span: float  # their range; infinite if no row was left out
-    excess: float  # CVaR − VaR there
-    outcomes: Outcomes | None = None  # at the latest point
-    blur: float = 0.0  # the range of losses over which a row's share goes from none to full
+    span: float  # of its losses at the origin
+    tail: Weighting  # there
+    partial: bool  # some row is summed or dropped
+    above: float  # the weighted loss of the rows above, at the origin
+    slope: Array  # and its subgradient
 
     @property
-    def losses(self) -> Array:
-        assert self.outcomes is not None
-        return self.outcomes.values[self.piece.node][0, :, self.element]
+    def place(self) -> int:
+        """Among the elements of all pieces."""
+        return int(self.piece.span.start + self.element)
 
 
-def can_band(problem: Problem, width: float, count: int) -> bool:
-    tails = problem.form.tails
-    held = sum(p.node.size * min(1.0, (min(width, 1) + width) * p.tail) for p in tails)
-    few = sum(piece.node.size for piece in tails) <= MOST_TAILS
-    return few and held * count * problem.width <= MOST_CELLS
+class WorkingSet(TableOracle):
+    """Holds `width` times each tail's probability on either side of its edge at the origin.
 
+    A tail that is `idle` holds no rows at all, and the rows that have `crossed` are held
+    wherever they are. As an oracle, it evaluates the model.
+    """
 
-class WorkingSetOracle(TableOracle):
-    """Holds `width` times the tail's probability on each side of its edge at the point `at`."""
-
-    def __init__(self, table: TableOracle, at: Evaluation, width: float) -> None:
+    def __init__(
+        self,
+        table: TableOracle,
+        origin: Evaluation,
+        width: float,
+        sums_curved: bool,
+        idle: Mask,
+        crossed: Indices,
+    ) -> None:
         super().__init__(table.context, table.own_rows)
-        self.table, self.origin, self.even = table, at.x, self.rows.weights is None
-        self.bands = [
-            [
-                self._band(number, element, *found, at.tails[number][element], width)
-                for element, found in enumerate(candidates.by_element(piece.node.size))
-            ]
-            for number, (piece, candidates) in enumerate(
-                zip(self.problem.form.tails, at.scanned.tails, strict=True)
-            )
-        ]
+        self.table, self.origin, self.width = table, origin, width
+        self._crossed = crossed
+        self.bands: list[list[Band]] = []
+        requests, summed = [], []
+        for number, piece in enumerate(self.problem.form.tails):
+            self.bands.append([])
+            sums = sums_curved or bool(piece.node.affine.all())
+            contenders = origin.scanned.tails[number].by_element(piece.node.size)
+            for element, (rows, losses) in enumerate(contenders):
+                tail = origin.tails[number][element]
+                if idle[piece.span.start + element]:
+                    band, above = self._idle_band(piece, element, tail), tail
+                else:
+                    band, above = self._band(piece, element, rows, losses, tail, sums)
+                self.bands[-1].append(band)
+                if len(above.rows):
+                    requests.append(Request(number, element, above.rows, above.shares))
+                    summed.append(band)
+        for band, slope in zip(summed, table.tail_subgradients(origin.x, requests), strict=True):
+            band.slope = slope
         self.every = [band for each in self.bands for band in each]
-        held = sum(len(band.caps) for band in self.every) * self.evaluators.row_cost
+        self.whole = not any(band.partial for band in self.every)
+        held = sum(len(band.rows) for band in self.every) * self.evaluators.row_cost
         self.cells = 2 * held + (table.cells if self.problem.form.means else 0)
-        self._x = at.x
+        self.smoothing = 0.0  # in each tail's mean excesses: the range over which a share rises
+        self._samples: dict[Band, list[Array]] = {}
+        self._outcomes: dict[Band, Outcomes] = {}
+        self._x, self._firsts = origin.x, dict[Band, Array]()
+
+    def smoothed(self, smoothing: float) -> "WorkingSet":
+        twin = copy(self)
+        twin.smoothing, twin._outcomes = smoothing, {}
+        return twin
+
+    def _idle_band(self, piece: Piece, element: int, tail: Weighting) -> Band:
+        none, flat = np.zeros(0), np.zeros(len(self.origin.x))
+        return Band(piece, element, NO_ROWS, none, 0.0, 0.0, tail, True, tail.value, flat)
 
     def _band(
-        self, number: int, element: int, rows: Indices, losses: Array, tail: Weighting, width: float
-    ) -> Band:
-        piece, count = self.problem.form.tails[number], self.rows.count
+        self, piece: Piece, element: int, rows: Indices, losses: Array, tail: Weighting, sums: bool
+    ) -> tuple[Band, Weighting]:
+        """And the rows above it."""
+        count, mass = self.rows.count, piece.tail
         weights = None if self.rows.weights is None else self.rows.weights[rows]
         chances = np.full(len(rows), 1 / count) if weights is None else weights
-        mass, held = piece.tail, chances > 0
-        reach = mass + max(width * mass, LEAST_OUTSIDE / count)
+        held, inside = chances > 0, NO_ROWS
+        partial = len(rows) < self.table.live
+        reach = mass + max(self.width * mass, BANDS.least_outside / count)
         if reach < chances.sum() - 2 / count:
-            held[:] = False
+            held[:], partial = False, True
             held[tail_of(losses, weights, count, 1 - reach).rows] = True
-        inside = np.zeros(0, np.intp)
-        if width < 1:
-            inside = np.sort(tail_of(losses, weights, count, 1 - (1 - width) * mass).rows[:-1])
-        held[inside] = False
-        shares, first = chances[inside] / mass, losses[held]
-        slope = self.table.tail_subgradients(
-            self.origin, [Request(number, element, rows[inside], shares)]
-        )[0]
-        return Band(
-            piece=piece,
-            element=element,
-            samples=self.rows.take(rows[None, held]),
-            caps=chances[held] / mass,
-            room=1 - float(shares.sum()),
-            above=(float(shares @ losses[inside]), slope),
-            first=first,
-            span=np.inf if held.sum() == count else 4 * float(first.std()),
-            excess=max(0.0, tail.value - tail.threshold),
+        if self.width < 1 and sums:
+            inside = np.sort(tail_of(losses, weights, count, 1 - (1 - self.width) * mass).rows[:-1])
+            held[inside], partial = False, partial or len(inside) > 0
+        span, kept = BANDS.deviations * float(losses[held].std()), rows[held]
+        first = (piece.span.start + element) * count
+        if len(
+            crossed := self._crossed[slice(*np.searchsorted(self._crossed, [first, first + count]))]
+        ):
+            kept = np.union1d(kept, crossed - first)
+            inside = inside[~np.isin(rows[inside], crossed - first)]
+        shares = chances[inside] / mass
+        above = replace(
+            tail, value=float(shares @ losses[inside]), rows=rows[inside], shares=shares
         )
+        room, flat = 1 - float(shares.sum()), np.zeros(len(self.origin.x))
+        caps = (
+            np.full(len(kept), 1 / count) if self.rows.weights is None else self.rows.weights[kept]
+        )
+        return Band(
+            piece, element, kept, caps / mass, room, span, tail, partial, above.value, flat
+        ), above
+
+    def _at(self, band: Band, x: Array) -> Outcomes:
+        if x is not self._x:
+            self._x, self._outcomes = x, {}
+        if band not in self._samples:
+            self._samples[band] = self.rows.take(band.rows[None])
+        if band not in self._outcomes:
+            self._outcomes[band] = self.evaluators.each[band.piece].at(x[None], self._samples[band])
+        return self._outcomes[band]
+
+    def _losses(self, band: Band, x: Array) -> Array:
+        return self._at(band, x).values[band.piece.node][0, :, band.element]
 
     def evaluate(self, x: Array, full: bool = False, keep: float = 1.0) -> Evaluation:
+        if self.whole and not self.smoothing:
+            return self.table.evaluate(x)
         self.context.check()
         scanned = Scan()
         if self.problem.form.means:
             scanned = self._scan(x, [-floor for floor in self._no_floors()], False)
-        self._move(x)
         with np.errstate(all="ignore"):
-            tails = [[self._tail(band) for band in each] for each in self.bands]
+            tails = [[self._weigh(band, x) for band in each] for each in self.bands]
         return self.assemble(x, scanned, tails)
 
-    def _move(self, x: Array) -> None:
-        for band in self.every:
-            if band.outcomes is None or x is not self._x:
-                band.outcomes = self.evaluators.each[band.piece].at(x[None], band.samples)
-        self._x = x
-
-    def _tail(self, band: Band) -> Weighting:
-        losses, total = band.losses, float(band.caps.sum())
+    def _weigh(self, band: Band, x: Array) -> Weighting:
+        """Its shares are for the band's rows."""
+        above = band.above + float(band.slope @ (x - self.origin.x))
+        if not len(band.rows):
+            return Weighting(above, band.tail.threshold, NO_ROWS, band.caps)
+        losses, total = self._losses(band, x), float(band.caps.sum())
         if not np.isfinite(losses).all():
-            return Weighting(np.nan, np.nan, np.zeros(0, np.intp), np.zeros(0))
-        weights = None if self.even else band.caps / total
+            return Weighting(np.nan, np.nan, NO_ROWS, np.zeros(0))
+        weights = None if self.rows.weights is None else band.caps / total
         sharp = tail_of(losses, weights, len(losses), max(0.0, 1 - band.room / total))
         shares = np.zeros(len(losses))
         shares[sharp.rows] = sharp.shares * band.room
-        if band.blur > 0:
-            blurred = band.caps * ((losses - sharp.threshold) / band.blur + 0.5)
-            shares = blurred if fit_shares(blurred, band.caps, band.room) else shares
-        return Weighting(self.value_of(band, shares), sharp.threshold, np.zeros(0, np.intp), shares)
+        if (blur := self.blur(band)) > 0:
+            smoothed = band.caps * ((losses - sharp.threshold) / blur + 0.5)
+            shares = smoothed if fit_shares(smoothed, band.caps, band.room) else shares
+        return Weighting(above + float(shares @ losses), sharp.threshold, NO_ROWS, shares)
 
-    def value_of(self, band: Band, shares: Array) -> float:
-        """At the latest point, for any shares within the caps that fill the room."""
-        value, slope = band.above
-        return float(value + slope @ (self._x - self.origin) + shares @ band.losses)
+    def blur(self, band: Band) -> float:
+        return self.smoothing * max(0.0, band.tail.value - band.tail.threshold)
 
     def tail_subgradients(self, x: Array, requests: list[Request]) -> Array:
-        self._move(x)
+        if self.whole and not self.smoothing:
+            return self.table.tail_subgradients(x, requests)
         found = np.zeros((len(requests), len(x)))
         for slope, request in zip(found, requests, strict=True):
             band = self.bands[request.tail][request.element]
-            assert band.outcomes is not None
-            seed = np.zeros(band.outcomes.values[band.piece.node].shape)
-            seed[0, :, request.element] = request.shares
-            slope += band.above[1] + band.outcomes.subgradient({band.piece.node: seed})[0]
+            slope += band.slope
+            if len(band.rows):
+                outcomes = self._at(band, x)
+                seed = np.zeros(outcomes.values[band.piece.node].shape)
+                seed[0, :, request.element] = request.shares
+                slope += outcomes.subgradient({band.piece.node: seed})[0]
         return found
 
-    def band_slopes(self, band: Band, rows: Indices) -> Array:
-        """The gradient of each of these rows' losses, at the latest point."""
-        samples = [sample[0, rows, None] for sample in band.samples]
-        return self.row_subgradients(self._x, band.piece, band.element, samples)
+    def _first(self, band: Band) -> Array:
+        if band not in self._firsts:
+            self._at(band, self._x)
+            outcomes = self.evaluators.each[band.piece].at(self.origin.x[None], self._samples[band])
+            self._firsts[band] = outcomes.values[band.piece.node][0, :, band.element]
+        return self._firsts[band]
 
-    def edge(self, at: Evaluation, place: int, count: int) -> Edge:
-        number, element = self.locate(place)
-        band, tail = self.bands[number][element], at.tails[number][element]
-        self._move(at.x)
-        chosen = nearest(band.losses, tail.threshold, count)
-        slopes, caps = self.band_slopes(band, chosen), band.caps[chosen].clip(max=1)
-        return Edge(band.losses[chosen], slopes, tail.shares[chosen], caps, tail.threshold)
+    def crossings(self, at: Evaluation) -> Indices:
+        """Those known before, and the rows that are not held and have changed sides at this point,
+        each as place · count + row. A point so far away that they outnumber a band adds none."""
+        found, tails = [self._crossed], (tail for each in at.tails for tail in each)
+        for band, tail in zip(self.every, tails, strict=True):
+            if band.partial:
+                changed = np.setxor1d(band.tail.rows, tail.rows, assume_unique=True)
+                changed = np.setdiff1d(changed, band.rows, assume_unique=True)
+                if len(changed) <= len(band.rows):
+                    found.append(band.place * self.rows.count + changed)
+        return np.sort(np.concatenate(found))
 
     def drift(self, x: Array) -> float:
         """How far rows have moved against each other since the origin, in widths of their band."""
-        self._move(x)
         with np.errstate(all="ignore"):
-            moves = [(band.losses - band.first).std() / band.span for band in self.every]
-        return float(np.nan_to_num(moves, posinf=10.0).max(initial=0.0))
+            moves = [
+                (self._losses(band, x) - self._first(band)).std() / band.span
+                for band in self.every
+                if band.partial and len(band.rows)
+            ]
+        return float(np.nan_to_num(moves, posinf=1 / BANDS.safe_drift).max(initial=0.0))
+
+    def holds(self, x: Array) -> bool:
+        """Whether the model can be expected to be close to the truth at x."""
+        return self.whole or self.drift(x) <= BANDS.safe_drift

@@ -8,8 +8,7 @@ from pytest import approx
 from random_problems import RandomProblem, cvar
 from solving import solve
 from tailbound.oracles import table as passes
-from tailbound.refinement import moves
-from tailbound.refinement import working_set as bands
+from tailbound.refinement.settings import BANDS, CHOICE
 from tailbound.tables.read import table_from
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:tailbound")
@@ -19,8 +18,7 @@ def check(case):
     status, optimum = case.reference()
     result = solve(case.document(), time_limit=60)
     assert case.faults(result, status, optimum) == []
-    is_zero = status == "optimal" and abs(optimum) < 1e-6  # beyond any relative tolerance
-    assert result.status == status or status == "unsure" or is_zero
+    assert result.status == status or status == "unsure"
 
 
 @pytest.mark.parametrize("seed", [*range(50), 53, 123, 181, 428, 567, 591])
@@ -30,9 +28,10 @@ def test_a_random_problem(seed):
 
 @pytest.mark.parametrize("seed", [*range(50, 75), 1019, 1045, 1063, 1070, 1132, 1143, 1159])
 def test_a_random_problem_by_the_ways_of_large_ones(seed, monkeypatch):
-    monkeypatch.setattr(moves, "BANDED_CELLS", 0)
-    monkeypatch.setattr(moves, "SOME_VARIABLES", 0)
-    monkeypatch.setattr(bands, "LEAST_OUTSIDE", 0)
+    for name in ("large_table", "newton_cells", "held_cells", "rows_per_variable"):
+        monkeypatch.setattr(CHOICE, name, 0)
+    monkeypatch.setattr(CHOICE, "few_variables", 4)
+    monkeypatch.setattr(BANDS, "least_outside", 0)
     monkeypatch.setattr(passes, "LOCAL_CELLS", 50)
     check(RandomProblem(seed))
 

@@ -15,7 +15,8 @@ from tailbound.driver import loop as driver
 from tailbound.errors import SolveFailed
 from tailbound.execution.observer import Observer
 from tailbound.methods import planned
-from tailbound.refinement import moves
+from tailbound.refinement import interior_point
+from tailbound.refinement.settings import BANDS, CHOICE
 
 RETURNS = np.random.default_rng(0).normal(0.01, 0.05, (600, 30))
 PORTFOLIO = {
@@ -49,8 +50,11 @@ class Keeper(Observer):
 def test_resuming(name, monkeypatch):
     monkeypatch.setattr(driver, "CHECKPOINT_SECONDS", 0)
     monkeypatch.setattr(planned, "SEGMENT_SECONDS", 0.005)
+    monkeypatch.setattr(interior_point, "PAUSE_SECONDS", 0)
     if name == "banded":
-        monkeypatch.setattr(moves, "BANDED_CELLS", 0)
+        for setting in ("large_table", "newton_cells", "held_cells", "rows_per_variable"):
+            monkeypatch.setattr(CHOICE, setting, 0)
+        monkeypatch.setattr(BANDS, "least_outside", 20)
     document, options = RUNS[name]
     keeper = Keeper()
     whole = solve(document, observer=keeper, **options).model_dump(exclude={"timing", "plan"})

@@ -83,9 +83,10 @@ def test_awkward_scales_and_edges(document, optimum):
     assert result.objective.bound <= optimum + 1e-12 * abs(optimum)
 
 
-def test_a_tolerance_beyond_rounding_stalls():
+def test_a_tolerance_beyond_rounding_is_raised_to_it():
     result = solve(portfolio(0.05), tolerance=1e-30)
-    assert result.status == "stalled" and 0 < result.objective.gap < 1e-10
+    assert result.status == "optimal"
+    assert 0 < result.objective.gap <= result.objective.tolerance < 1e-14
 
 
 @pytest.mark.parametrize(

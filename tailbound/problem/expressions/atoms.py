@@ -28,6 +28,7 @@ class ScalarAtom:
 
     value: Formula
     slope: Formula
+    bend: Formula | None  # the second derivative; None if it is linear on each side of a kink at 0
     curvature: Callable[[Interval, float], Any] = lambda a, p: CONVEX
     one_sided: Callable[[float], bool] = lambda p: False  # defined only from zero upward
     has_parameter: bool = False
@@ -37,14 +38,14 @@ class ScalarAtom:
     def bounds(self, a: Interval, p: float) -> Interval:
         if p < 0 and (a.low < 0).any():  # a negative power, across its pole
             return Interval(np.full_like(a.low, -np.inf), np.full_like(a.low, np.inf))
-        low, high = self._in_domain(a, p)
+        low, high = self.in_domain(a, p)
         return hull(*(self.value(at, p) for at in (low, high, np.clip(0.0, low, high))))
 
     def slopes(self, a: Interval, p: float) -> Interval:
         """Bounds on the slope, wherever the atom is convex or concave."""
-        return hull(*(self.slope(at, p) for at in self._in_domain(a, p)))
+        return hull(*(self.slope(at, p) for at in self.in_domain(a, p)))
 
-    def _in_domain(self, a: Interval, p: float) -> Interval:
+    def in_domain(self, a: Interval, p: float) -> Interval:
         return Interval(np.maximum(a.low, 0.0) + 0.0, a.high) if self.one_sided(p) else a
 
 
@@ -54,29 +55,40 @@ def _power_curvature(a: Interval, p: float) -> Any:
     return CONCAVE if 0 < p < 1 else CONVEX
 
 
+def _exp(a: Any, p: float) -> Any:
+    return np.exp(a)
+
+
 def _huber(a: Any, p: float) -> Any:
     inner = np.minimum(np.abs(a), p)
     return inner * (2.0 * np.abs(a) - inner)
 
 
 ELEMENTWISE = {
-    "abs": ScalarAtom(lambda a, p: np.abs(a), lambda a, p: (a > 0) * 1.0 - (a < 0) * 1.0),
+    "abs": ScalarAtom(lambda a, p: np.abs(a), lambda a, p: (a > 0) * 1.0 - (a < 0) * 1.0, None),
     "pos": ScalarAtom(
-        lambda a, p: np.maximum(a, 0.0), lambda a, p: (a > 0) * 1.0, takes=TAKES_CONVEX
+        lambda a, p: np.maximum(a, 0.0), lambda a, p: (a > 0) * 1.0, None, takes=TAKES_CONVEX
     ),
-    "square": ScalarAtom(lambda a, p: a * a, lambda a, p: 2.0 * a),
-    "exp": ScalarAtom(lambda a, p: np.exp(a), lambda a, p: np.exp(a), takes=TAKES_CONVEX),
+    "square": ScalarAtom(
+        lambda a, p: a * a, lambda a, p: 2.0 * a, lambda a, p: np.full_like(a, 2.0)
+    ),
+    "exp": ScalarAtom(_exp, _exp, _exp, takes=TAKES_CONVEX),
     "logistic": ScalarAtom(
         lambda a, p: np.maximum(a, 0.0) + np.log1p(np.exp(-np.abs(a))),
         lambda a, p: 1.0 / (1.0 + np.exp(-a)),
+        lambda a, p: 0.5 / (1.0 + np.cosh(a)),
         takes=TAKES_CONVEX,
     ),
     "huber": ScalarAtom(
-        _huber, lambda a, p: 2.0 * np.minimum(np.maximum(a, -p), p), has_parameter=True
+        _huber,
+        lambda a, p: 2.0 * np.minimum(np.maximum(a, -p), p),
+        lambda a, p: 2.0 * (np.abs(a) <= p),
+        has_parameter=True,
     ),
     "sqrt": ScalarAtom(
         lambda a, p: np.sqrt(a),
         lambda a, p: 0.5 / np.sqrt(np.abs(a)),
+        lambda a, p: -0.25 / (a * np.sqrt(a)),
         curvature=lambda a, p: CONCAVE,
         one_sided=lambda p: True,
         takes=TAKES_CONCAVE,
@@ -85,6 +97,7 @@ ELEMENTWISE = {
     "log": ScalarAtom(
         lambda a, p: np.log(a),
         lambda a, p: 1.0 / np.abs(a),
+        lambda a, p: -1.0 / (a * a),
         curvature=lambda a, p: CONCAVE,
         one_sided=lambda p: True,
         takes=TAKES_CONCAVE,
@@ -92,6 +105,7 @@ ELEMENTWISE = {
     "power": ScalarAtom(
         lambda a, p: np.power(a + 0.0, p),  # adding zero turns −0 into 0
         lambda a, p: p * np.power(a + 0.0, p - 1.0),
+        lambda a, p: p * (p - 1.0) * np.power(a, p - 2.0),
         curvature=_power_curvature,
         one_sided=lambda p: p < 0 or p % 1 != 0,
         has_parameter=True,
@@ -122,6 +136,9 @@ class ReductionAtom:
     value: Callable[[Array, float], Array]  # over the last axis, which is kept
     loop: Callable[[Array, float], float]  # the same on one vector, for kernels
     slope: Formula  # of one element, given the whole value
+    # From the elements, the value and the slopes ω: d and γ of the Hessian diag(d) − γωωᵀ. A norm
+    # needs this only where all elements are positive. None if the function is piecewise linear.
+    bend: Formula | None
     shares: bool = False  # the slopes are to be divided by their sum
     even: bool = False  # increasing in the elements' sizes, not in the elements
 
@@ -160,6 +177,10 @@ def _norm_slope(a: Any, value: Any, p: float) -> Any:
     return ratio if p == 2.0 else np.sign(ratio) * np.abs(ratio) ** (p - 1.0)
 
 
+def _norm_bend(a: Array, value: Array, slope: Array, p: float) -> tuple[Array, Array]:
+    return (p - 1.0) * slope / a, (p - 1.0) / value
+
+
 def _log_sum_exp(a: Array, p: float) -> Array:
     top = a.max(axis=-1, keepdims=True)
     top = np.where(np.isfinite(top), top, 0.0)
@@ -180,10 +201,15 @@ REDUCTIONS = {
         lambda a, p: a.max(axis=-1, keepdims=True),
         _largest,
         lambda a, value, p: (a == value) * 1.0,
+        None,
         shares=True,
     ),
-    "norm": ReductionAtom(_norm, _norm_loop, _norm_slope, even=True),
+    "norm": ReductionAtom(_norm, _norm_loop, _norm_slope, _norm_bend, even=True),
     "log_sum_exp": ReductionAtom(
-        _log_sum_exp, _log_sum_exp_loop, lambda a, value, p: np.exp(a - value), shares=True
+        _log_sum_exp,
+        _log_sum_exp_loop,
+        lambda a, value, p: np.exp(a - value),
+        lambda a, value, slope, p: (slope, np.ones(1)),
+        shares=True,
     ),
 }

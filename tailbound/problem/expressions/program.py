@@ -21,6 +21,7 @@ from tailbound.problem.expressions.node import (
     in_order,
     unknown,
 )
+from tailbound.problem.expressions.nonlinear import Tangent
 
 
 class Program:
@@ -33,26 +34,38 @@ class Program:
 
     def steady(self, x: Array) -> Values:
         """The values that do not depend on the scenario, to be reused for each block."""
-        return _forward(self._steady, x, (), {})
+        return forward(self._steady, x, (), {})
 
     def forward(
         self, x: Array, samples: Sequence[Array] = (), known: Mapping[Node, Array] | None = None
     ) -> Values:
         """`x` is groups × variables, and each sample is groups × scenarios × size."""
-        return _forward(self.nodes, x, samples, dict(known or {}))
+        return forward(self.nodes, x, samples, dict(known or {}))
 
-    def backward(self, values: Values, seeds: Values, variables: int) -> Array:
-        """For each group, the gradient of the sum of seed × value over all seeded nodes."""
+    def backward(
+        self,
+        values: Values,
+        seeds: Values,
+        variables: int,
+        tangents: Mapping[Node, Tangent] | None = None,
+    ) -> Array:
+        """For each group, the gradient of the sum of seed × value over all seeded nodes.
+
+        `tangents` stand in for the operations of their nodes.
+        """
         adjoints = dict(seeds)
         gradient = np.zeros((max(len(seed) for seed in seeds.values()), variables))
         with np.errstate(all="ignore"):
             for node in reversed(self.nodes):
-                adjoint, op = adjoints.pop(node, None), node.op
+                adjoint, op = (
+                    adjoints.pop(node, None),
+                    tangents.get(node, node.op) if tangents else node.op,
+                )
                 if adjoint is None:
                     continue
                 if isinstance(op, Decision):
                     gradient[:, op.variable.span] += adjoint[:, 0]
-                elif isinstance(op, Operation):
+                elif isinstance(op, Operation | Tangent):
                     for position, arg in enumerate(op.followed(node.args)):
                         if arg.varies:
                             share = _fit(op.pull(node, position, adjoint, values), arg)
@@ -69,7 +82,7 @@ class Program:
         )
 
 
-def _forward(nodes: list[Node], x: Array, samples: Sequence[Array], values: Values) -> Values:
+def forward(nodes: list[Node], x: Array, samples: Sequence[Array], values: Values) -> Values:
     with np.errstate(all="ignore"):
         for node in nodes:
             if node in values:

@@ -21,7 +21,7 @@ LOW_LEVEL = 0.1  # up to which the user has probably written the tail's probabil
 class CVaR(RiskMeasure):
     level: float
 
-    name, title = "cvar", "CVaR"
+    name, title, atom = "cvar", "CVaR", "pos"
     parameters = ("loss", "level")
     when_maximised = (
         "A CVaR cannot be maximised. For the worst gains, maximize -cvar(-gain, level)."

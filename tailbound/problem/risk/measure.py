@@ -38,6 +38,7 @@ class RiskMeasure(Operation):
     additive: ClassVar[bool] = False  # its shares are the probabilities, and it has no threshold
     when_maximised: ClassVar[str] = ""  # advice for a problem that is not convex because of it
     when_bounded_below: ClassVar[str] = ""
+    atom: ClassVar[str] = ""  # φ as a function of the language, unless it is additive
     title: ClassVar[str]  # in a sentence
 
     @classmethod

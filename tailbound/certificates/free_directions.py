@@ -1,0 +1,112 @@
+"""The least of a linear function over the variables' sets, where some have no near bound.
+
+Along such a variable any slope r at all gives minus infinity, and floating point always leaves one.
+It can be forgiven if a small change of the multipliers would cancel it. With M the affine forms
+that the multipliers weight, that relative change is about
+
+    δ = the largest of (|v·r| + rounding) / σ, over the singular values σ and vectors v of M
+
+and the bound is lowered by SAFETY · δ times the size of the functions. So where columns are nearly
+dependent, σ is tiny and nothing is proved. Where they are exactly so, r has no part along v.
+"""
+
+import numpy as np
+
+from tailbound.arrays import Array, Indices
+from tailbound.oracles.forms import MOST_COLUMNS, NULL, Spectrum, piece_forms, spectrum_of
+from tailbound.oracles.scaling import typical_subgradients
+from tailbound.problem.intervals import times
+from tailbound.problem.model import Problem
+
+FLAT = 1e-10  # of its terms: a steeper slope is never forgiven
+LEVEL = 2e-13  # of its terms: the most that is put down to rounding with no further check
+ROUNDING = 1e-16
+FAR = 1e4  # times a variable's size, beyond which its bound is as good as none
+SIGNIFICANT = 1e-6  # of a slope's terms, that a form must make up to count among the multipliers'
+SAFETY = 10.0
+MOST_CHANGE = 1e-2  # δ, beyond which the multipliers say nothing
+REMEMBERED = 8  # spectra
+
+
+def lowest(
+    problem: Problem, cost: Array, gross: Array, weights: Array, near: Array, size: float
+) -> float:
+    """Of cost @ x. `gross` sums the sizes of each cost's terms, `weights` are those of the rows,
+    and `size` is that of the functions at the point `near`."""
+    domain, (low, high) = problem.domain, problem.domain.hull
+    plain = domain.lowest(cost)
+    far = np.maximum(high - near, near - low) > FAR * (np.abs(near) + 1)
+    for ball in domain.balls:
+        far[ball.span] = False
+    if not far.any() or np.isnan(plain):
+        return plain
+    needed = weights @ problem.form.weights
+    gross = gross + typical_subgradients(problem, near, needed)  # a cut's own terms may cancel
+    reduced, base = cost.copy(), sum(ball.lowest(cost[ball.span]) for ball in domain.balls)
+    for ball in domain.balls:
+        reduced[ball.span] = 0.0
+    for budget in domain.budgets:
+        price = budget.budget_price(cost[budget.span])
+        reduced[budget.span] -= price
+        gross[budget.span] += gross[budget.span].max()
+        base += price * (budget.total or 0.0)
+    corner = np.where(reduced > 0, low, high)
+    flat = far & (np.abs(reduced) <= FLAT * gross) & (gross > 0)
+    rest = base + times(reduced, np.where(flat, near, corner)).sum()
+    if rest == -np.inf or not flat.any():
+        return plain
+    columns = np.flatnonzero(flat)
+    change = _change(problem, columns, reduced[columns], gross[columns], weights, needed)
+    forgiven = rest - SAFETY * change * size if change < MOST_CHANGE else -np.inf
+    # A slope that rounds to zero proves no more than one that nearly does.
+    return float(max(plain, forgiven) if np.isfinite((high - low)[columns]).all() else forgiven)
+
+
+def _change(
+    problem: Problem, columns: Indices, slope: Array, gross: Array, weights: Array, needed: Array
+) -> float:
+    """δ."""
+    share = float((np.abs(slope) / gross).max())
+    if len(columns) > MOST_COLUMNS:
+        return share if share <= LEVEL else np.inf
+    spectrum = _spectrum(problem, columns, gross, weights, needed)
+    if spectrum.vectors is None:
+        return (share + ROUNDING) / spectrum.least
+    slope, gross = slope / spectrum.scale, gross / spectrum.scale
+    terms = np.abs(spectrum.vectors) @ gross
+    along, null = np.abs(spectrum.vectors @ slope), spectrum.values <= NULL
+    if (along > LEVEL * np.maximum(terms, ROUNDING * gross.max()))[null].any():
+        return np.inf
+    return float(
+        ((along + ROUNDING * terms)[~null] / spectrum.values[~null]).max(initial=0.0) / gross.max()
+    )
+
+
+def _spectrum(
+    problem: Problem, columns: Indices, gross: Array, weights: Array, needed: Array
+) -> Spectrum:
+    """Of the forms that make up the slopes, and the budgets."""
+    form, key = problem.form, columns.tobytes()
+    known: dict[object, Spectrum] = problem.cached(Spectrum, lambda _: {})
+    forms: dict[bytes, list[Array]] = problem.cached(piece_forms, lambda _: {})
+    own = forms.get(key) or [piece_forms(problem, piece, columns) for piece in form.pieces]
+    linear = form.linear[:, columns]
+    rows = weights * (abs(linear) @ (1 / gross)) > SIGNIFICANT
+    rows[0] = weights[0] > 0
+    pieces = [
+        bool(needed[piece.span].sum() * (np.abs(each).mean(axis=0) / gross).max() > SIGNIFICANT)
+        or bool(piece.measure and needed[piece.span].max() >= SIGNIFICANT * needed.max() > 0)
+        for piece, each in zip(form.pieces, own, strict=True)
+    ]
+    name = key, rows.tobytes(), tuple(pieces)
+    if (spectrum := known.get(name)) is None:
+        budgets = [
+            (b.span.start <= columns) & (columns < b.span.stop) for b in problem.domain.budgets
+        ]
+        chosen = [each for each, counts in zip(own, pieces, strict=True) if counts]
+        spectrum = spectrum_of(np.vstack([linear[rows].toarray(), *chosen, *budgets]))
+    if len(known) > REMEMBERED:
+        known.clear()
+        forms.clear()
+    known[name], forms[key] = spectrum, own
+    return spectrum

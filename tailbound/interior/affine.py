@@ -1,0 +1,214 @@
+"""The affine parts of expressions, as constants and Jacobians of rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from tailbound.arrays import Array, Indices, Matrix
+from tailbound.interior.jacobian import SMALL_CELLS, Basis, Jacobian, Term, basis_of, dense
+from tailbound.interior.rows import Rows
+from tailbound.problem.expressions.linear import Add, Dot, MatVec, Multiply, Sum, Take, factor_first
+from tailbound.problem.expressions.node import Decision, Node, unknown
+from tailbound.problem.expressions.program import Program
+from tailbound.problem.scenario_set import BLOCK_CELLS
+
+
+@dataclass(frozen=True)
+class Entries:
+    """Row rows[k] gains weights[k] times a node's element elements[k] in scenario scenarios[k]."""
+
+    rows: Indices | None  # None where entry k goes to row k
+    scenarios: Indices
+    elements: Indices
+    weights: Array
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def picked(self, index: Indices) -> "Entries":
+        rows = index if self.rows is None else self.rows[index]
+        return Entries(rows, self.scenarios[index], self.elements[index], self.weights[index])
+
+    def on(self, node: Node) -> "Entries":
+        """A single number is broadcast."""
+        return replace(self, elements=np.zeros(len(self), np.intp)) if node.size == 1 else self
+
+    def times(self, factors: Array) -> "Entries":
+        return replace(self, weights=self.weights * factors)
+
+    def nonzero(self) -> "Entries":
+        return self if self.weights.all() else self.picked(np.flatnonzero(self.weights))
+
+    def spread(self, size: int) -> "Entries":
+        """To every element of a vector."""
+        picked = self.picked(np.repeat(np.arange(len(self)), size))
+        return replace(picked, elements=np.tile(np.arange(size), len(self)))
+
+    def over(self, scenarios: Indices, probabilities: Array) -> "Entries":
+        """To each of these scenarios."""
+        picked = self.picked(np.tile(np.arange(len(self)), len(scenarios)))
+        picked = replace(picked, scenarios=np.repeat(scenarios, len(self)))
+        return picked.times(probabilities[picked.scenarios])
+
+    def through(self, matrix: Array) -> "Entries":
+        """From the elements of `matrix @ v` to those of v."""
+        used = sparse.csr_array(matrix)[self.elements].tocoo()
+        picked = self.picked(used.row.astype(np.intp)).times(used.data)
+        return replace(picked, elements=used.col.astype(np.intp))
+
+    def put(self, rows: Rows, values: Array) -> None:
+        """Add constants."""
+        values = self.weights * values
+        summed = values if self.rows is None else np.bincount(self.rows, values, rows.count)
+        rows.constant = rows.constant + summed
+
+    def link(self, rows: Rows, basis: Basis, index: Indices) -> None:
+        """Add rows of a basis."""
+        in_order = len(index) == basis.count and bool((index == np.arange(len(index))).all())
+        term = Term(basis, None if in_order else index, self.weights)
+        own = Jacobian(len(self), (term,)).gathered(self.rows, rows.count)
+        rows.affine = rows.affine.plus(own)
+
+
+class Scene:
+    """Some scenarios, and the values there of all that has been asked for, at the centre."""
+
+    def __init__(self, x: Array, samples: Sequence[Array], rows: Indices) -> None:
+        self.x, self.samples, self.rows = x, samples, rows
+        self.values: dict[Node, Array] = {}
+        self.bases: dict[Node, Basis] = {}  # whose rows are the scenarios
+
+    def learn(self, node: Node) -> None:
+        self.values = Program([node]).forward(self.x[None], self.samples, self.values)
+
+    def read(self, node: Node, entries: Entries) -> Array:
+        values = self.values[node][0]
+        rows, columns = values.shape
+        return np.asarray(values[entries.scenarios * (rows > 1), entries.elements * (columns > 1)])
+
+
+class AffineParts:
+    def __init__(self, size: int, frame: Array | None = None) -> None:
+        """A step y moves the variables by y or, with a frame, by frame @ y."""
+        self.size, self.frame = size, frame
+        self.identity = Basis(frame, slice(0, size))
+        self._matrices: dict[Node, Array | Matrix | None] = {}
+        self._linear: dict[Node, bool] = {}
+        self._bases: dict[Node, Basis] = {}
+
+    def basis(self, matrix: Array | Matrix) -> Basis:
+        """Of rows of derivatives in the variables."""
+        return basis_of(matrix if self.frame is None else matrix @ self.frame)
+
+    def holds(self, node: Node) -> bool:
+        """Whether it is made of linear operations alone. A curved part may have a weight of 0."""
+        if node not in self._linear:
+            plain = not node.varies or not node.args
+            self._linear[node] = plain or (
+                node.operation.linear and all(map(self.holds, node.args))
+            )
+        return self._linear[node]
+
+    def add(self, rows: Rows, scene: Scene, node: Node, entries: Entries) -> None:
+        entries.put(rows, scene.read(node, entries))
+        self._link(rows, scene, node, entries)
+
+    def _link(self, rows: Rows, scene: Scene, node: Node, entries: Entries) -> None:
+        """Scaling, shifting and indexing keep their argument's basis, so that it can be shared."""
+        varying = [arg for arg in node.args if arg.varies]
+        if not node.varies:
+            return
+        if isinstance(node.op, Take):
+            entries = replace(entries, elements=node.op.indices[entries.elements])
+        elif isinstance(node.op, Multiply):
+            entries = entries.times(scene.read(factor_first(node.args)[0], entries))
+        elif not (isinstance(node.op, Add) and (len(varying) == 1 or self._matrix(node) is None)):
+            entries.link(rows, *self._basis(scene, node, entries))
+            return
+        for arg in varying:
+            self._link(rows, scene, arg, entries.on(arg))
+
+    def _basis(self, scene: Scene, node: Node, entries: Entries) -> tuple[Basis, Indices]:
+        """A basis, and each entry's row in it."""
+        if isinstance(node.op, Decision) and self.frame is None:
+            plain = Basis(None, node.op.variable.span)
+            return self._bases.setdefault(node, plain), entries.elements
+        if (matrix := self._matrix(node)) is not None:
+            if node not in self._bases:
+                self._bases[node] = self.basis(matrix)
+            return self._bases[node], entries.elements
+        if node.size == 1:
+            if node not in scene.bases:
+                scene.bases[node] = self._by_scenario(scene, node)
+            return scene.bases[node], entries.scenarios
+        pairs, index = np.unique(
+            entries.scenarios * node.size + entries.elements, return_inverse=True
+        )
+        return self._gradients(scene, node, *np.divmod(pairs, node.size)), index
+
+    def _by_scenario(self, scene: Scene, node: Node) -> Basis:
+        if isinstance(node.op, Dot):
+            factor, vector = factor_first(node.args)
+            table = scene.values[factor][0]
+            if isinstance(vector.op, Decision) and self.frame is None:
+                return Basis(table, vector.op.variable.span)  # the table itself, with no copy
+            if (matrix := self._matrix(vector)) is not None:
+                return self.basis(dense(table @ matrix))
+        scenarios = np.arange(len(scene.rows))
+        return self._gradients(scene, node, scenarios, 0 * scenarios)
+
+    def _gradients(self, scene: Scene, node: Node, scenarios: Indices, elements: Indices) -> Basis:
+        """By a backward pass in which each pair is a group."""
+        program, blocks = Program([node]), []
+        step = max(1, 8 * BLOCK_CELLS // (program.width + self.size))
+        for at in range(0, len(scenarios), step):
+            chosen = scenarios[at : at + step]
+            values = program.forward(scene.x[None], [s[0, chosen, None] for s in scene.samples])
+            seed = np.zeros((len(chosen), 1, node.size))
+            seed[np.arange(len(chosen)), 0, elements[at : at + step]] = 1.0
+            block = program.backward(values, {node: seed}, self.size)
+            thin = 10 * np.count_nonzero(block) < block.size
+            blocks.append(sparse.csr_array(block) if thin else block)
+        if all(isinstance(block, np.ndarray) for block in blocks):
+            return self.basis(np.concatenate(blocks))
+        return self.basis(sparse.vstack([sparse.csr_array(block) for block in blocks]))
+
+    def _matrix(self, node: Node) -> Array | Matrix | None:
+        """An affine node's Jacobian, or None if it depends on the scenario."""
+        if node not in self._matrices:
+            self._matrices[node] = self._derive(node)
+        return self._matrices[node]
+
+    def _derive(self, node: Node) -> Array | Matrix | None:
+        if isinstance(node.op, Decision):
+            first, small = node.op.variable.span.start, node.size * self.size <= SMALL_CELLS
+            if small:
+                return np.eye(node.size, self.size, first)
+            return sparse.eye_array(node.size, self.size, k=first, format="csr")
+        parts = [self._matrix(arg) for arg in node.args if arg.varies]
+        factor = factor_first(node.args)[0]
+        if any(part is None for part in parts) or (node.operation.product and factor.noise):
+            return None
+        known: list[Array | Matrix] = parts
+        if isinstance(node.op, Add | Multiply):  # a single number is broadcast
+            known = [
+                p if p.shape[0] == node.size else p[np.zeros(node.size, np.intp)] for p in known
+            ]
+        match node.op:
+            case Add():
+                return sum(known[1:], known[0])
+            case Multiply():
+                scaled = known[0] * factor.array.reshape(-1, 1)
+                return scaled if isinstance(scaled, np.ndarray) else sparse.csr_array(scaled)
+            case Take(indices):
+                return known[0][indices]
+            case Dot():
+                return factor.array[None] @ known[0]
+            case Sum():
+                return np.ones((1, known[0].shape[0])) @ known[0]
+            case MatVec(matrix):
+                thin = 10 * np.count_nonzero(matrix) < matrix.size > SMALL_CELLS
+                return (sparse.csr_array(matrix) if thin else matrix) @ known[0]
+        raise unknown(node)

@@ -1,0 +1,204 @@
+"""Turn expressions into trees of rows, in steps y from a centre.
+
+Entries say which values of a node go into which rows, with what weights. They are pushed down
+through the linear operations. An affine node ends in a Jacobian, and a nonlinear one in a node of
+the tree, whose arguments are lifted in turn.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from tailbound.arrays import Array, Indices
+from tailbound.interior.affine import AffineParts, Entries, Scene
+from tailbound.interior.jacobian import Basis, Jacobian, Term
+from tailbound.interior.kinks import Limit, Maximum
+from tailbound.interior.rows import Child, Rows
+from tailbound.interior.rows import Node as TreeNode
+from tailbound.interior.smooth import Expansion, Quadratic, Smooth
+from tailbound.problem.expressions.linear import Add, Dot, MatVec, Multiply, Sum, Take, factor_first
+from tailbound.problem.expressions.node import Node
+from tailbound.problem.expressions.nonlinear import Choice, Elementwise, QuadForm, Reduction
+from tailbound.problem.intervals import Interval
+
+MOST_ENTRIES = 60_000_000
+CALL_ENTRIES = 3_000  # what one more batch of rows costs, however small
+MOST_COPIES = 4  # of a function, on average, before it gets a variable of its own
+ABS = Elementwise("abs")
+
+Arm = Callable[[Array], Rows]  # an argument's rows, times these weights
+Reader = Callable[[], Array]
+
+
+class Unsuitable(Exception):
+    """The problem is too large for the method, or has an operation that it does not know."""
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to get a hint for a tangent to `node` out of the solved program."""
+
+    scene: Scene
+    node: Node
+    scenarios: Indices
+    elements: Indices  # of the hint
+    tree_node: TreeNode
+    hint: Reader
+
+
+@dataclass
+class Lifter:
+    affine: AffineParts
+    radius: list[Array]  # of the variables, and then of those that were added
+    limits: list[tuple[Limit, Array]] = field(default_factory=list)  # with their rows' sizes
+    readings: list[Reading] = field(default_factory=list)
+    entries: int = 0
+
+    def new_variables(self, radius: Array) -> Basis:
+        first = sum(map(len, self.radius))
+        self.radius.append(radius)
+        return Basis(None, slice(first, first + len(radius)))
+
+    def spend(self, entries: int) -> None:
+        self.entries += CALL_ENTRIES + entries
+        if self.entries > MOST_ENTRIES:
+            raise Unsuitable
+
+    def rows(
+        self, scene: Scene, node: Node, scenarios: Indices, elements: Indices, weights: Array
+    ) -> Rows:
+        """One row for each value."""
+        rows = Rows.zeros(len(weights))
+        if weights.any():
+            self.add(rows, scene, node, Entries(None, scenarios, elements, weights))
+        return rows
+
+    def add(self, rows: Rows, scene: Scene, node: Node, entries: Entries) -> None:
+        entries = entries.on(node)
+        self.spend(len(entries))
+        if self.affine.holds(node):
+            self.affine.add(rows, scene, node, entries)
+            return
+        if not (entries := entries.nonzero()):
+            return
+        if not node.noise and self._share(rows, scene, node, entries):
+            return
+        match node.op:
+            case Add():
+                for arg in node.args:
+                    self.add(rows, scene, arg, entries)
+            case Take(indices):
+                self.add(
+                    rows, scene, node.args[0], replace(entries, elements=indices[entries.elements])
+                )
+            case Multiply() | Dot():
+                factor, varying = factor_first(node.args)
+                entries = self._spread(entries, varying.size) if node.op == Dot() else entries
+                self.add(rows, scene, varying, entries.times(scene.read(factor, entries)))
+            case Sum():
+                self.add(rows, scene, node.args[0], self._spread(entries, node.args[0].size))
+            case MatVec(matrix):
+                self.spend(int(np.count_nonzero(matrix, axis=1)[entries.elements].sum()))
+                self.add(rows, scene, node.args[0], entries.through(matrix))
+            case _:
+                signs = np.where(node.convex[entries.elements], 1.0, -1.0)
+                child = self._nonlinear(scene, node, entries, signs)
+                rows.children.append(Child(child, entries.rows, signs * entries.weights))
+
+    def _spread(self, entries: Entries, size: int) -> Entries:
+        self.spend(len(entries) * size)
+        return entries.spread(size)
+
+    def _share(self, rows: Rows, scene: Scene, node: Node, entries: Entries) -> bool:
+        """Stand for a function that many rows use by its epigraph."""
+        if len(entries) <= MOST_COPIES:
+            return False
+        elements, index = np.unique(entries.elements, return_inverse=True)
+        if len(entries) <= MOST_COPIES * len(elements) or node.affine[elements].any():
+            return False
+        signs, first = np.where(node.convex[elements], 1.0, -1.0), np.zeros(len(elements), np.intp)
+        own = self.rows(scene, node, first, elements, signs)
+        values = signs * scene.values[node][0, 0, elements]
+        self.epigraph(rows, own, values, replace(entries, elements=index).times(signs[index]))
+        return True
+
+    def epigraph(self, rows: Rows, own: Rows, values: Array, entries: Entries) -> None:
+        """Add variables e ≥ `own`, which start at its values, and put them into the rows."""
+        basis = self.new_variables(np.abs(values) + (np.abs(values).max() or 1.0) * 1e-2)
+        own.constant = own.constant - values
+        own.affine = own.affine.plus(Jacobian(own.count, (Term(basis, None, -np.ones(own.count)),)))
+        self.limits.append((Limit(own), self.radius[-1]))
+        entries.put(rows, values[entries.elements])
+        entries.link(rows, basis, entries.elements)
+
+    def _nonlinear(self, scene: Scene, node: Node, entries: Entries, signs: Array) -> TreeNode:
+        """`signs` make it convex."""
+        scenarios, elements, count = entries.scenarios, entries.elements, len(entries)
+        first = node.args[0]
+        if isinstance(node.op, Reduction | QuadForm):
+            self.spend(count * first.size)
+            scenarios, elements = (
+                np.tile(scenarios, first.size),
+                np.repeat(np.arange(first.size), count),
+            )
+        arms = [partial(self.rows, scene, arg, scenarios, elements) for arg in node.args]
+        ones = np.ones(len(elements))
+        bounds = Interval(*(end[elements % first.size] for end in first.bounds))
+        tree: TreeNode
+        match node.op:
+            case Elementwise() as op:
+                tree, hint = elementwise(op, arms[0], bounds, signs)
+            case Choice():
+                tree = largest = Maximum([arm(signs) for arm in arms], count)
+                hint = lambda: largest.shares[0]  # noqa: E731
+            case Reduction() as op:
+                tree, hint = _reduction(op, arms[0], bounds, count)
+            case QuadForm():
+                return Quadratic([arm(ones) for arm in arms], count)
+            case _:
+                raise Unsuitable
+        self.readings.append(Reading(scene, node, scenarios, elements, tree, hint))
+        return tree
+
+
+def elementwise(
+    op: Elementwise, arm: Arm, bounds: Interval, signs: Array
+) -> tuple[TreeNode, Reader]:
+    """The node, and the way to its hint: a kink's slope, or a smooth function's argument."""
+    atom, p, count = op.atom, op.parameter, len(signs)
+    if atom.bend is None:
+        low, high = atom.slopes(bounds, p)
+        kink = Maximum([arm(high), arm(low)], count)
+        return kink, lambda: low + (high - low) * kink.shares[0]
+
+    def expand(a: Array) -> Expansion:
+        assert atom.bend is not None
+        bend = (signs * atom.bend(a, p)).clip(0)
+        return Expansion(signs * atom.value(a[0], p), signs * atom.slope(a, p), bend)
+
+    smooth = Smooth(arm(np.ones(count)), count, expand, op.one_sided)
+    return smooth, lambda: smooth.arguments[0]
+
+
+def _reduction(op: Reduction, arm: Arm, bounds: Interval, count: int) -> tuple[TreeNode, Reader]:
+    """A norm is taken of the elements' sizes. They stay positive, and there it is smooth."""
+    atom, p, ones = op.atom, op.parameter, np.ones(len(bounds.low))
+    if atom.bend is None:
+        largest = Maximum([arm(ones)], count)
+        return largest, lambda: largest.shares.ravel()
+
+    def expand(a: Array) -> Expansion:
+        assert atom.bend is not None
+        value = atom.value(a.T, p)[:, 0]
+        slope = atom.slope(a, value, p)
+        return Expansion(value, slope, *atom.bend(a, value, slope, p))
+
+    if not atom.even:
+        smooth = Smooth(arm(ones), count, expand, False)
+        return smooth, lambda: smooth.arguments.ravel()
+    sizes, signs = elementwise(ABS, arm, bounds, ones)
+    inner = Rows(0 * ones, Jacobian(len(ones)), [Child(sizes, None, ones)])
+    norm = Smooth(inner, count, expand, True)
+    return norm, lambda: norm.local.slope.ravel() * signs()

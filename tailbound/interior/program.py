@@ -1,0 +1,152 @@
+"""The program that the method solves, and its Newton directions.
+
+minimise  objective(y)   subject to   limits(y) ≤ 0,   lower ≤ y ≤ upper,   E y = e
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tailbound.arrays import Array, Matrix
+from tailbound.interior import bordered
+from tailbound.interior.dense import Check, DenseSystem
+from tailbound.interior.jacobian import Basis, Curvature, Gradient, Image, Jacobian, Term
+from tailbound.interior.kinks import Limit, Maximum
+from tailbound.interior.rows import Iterate, Rows, Sweep
+from tailbound.interior.smooth import Quadratic, Smooth
+
+ALWAYS_DENSE = 300  # variables
+ONE = np.ones(1)
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """How far a point is from the conditions of optimality, complementarity apart."""
+
+    objective: float
+    inequalities: Array
+    equalities: Array
+    gradient: Array  # of the Lagrangian
+    gross: Array  # about the size of the terms of that gradient
+
+
+class LiftedProgram:
+    def __init__(
+        self,
+        objective: Rows,
+        limits: list[Limit],
+        lower: Array,
+        upper: Array,
+        equalities: Array | Matrix,
+        targets: Array,
+    ) -> None:
+        self.objective, self.lower, self.upper, self.size = objective, lower, upper, len(lower)
+        self.equalities, self.transpose, self.targets = equalities, equalities.T, targets
+        self._sizes = abs(self.transpose)
+        low, high = np.flatnonzero(lower > -np.inf), np.flatnonzero(upper < np.inf)
+        self.bounded, self.sides = (
+            np.append(low, high),
+            np.repeat([-1.0, 1.0], [len(low), len(high)]),
+        )
+        term = Term(Basis(None, slice(0, self.size)), self.bounded, self.sides)
+        self.box = Limit(
+            Rows(np.append(lower[low], -upper[high]), Jacobian(len(self.sides), (term,)))
+        )
+        self.limits = [limit for limit in (self.box, *limits) if limit.rows.count]
+        nodes = [n for rows in (objective, *(each.rows for each in limits)) for n in rows.nodes()]
+        self.maxima = [node for node in nodes if isinstance(node, Maximum)]
+        self.smooth = [node for node in nodes if isinstance(node, Smooth)]
+        self.curved = [node for node in nodes if isinstance(node, Smooth | Quadratic)]
+        self.pairs = self.epigraphs = 0
+        for limit in self.limits:
+            limit.span = slice(self.pairs, self.pairs + limit.rows.count)
+            self.pairs = limit.span.stop
+        for node in self.maxima:
+            node.place(self.pairs, self.epigraphs)
+            self.pairs, self.epigraphs = node.span.stop, node.own.stop
+        self._bordered: bool | None = None if self.size > ALWAYS_DENSE else False
+
+    def values(self, at: Iterate) -> float:
+        """The objective. Every node keeps its own arguments at this point."""
+        image = Image(at.y)
+        for limit in self.limits:
+            limit.values = limit.rows.value(at, image)
+        return float(self.objective.value(at, image)[0])
+
+    def residuals(self, at: Iterate, objective: float) -> Residuals:
+        """At the point of the last call to `values`."""
+        gradient, inequalities = Gradient(), at.slacks.copy()
+        self.objective.weigh(at, ONE, gradient)
+        for limit in self.limits:
+            limit.rows.weigh(at, at.duals[limit.span], gradient)
+            inequalities[limit.span] += limit.values
+        for node in self.maxima:
+            inequalities[node.span] += (node.arguments - at.t[node.own]).ravel()
+        total = gradient.total(self.size) + self.transpose @ at.prices
+        gross = gradient.gross(self.size) + self._sizes @ np.abs(at.prices)
+        return Residuals(
+            objective, inequalities, self.equalities @ at.y - self.targets, total, gross
+        )
+
+    def factorise(self, at: Iterate, floor: Array, check: Check) -> None:
+        hessian: list[Curvature] = []
+        self.objective.condense(at, hessian)
+        for limit in self.limits:
+            limit.condense(at, hessian)
+        if self._bordered is None:
+            self._bordered = bordered.pays(hessian, self.equalities)
+        kind = bordered.BorderedSystem if self._bordered else DenseSystem
+        self.system = kind(hessian, self.equalities, floor, check)
+        self._softness = at.slacks / at.duals
+
+    def direction(
+        self, residuals: Residuals, aims: Array, checked: bool = False
+    ) -> tuple[Iterate, Residuals | None]:
+        """Newton's, where each slack is to change by its aim less (slack/dual) · Δdual.
+
+        If `checked`, also what the linearised equations are left with.
+        """
+        offsets = aims + residuals.inequalities
+        first = self._sweep(None, offsets, True, True)
+        assert first.gradient is not None
+        right = residuals.gradient + first.gradient.total(self.size)
+        y, prices = self.system.solve(-right, -residuals.equalities)
+        return self._finish(y, prices, self._sweep(y, offsets, True, checked), aims, residuals)
+
+    def correction(self, left: Residuals) -> tuple[Iterate, Residuals | None]:
+        """One step of iterative refinement."""
+        y, prices = self.system.solve(-left.gradient, -left.equalities)
+        nothing = np.zeros(self.pairs)
+        return self._finish(y, prices, self._sweep(y, nothing, False, True), nothing, left)
+
+    def shift(self, aims: Array) -> Array:
+        """The Δy that changes the slacks as aimed, and leaves all residuals as they are."""
+        gradient = self._sweep(None, aims, False, True).gradient
+        assert gradient is not None
+        return self.system.solve(-gradient.total(self.size), 0 * self.targets)[0]
+
+    def _finish(
+        self, y: Array, prices: Array, sweep: Sweep, aims: Array, before: Residuals
+    ) -> tuple[Iterate, Residuals | None]:
+        step = Iterate(y, sweep.t, aims - self._softness * sweep.duals, sweep.duals, prices)
+        if sweep.gradient is None:
+            return step, None
+        gradient = before.gradient + sweep.gradient.total(self.size) + self.transpose @ prices
+        equalities = before.equalities + self.equalities @ y
+        return step, replace(before, equalities=equalities, gradient=gradient)
+
+    def _sweep(self, y: Array | None, offsets: Array, residuals: bool, collect: bool) -> Sweep:
+        sweep = Sweep(
+            image=None if y is None else Image(y),
+            offsets=offsets,
+            residuals=residuals,
+            t=np.empty(self.epigraphs),
+            duals=np.empty(self.pairs),
+            gradient=Gradient() if collect else None,
+        )
+        if self.objective.children:
+            self.objective.up(sweep, ONE)
+            self.objective.down(0 * ONE, sweep)
+        for limit in self.limits:
+            limit.solve(sweep)
+        return sweep

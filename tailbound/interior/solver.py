@@ -1,0 +1,256 @@
+"""Mehrotra's predictor and corrector, from an infeasible start.
+
+Each step solves Newton's equations twice with one factorisation. The predictor aims every product
+sλ at zero, and would leave the mean product μₐ. The corrector aims at
+
+    sλ = σμ − αₐ Δsₐ Δλₐ        with σ = (μₐ/μ)³ and αₐ the predictor's length
+
+If its step is short, Gondzio's corrector draws the outlying products in.
+Where a function is curved, the step is then shortened until Newton's model of it holds.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+
+from tailbound.arrays import Array
+from tailbound.interior.dense import Check, Singular
+from tailbound.interior.program import LiftedProgram, Residuals
+from tailbound.interior.rows import Iterate
+
+STEP_PAIRS = 1000  # what the interpreter's share of a direction is worth
+Ending = Literal["converged", "diverged", "stuck"]
+
+
+@dataclass(frozen=True)
+class NewtonSettings:
+    most_steps: int = 200
+    patience: int = 10  # steps in which nothing improves, before the method is stuck
+    last_patience: int = 3  # the same once the gap is closed, and only residuals are left
+    improvement: float = 0.9  # a figure has improved when it falls to this share of its best
+    needless: float = 1e-6  # of the aim: a smaller gap is no improvement
+    to_boundary: float = 0.99  # of the longest step that keeps slacks and multipliers positive
+    nearest_boundary: float = 0.9999  # the same, as the predictor comes to remove the whole gap
+    exact_gap: float = 1e-4  # of the first, above which a direction needs no refinement
+    centred_cells: int = 10  # of the Hessian for each inequality, from which a corrector pays
+    long_step: float = 0.7  # which needs none
+    stretch: float = 1.5  # of a shorter one, that it aims for
+    least_stretch: float = 0.1
+    centred: float = 10.0  # a product within this factor of its target is left alone
+    to_domain: float = 0.9  # the same for the edge of a function's domain
+    model_error: float = 0.75  # of the Newton decrement, that curvature may take back
+    backtrack: float = 0.5
+    most_backtracks: int = 60
+    refinements: int = 4
+    refined_to: float = 0.03  # of the residual that the step is to remove
+    feasible: float = 1e-13  # a violation, as a share of its row's size
+    rounding: float = 1e-15
+    level: float = 1e-14  # a slope along a variable with no near bound, as a share of its terms
+    far: float = 1e4  # radii, beyond which a bound is as good as none
+    diverged: float = 1e13  # radii, or times the first gap
+
+
+SETTINGS = NewtonSettings()
+
+
+@dataclass
+class Progress:
+    """All that the method carries from one step to the next."""
+
+    at: Iterate
+    sizes: Array  # of the limits' rows
+    first_gap: float
+    best: Iterate
+    best_error: float = math.inf
+    least: Array = field(default_factory=lambda: np.full(3, np.inf))  # gap, violation and slope
+    steps: int = 0
+    idle: int = 0
+
+
+class Solver:
+    def __init__(
+        self,
+        program: LiftedProgram,
+        radius: Array,
+        progress: Progress,
+        aim: Callable[[float], float],
+        check: Check,
+        decisions: int,
+    ) -> None:
+        """`aim` gives the gap to reach, for a value of the objective. The first `decisions` of y
+        are those that a bound is to be proved over."""
+        self.program, self.radius, self.progress = program, radius, replace(progress)
+        self.aim, self.check = aim, check
+        self.open = np.flatnonzero(program.upper - program.lower > SETTINGS.far * radius)
+        self.open = self.open if (self.open < decisions).any() else self.open[:0]
+        self.equality_sizes = (abs(program.equalities) @ radius + np.abs(program.targets)).clip(
+            1e-300
+        )
+        self._before: Iterate | None = None
+        self.residuals = self.visit(progress.at)
+
+    def visit(self, at: Iterate) -> Residuals:
+        """Leaves the program's nodes at this point."""
+        return self.program.residuals(at, self.program.values(at))
+
+    def step(self) -> Ending | None:
+        program, progress = self.program, self.progress
+        at, residuals, pairs = progress.at, self.residuals, max(program.pairs, 1)
+        gap, reach = float(at.slacks @ at.duals), self.radius + np.abs(at.y)
+        size = gap / pairs or abs(residuals.objective) + np.abs(residuals.gradient) @ reach or 1.0
+        try:
+            program.factorise(at, size / (SETTINGS.far * reach) ** 2, self.check)
+        except Singular:
+            return "stuck"
+        aims, target, share = -at.slacks, 0.0, SETTINGS.to_boundary
+        if program.pairs:
+            step, _ = program.direction(residuals, aims)
+            primal, dual = self._lengths(at, step, 1.0)
+            left = float((at.slacks + primal * step.slacks) @ (at.duals + dual * step.duals)) / gap
+            target = min(1.0, left) ** 3 * gap / pairs
+            aims = (target - min(primal, dual) * step.slacks * step.duals) / at.duals - at.slacks
+            share = min(max(share, 1 - left), SETTINGS.nearest_boundary)
+        step = self._refined(*self._centred(aims, target), reach)
+        moved = self._moved(at, step, gap, share)
+        if moved is None:
+            return "stuck"
+        self._before, progress.at, progress.steps = at, moved, progress.steps + 1
+        return self._assess()
+
+    def _centred(self, aims: Array, target: float) -> tuple[Iterate, Residuals | None]:
+        program, at = self.program, self.progress.at
+        checked = (
+            bool(program.smooth)
+            or target * program.pairs < SETTINGS.exact_gap * self.progress.first_gap
+        )
+        first = program.direction(self.residuals, aims, checked)
+        step = first[0]
+        if program.size**2 < SETTINGS.centred_cells * (program.pairs + STEP_PAIRS):
+            return first
+        if min(lengths := self._lengths(at, step, 1.0)) > SETTINGS.long_step:
+            return first
+        primal, dual = (min(1.0, SETTINGS.stretch * a + SETTINGS.least_stretch) for a in lengths)
+        products = (at.slacks + primal * step.slacks) * (at.duals + dual * step.duals)
+        most = SETTINGS.centred * target
+        change = (products.clip(target / SETTINGS.centred, most) - products).clip(-most)
+        second = program.direction(self.residuals, aims + change / at.duals, checked)
+        return second if sum(self._lengths(at, second[0], 1.0)) > sum(lengths) else first
+
+    def _refined(self, step: Iterate, left: Residuals | None, reach: Array) -> Iterate:
+        """Iterative refinement, for as long as it is needed and helps."""
+        if left is None:
+            return step
+        residuals = self.residuals
+
+        def sizes(each: Residuals) -> Array:
+            unmet = np.abs(each.equalities / self.equality_sizes).max(initial=0.0)
+            return np.array([np.abs(each.gradient) @ reach, unmet])
+
+        rounding = SETTINGS.rounding * np.array([residuals.gross @ reach, 1.0])
+        enough = np.maximum(SETTINGS.refined_to * sizes(residuals), rounding)
+        if not len(self.open):
+            enough[0] = max(enough[0], SETTINGS.refined_to * self.aim(residuals.objective))
+        excess = (sizes(left) / enough.clip(1e-300)).max()
+        for _ in range(SETTINGS.refinements):
+            if not excess > 1:
+                break
+            change, left = self.program.correction(left)
+            assert left is not None
+            before, excess = excess, (sizes(left) / enough.clip(1e-300)).max()
+            if excess < before:
+                step = step.moved(change)
+            if not excess < before / 2:
+                break
+        return step
+
+    def _lengths(self, at: Iterate, step: Iterate, share: float) -> tuple[float, float]:
+        primal, dual = (
+            share / max(share, -float((change / value).min(initial=0.0)))
+            for value, change in ((at.slacks, step.slacks), (at.duals, step.duals))
+        )
+        return (min(primal, dual),) * 2 if self.program.curved else (primal, dual)
+
+    def _moved(self, at: Iterate, step: Iterate, gap: float, share: float) -> Iterate | None:
+        """With B the Lagrangian's rise above its tangent and δ² the Newton decrement, a length α
+        is taken when B ≤ ¾αδ² + the error that there is anyway: Armijo's rule."""
+        program = self.program
+        primal, dual = self._lengths(at, step, share)
+        before = [node.snapshot() for node in program.smooth]
+        decrement = sum(each.decrement for each in before)
+        length = min([1.0, *(SETTINGS.to_domain * each.to_edge / primal for each in before)])
+        allowed = gap + float(at.duals @ np.abs(self.residuals.inequalities))
+        for _ in range(SETTINGS.most_backtracks):
+            moved = at.moved(step, length * primal, length * dual)
+            objective = program.values(moved)
+            if math.isfinite(objective) and all(node.defined for node in program.smooth):
+                rise = sum(
+                    each.rise(node) for each, node in zip(before, program.smooth, strict=True)
+                )
+                if rise <= SETTINGS.model_error * length * primal * decrement + allowed:
+                    self.residuals = program.residuals(moved, objective)
+                    return moved
+            length *= SETTINGS.backtrack
+        return None
+
+    def _assess(self) -> Ending | None:
+        progress, residuals = self.progress, self.residuals
+        at, slopes = progress.at, np.abs(residuals.gradient)
+        reach = self.radius + np.abs(at.y)
+        gap, slope = float(at.slacks @ at.duals), float(slopes @ reach)
+        unmet = at.duals @ np.abs(residuals.inequalities) + abs(at.prices @ residuals.equalities)
+        rows = slice(len(progress.sizes))
+        violation = max(
+            ((residuals.inequalities - at.slacks)[rows] / progress.sizes).max(initial=0.0),
+            np.abs(residuals.equalities / self.equality_sizes).max(initial=0.0),
+        )
+        aim = self.aim(residuals.objective)
+        closed = (gap + slope + unmet) / aim
+        error = float(max(closed, violation / SETTINGS.feasible, self._tilt(slopes)))
+        if not math.isfinite(error):
+            return "stuck"
+        if error < progress.best_error:
+            progress.best, progress.best_error = at, error
+        figures = np.array([max(gap, SETTINGS.needless * aim), violation, slope])
+        improved = figures < SETTINGS.improvement * progress.least
+        progress.least = np.where(improved, figures, progress.least)
+        progress.idle = 0 if improved.any() else progress.idle + 1
+        if error <= 1:
+            return "converged"
+        if (np.abs(at.y) > SETTINGS.diverged * self.radius).any():
+            progress.best = at
+            return "diverged"
+        patience = SETTINGS.last_patience if gap <= aim and closed <= 1 else SETTINGS.patience
+        spent = progress.idle >= patience or progress.steps >= SETTINGS.most_steps
+        return "stuck" if spent or gap > SETTINGS.diverged * progress.first_gap else None
+
+    def _tilt(self, slopes: Array) -> float:
+        """At most 1 where the Lagrangian is level along every variable that has no near bound."""
+        if not len(self.open):
+            return 0.0
+        program = self.program
+        held = np.bincount(program.bounded, self.progress.at.duals[program.box.span], program.size)
+        allowed = np.maximum(SETTINGS.level * self.residuals.gross, held / 2)
+        return float((slopes[self.open] / allowed[self.open].clip(1e-300)).max())
+
+    def snapped(self) -> Array | None:
+        """y with the variables that are going to their bounds put there, and the rest adjusted.
+
+        By Tapia's indicator, those are the ones whose slack fell faster than their multiplier.
+        """
+        program, at, before = self.program, self.progress.at, self._before
+        if before is None:
+            return None
+        box = program.box.span
+        fallen = at.slacks[box] / before.slacks[box]
+        active = np.flatnonzero((fallen < 0.5) & (fallen < 0.5 * at.duals[box] / before.duals[box]))
+        if not len(active):
+            return None
+        aims = np.zeros(program.pairs)
+        aims[active] = -at.slacks[active]
+        y = at.y + program.shift(aims)
+        columns = program.bounded[active]
+        y[columns] = np.where(program.sides[active] < 0, -np.inf, np.inf)
+        return y

@@ -1,0 +1,127 @@
+"""A first iterate near the central path: every product of a slack and its multiplier is one μ.
+
+y starts at zero, which the caller has put well inside its bounds. μ spreads over all inequalities
+an estimate of how much the Lagrangian can change within the variables' radii. Nothing here depends
+on the units of a variable or of a row.
+"""
+
+import numpy as np
+
+from tailbound.arrays import Array
+from tailbound.interior.jacobian import Gradient, Image
+from tailbound.interior.kinks import Maximum
+from tailbound.interior.program import LiftedProgram
+from tailbound.interior.rows import Iterate, Node, Rows
+
+FIRST_GAP = 0.5  # of that estimate
+LEAST_VARIATION = 1e-3  # of the median of its batch, for a row that the probe happens to miss
+SHRINK, SHRINKS = 0.1, 12  # the room under a smooth function, while that is outside its domain
+
+
+class _Probe:
+    """Walks the trees with their maxima exact, and measures how much each row varies."""
+
+    def __init__(self, at: Iterate, radius: Array) -> None:
+        self.at, self.image = at, Image(at.y)
+        self.move = Image(radius * np.random.default_rng(0).normal(size=len(radius)))
+        self.variations: dict[Node, Array] = {}
+        self.rooms: dict[Node, Array] = {}  # between a maximum and its largest argument
+        self.curved: set[Node] = set()  # the maxima inside a smooth function
+
+    def lift(self, rows: Rows, inside: bool = False) -> Array:
+        """Set each t to its maximum and its room, from the leaves up. Gives the rows' values."""
+        for child in rows.children:
+            node = child.node
+            for arm in node.arms:
+                self.lift(arm, inside or not isinstance(node, Maximum))
+            if isinstance(node, Maximum):
+                node.value(self.at, self.image)
+                self.at.t[node.own] = node.arguments.max(axis=0) + self.rooms.get(node, 0.0)
+                self.curved |= {node} if inside else set()
+        return rows.value(self.at, self.image)
+
+    def variation(self, rows: Rows) -> Array:
+        total = np.abs(rows.affine.times(self.move, np.zeros(rows.count)))
+        for child in rows.children:
+            node = child.node
+            below = np.concatenate([self.variation(arm) for arm in node.arms])
+            own = self.variations[node] = node.variation(below.reshape(-1, node.count))
+            total = total + child.gathered(np.abs(child.weight) * own, rows.count)
+        return np.asarray(np.maximum(total, LEAST_VARIATION * np.sort(total)[len(total) // 2]))
+
+    def share(self, rows: Rows, multipliers: Array) -> None:
+        """Split each maximum's multiplier evenly, from the root down."""
+        for child in rows.children:
+            node, weight = child.node, np.abs(child.spread(multipliers))
+            each = node.split(weight).ravel()
+            if isinstance(node, Maximum):
+                self.at.duals[node.span] = each
+            for arm, part in zip(node.arms, np.split(each, len(node.arms)), strict=True):
+                self.share(arm, part)
+
+
+def first_iterate(
+    program: LiftedProgram, radius: Array, multipliers: Array
+) -> tuple[Iterate, Array]:
+    """`multipliers` are a positive guess for each limit's rows, the bounds apart.
+
+    Also gives the size of the rows of every limit, by which their violation is judged.
+    """
+    sizes = (program.size, program.epigraphs, program.pairs, program.pairs, len(program.targets))
+    at = Iterate(*map(np.zeros, sizes))
+    probe, box = _Probe(at, radius), program.box.rows.count
+    limits = [limit for limit in program.limits if limit is not program.box]
+    roots = [program.objective, *(limit.rows for limit in limits)]
+    rows = slice(box, box + len(multipliers))
+    at.duals[rows] = multipliers
+    for root in roots:
+        probe.lift(root)
+    variations = [probe.variation(root) for root in roots]
+    for node in program.maxima:
+        probe.rooms[node] = _positive(probe.variations[node] + np.ptp(node.arguments, axis=0))
+    _fit_domains(program, probe, roots)
+    probe.share(program.objective, np.ones(1))
+    for limit in limits:
+        probe.share(limit.rows, at.duals[limit.span])
+    values = np.concatenate([np.zeros(0), *(limit.values for limit in limits)])
+    variation = _positive(np.concatenate([np.zeros(0), *variations[1:]]), np.abs(values))
+
+    gradient = Gradient()
+    program.objective.weigh(at, np.ones(1), gradient)
+    for limit in limits:
+        limit.rows.weigh(at, at.duals[limit.span], gradient)
+    slope = np.abs(gradient.total(program.size))
+    change = slope @ radius + multipliers @ (variation + values.clip(0)) + variations[0][0]
+    change += sum(np.abs(node.weight) @ probe.rooms[node] for node in program.maxima) / 2
+    mu = FIRST_GAP * (change or 1.0) / max(program.pairs, 1)
+
+    for node in program.maxima:  # on the central path a room is between μ/w and arity · μ/w
+        central = (1 + node.arity) / 2 * mu / np.abs(node.weight).clip(1e-200)
+        probe.rooms[node] = (
+            np.minimum(central, probe.rooms[node]) if node in probe.curved else central
+        )
+    _fit_domains(program, probe, roots)
+    for node in program.maxima:
+        below = node.arguments.max(axis=0) - node.arguments
+        at.slacks[node.span] = (below + probe.rooms[node]).ravel()
+    values = np.concatenate([np.zeros(0), *(limit.values for limit in program.limits)])
+    at.slacks[:box] = -values[:box]
+    at.slacks[rows] = np.maximum(-values[box:], mu / multipliers)
+    at.duals = mu / at.slacks
+    return at, np.append(radius[program.bounded], variation)
+
+
+def _positive(sizes: Array, fallback: Array | float = 0.0) -> Array:
+    sizes = np.where(sizes > 0, sizes, fallback)
+    return np.where(sizes > 0, sizes, sizes.max(initial=0.0) or 1.0)
+
+
+def _fit_domains(program: LiftedProgram, probe: _Probe, roots: list[Rows]) -> None:
+    for _ in range(SHRINKS):
+        for root in roots:
+            probe.lift(root)
+        program.values(probe.at)
+        if all(node.defined for node in program.smooth):
+            return
+        for node in probe.curved:
+            probe.rooms[node] = SHRINK * probe.rooms[node]

@@ -1,0 +1,127 @@
+"""The affine forms through which a problem sees some of its variables, and how nearly those
+variables stand in for each other there.
+
+A time stamp and a constant are an example: their columns differ in the twelfth digit. Then a long
+step along one combination of them changes nothing much, and a slope that looks like rounding
+matters. The measure is the least singular value of the forms, with rows and columns scaled alike.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from tailbound.arrays import Array, Indices
+from tailbound.execution.streams import Stream
+from tailbound.problem.canonical import Piece
+from tailbound.problem.expressions.node import Node, in_order
+from tailbound.problem.expressions.program import Program
+from tailbound.problem.model import Problem
+from tailbound.problem.scenario_set import BLOCK_CELLS
+
+MOST_COLUMNS = 1500  # beyond which the forms are not examined
+SPARE_ROWS = 100  # of each form, beyond twice the columns
+NULL = 2e-15  # of the largest singular value: below it, columns are dependent as given
+PLAIN = 1e-5  # above it, nothing needs centring, and normal equations can tell so
+SWEEPS = 3  # of scaling rows and columns in turn
+
+
+def piece_forms(problem: Problem, piece: Piece, columns: Indices) -> Array:
+    """Gradients, in these columns, of the largest affine parts of a piece in some scenarios."""
+    nodes = in_order([piece.node])
+    curved: set[Node] = set()
+    for node in (node for node in nodes if node.varies and node.args):
+        if not node.operation.linear or curved.intersection(node.args):
+            curved.add(node)
+    parts = {arg for node in curved for arg in node.operation.followed(node.args)} | {piece.node}
+    flat = [node for node in nodes if node in parts and node.varies and node not in curved]
+    return np.vstack([_gradients(problem, node, columns) for node in flat])
+
+
+def _gradients(problem: Problem, node: Node, columns: Indices) -> Array:
+    rng, most, size = (
+        problem.rng(Stream.SCALING),
+        2 * len(columns) + SPARE_ROWS,
+        problem.domain.size,
+    )
+    count = 1 if not node.noise else max(2, most // node.size)
+    if problem.finite and node.noise:
+        weights = problem.rows.weights
+        live = np.arange(problem.rows.count) if weights is None else np.flatnonzero(weights)
+        chosen = live if len(live) <= count else rng.choice(live, count, replace=False)
+        samples, count = problem.rows.take(chosen[None]), len(chosen)
+    else:
+        samples = problem.sample(rng, count).block(0, count)
+    pairs, program, blocks = np.arange(count * node.size), Program([node]), []
+    pairs = pairs if len(pairs) <= 4 * most else rng.choice(pairs, 4 * most, replace=False)
+    step = max(1, 8 * BLOCK_CELLS // (program.width + size + node.size))
+    for at in range(0, len(pairs), step):
+        scenarios, elements = np.divmod(pairs[at : at + step], node.size)
+        values = program.forward(np.zeros((1, size)), [s[0, scenarios, None] for s in samples])
+        seed = np.zeros((len(elements), 1, node.size))
+        seed[np.arange(len(elements)), 0, elements] = 1.0
+        blocks.append(program.backward(values, {node: seed}, size)[:, columns])
+    return np.nan_to_num(np.vstack(blocks), posinf=0.0, neginf=0.0)
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Of forms whose columns have been divided by `scale`. The largest singular value is 1."""
+
+    scale: Array
+    values: Array
+    vectors: Array | None  # in rows; None where the least value is all that matters
+
+    @property
+    def least(self) -> float:
+        """Of those that are not null."""
+        return float(self.values[self.values > NULL].min(initial=1.0))
+
+
+def spectrum_of(forms: Array) -> Spectrum:
+    size = forms.shape[1]
+    forms, scale = forms[forms.any(axis=1)], np.ones(size)
+    for _ in range(SWEEPS * bool(len(forms))):
+        forms = forms / np.abs(forms).max(axis=1, keepdims=True)
+        lengths = np.linalg.norm(forms, axis=0)
+        lengths[lengths == 0] = 1.0
+        forms, scale = forms / lengths, scale * lengths
+    gram = forms.T @ forms
+    factor, failed = lapack.dpotrf(gram)
+    ratio = 0.0 if failed else lapack.dpocon(factor, np.abs(gram).sum(axis=0).max())[0]
+    if ratio > PLAIN**2:
+        return Spectrum(scale, np.array([ratio**0.5]), None)
+    padded = np.vstack([forms, np.zeros((max(0, size - len(forms)), size))])
+    _, values, vectors = np.linalg.svd(padded, full_matrices=False)
+    return Spectrum(scale, values / (values.max() or 1.0), vectors)
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Coordinates in which the free variables are far from dependent."""
+
+    columns: Indices
+    axes: Array  # the step in those variables, for a unit step in each coordinate
+    dependent: Indices  # the variables that nearly are
+
+
+def frame_of(problem: Problem) -> Frame | None:
+    """None where the variables will do as they are."""
+    return problem.cached(Frame, _frame)
+
+
+def _frame(problem: Problem) -> Frame | None:
+    domain, form = problem.domain, problem.form
+    columns = np.flatnonzero(np.isinf(domain.hull.low) & np.isinf(domain.hull.high))
+    if len(columns) < 2 or domain.size > MOST_COLUMNS:
+        return None
+    own = [piece_forms(problem, piece, columns) for piece in form.pieces]
+    weighty = [each for piece, each in zip(form.pieces, own, strict=True) if piece.measure]
+    for forms in (weighty, [*own, form.linear[:, columns].toarray()]):  # a penalty hides nothing
+        spectrum = spectrum_of(np.vstack([np.zeros((0, len(columns))), *forms]))
+        if spectrum.vectors is not None and spectrum.least < PLAIN:
+            values = np.where(spectrum.values > NULL, spectrum.values, 1.0)
+            weak = np.abs(spectrum.vectors[values < PLAIN]).max(axis=0) > PLAIN
+            axes = spectrum.vectors.T / values / spectrum.scale[:, None]
+            return Frame(columns, axes, columns[weak])
+    return None

@@ -1,0 +1,82 @@
+"""The size of the products that a function adds up, which decides its rounding error.
+
+Sizes pass through a linear operation as its absolute value does. A nonlinear one gives
+
+    |f(a)| + |f(a ± θ · size of a) − f(a)| / θ
+
+With a tiny θ that is its slope times the size. With a larger one it also sees a square at zero.
+A random piece takes the median over a few scenarios, so that no outlier counts.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tailbound.arrays import Array, Matrix
+from tailbound.execution.streams import Stream
+from tailbound.problem.expressions.linear import MatVec
+from tailbound.problem.expressions.node import Decision, Node, Values
+from tailbound.problem.expressions.nonlinear import Elementwise
+from tailbound.problem.expressions.program import Program
+from tailbound.problem.model import Problem
+
+SCENARIOS = 15
+LEAST_SIZE = 1e-3  # of a variable at zero: of its range, or of 1 if that is less
+STEPS = np.array([1e-8, 1e-2])[:, None, None]  # θ
+
+
+@dataclass(frozen=True)
+class _Parts:
+    program: Program
+    samples: list[Array]
+    least: Array
+    linear: Matrix
+    matrices: dict[Node, MatVec]
+
+
+def _parts(problem: Problem) -> _Parts:
+    program, hull = Program(piece.node for piece in problem.form.pieces), problem.domain.hull
+    samples = problem.sample(problem.rng(Stream.SCALING), SCENARIOS).block(0, SCENARIOS)
+    matrices = {
+        node: node.op if node.op.matrix.min() >= 0 else MatVec(np.abs(node.op.matrix))
+        for node in program.nodes
+        if isinstance(node.op, MatVec) and node.varies
+    }
+    least = LEAST_SIZE * np.minimum(hull.high - hull.low, 1.0)
+    return _Parts(program, samples, least, abs(problem.form.linear), matrices)
+
+
+def magnitudes_of(problem: Problem, x: Array) -> tuple[Array, float]:
+    """Of each row without its constant; and of the objective, with the larger θ."""
+    parts, form = problem.cached(_Parts, _parts), problem.form
+    values, own = parts.program.forward(x[None], parts.samples), np.abs(x) + parts.least
+    sizes: Values = {}
+    with np.errstate(all="ignore"):
+        for node in parts.program.nodes:
+            if not node.varies:
+                sizes[node] = np.abs(values[node])
+            elif isinstance(node.op, Decision):
+                sizes[node] = own[None, None, node.op.variable.span]
+            elif node.operation.linear:
+                sizes[node] = parts.matrices.get(node, node.operation).value(
+                    [sizes[a] for a in node.args]
+                )
+            else:
+                sizes[node] = np.abs(values[node]) + _change(node, values, sizes) / STEPS
+        pieces = np.zeros((len(STEPS), form.weights.shape[1]))
+        for piece in form.pieces:
+            each = sizes[piece.node]
+            pieces[:, piece.span] = np.sort(each, axis=1)[:, each.shape[1] // 2]
+        rows = (
+            form.weights @ np.where(pieces < np.inf, pieces, 0.0).T + (parts.linear @ own)[:, None]
+        )
+    fine, coarse = rows.T
+    return fine, float(coarse[0])
+
+
+def _change(node: Node, values: Values, sizes: Values) -> Array:
+    op, change = node.operation, np.zeros(1)
+    for sign in (1.0,) if isinstance(op, Elementwise) and op.one_sided else (1.0, -1.0):
+        moved = op.value([values[a] + sign * STEPS * sizes[a] * a.varies for a in node.args])
+        change = np.fmax(change, np.abs(moved - values[node]))
+    return change

@@ -1,0 +1,186 @@
+"""Pursue one goal. Each move is:
+
+1. Take a working set around the incumbent.
+2. Ask a step for a candidate and a bound.
+3. Pass over all scenarios at the candidate, and keep it if it is better.
+
+A step goes on while its moves pay, and then gives way to the next.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from tailbound.arrays import Array, Indices
+from tailbound.certificates.dual_bound import Proof
+from tailbound.certificates.recession import FAR
+from tailbound.certificates.tolerances import in_tolerances
+from tailbound.kernels.projections import project
+from tailbound.oracles.metrics import PointMetrics, spreads_of
+from tailbound.oracles.scaling import Scaling
+from tailbound.oracles.table import Evaluation
+from tailbound.refinement.choice import Choice
+from tailbound.refinement.interior_point import InteriorPoint
+from tailbound.refinement.settings import BANDS, CHOICE
+from tailbound.refinement.step import Accuracy, Goal, Step, Task
+from tailbound.refinement.working_set import WorkingSet
+
+REACH_GROWTH = 30.0  # how much further each move may go, once it is far from the start
+
+
+@dataclass
+class DescentState:
+    goal: Goal
+    incumbent: PointMetrics
+    proof: Proof
+    penalty: Array
+    width: float  # of the bands
+    turn: int = 0  # how often a step has given way
+    fruitless: int = 0  # of those, since a move last paid
+    idle: int = 0  # moves of this step since one paid
+    best_error: float = np.inf
+    best_merit: float = np.inf
+    crossed: Indices = field(default_factory=lambda: np.zeros(0, np.intp))  # rows to keep holding
+    memories: dict[str, Any] = field(default_factory=dict)
+
+
+def start_descent(choice: Choice, goal: Goal, at: PointMetrics, multipliers: Array) -> DescentState:
+    """Before any step, the only bound is that of interval arithmetic."""
+    multipliers, weighted = multipliers * np.isfinite(goal.limits), goal.weights > 0
+    lows = np.concatenate([root.bounds.low for root in choice.problem.roots])
+    proof = Proof(float(goal.weights[weighted] @ lows[weighted]), multipliers)
+    return DescentState(
+        goal, at, proof, np.maximum(goal.penalty, 2 * multipliers), choice.first_width
+    )
+
+
+class Descent:
+    def __init__(self, choice: Choice, scaling: Scaling, state: DescentState) -> None:
+        self.choice, self.oracle, self.scaling, self.state = choice, choice.oracle, scaling, state
+        self.steps = choice.steps(state.goal)
+        self._working: WorkingSet | None = None  # while a step is paused
+
+    @property
+    def step(self) -> Step:
+        return self.steps[self.state.turn % len(self.steps)]
+
+    @property
+    def exhausted(self) -> bool:
+        return self.state.fruitless >= len(self.steps)
+
+    @property
+    def struggling(self) -> bool:
+        """Whether the interior-point step has given way."""
+        return any(isinstance(step, InteriorPoint) for step in self.steps[: self.state.turn])
+
+    def merit(self, values: Array) -> float:
+        return self.state.goal.merit(values, self.state.penalty)
+
+    def error(self, at: PointMetrics, accuracy: Accuracy) -> float:
+        """The largest of the gap and the violations, as a multiple of what is allowed."""
+        goal = self.state.goal
+        value = goal.merit(at.values, goal.penalty * goal.feasibility)
+        violation = in_tolerances(at.values - goal.limits, accuracy.violations)
+        return max(abs(value - self.state.proof.bound) / accuracy.gap(value), violation)
+
+    def offer(self, at: PointMetrics, multipliers: Array) -> None:
+        """A point from elsewhere."""
+        state = self.state
+        state.penalty = np.maximum(state.penalty, 2 * multipliers * np.isfinite(state.goal.limits))
+        if self.merit(at.values) < self.merit(state.incumbent.values):
+            state.incumbent, self._working = at, None
+            state.memories.pop(InteriorPoint.name, None)
+
+    def move(self, accuracy: Accuracy) -> list[PointMetrics] | None:
+        """The points that were measured, or None if the step has only paused."""
+        state, step = self.state, self.step
+        working = self._working or self._working_set(step)
+        reach = max(FAR, REACH_GROWTH * self.scaling.distance(state.incumbent.x))
+        task = Task(state.goal, accuracy, working, self.scaling, state.proof, state.penalty, reach)
+        proposal = step.propose(task, state.memories.get(step.name))
+        if proposal.paused:
+            state.memories[step.name], self._working = proposal.memory, working
+            return None
+        self._working = None
+        drift = working.drift(proposal.points[0]) if proposal.points else 0.0
+        change = np.clip(drift / BANDS.aimed_drift, BANDS.least_change, BANDS.most_change)
+        width = max(working.width * float(change), BANDS.narrowest)
+        width = state.width if working.whole else width
+        points = proposal.points
+        if drift > BANDS.wild_drift:  # a shorter step the same way is still a descent
+            origin, share = working.origin.x, BANDS.aimed_drift / drift
+            points = [project(self.oracle.problem.domain, origin + share * (points[0] - origin))]
+        measured = self._measure(points, proposal.proof, accuracy, width)
+        crossed = state.crossed
+        if measured and isinstance(step, InteriorPoint) and not working.whole:
+            crossed = working.crossings(self.choice.evaluate(measured[-1].x, width))
+        # Nothing above has changed the state, so an interruption there loses only this move.
+        state.memories[step.name], state.proof = (
+            proposal.memory,
+            state.proof.or_better(proposal.proof),
+        )
+        if not state.goal.feasibility:
+            needed = 2 * proposal.proof.multipliers * (proposal.proof.bound > -np.inf)
+            state.penalty = np.maximum(state.goal.penalty, np.maximum(needed, proposal.penalty))
+        before, grew, state.crossed = state.incumbent, len(crossed) > len(state.crossed), crossed
+        for at in measured[::-1]:
+            closes = self.error(at, accuracy) <= 1
+            forced = proposal.settled and state.incumbent is before
+            if closes or forced or self.merit(at.values) < self.merit(state.incumbent.values):
+                state.incumbent = at
+        misled = state.incumbent is before and not working.whole and bool(measured) and not grew
+        state.width = BANDS.widening * working.width if misled else width
+        self._take_stock(step, working, accuracy, grew)
+        return measured
+
+    def _working_set(self, step: Step) -> WorkingSet:
+        state, problem = self.state, self.oracle.problem
+        at = self.choice.evaluate(state.incumbent.x, state.width)
+        width, idle = self.choice.width(step, state.width), np.zeros(len(at.pieces), bool)
+        if self.choice.many_tails and width < np.inf and not state.fruitless:
+            spreads = spreads_of(problem, state.incumbent.figures)
+            near = at.values - state.goal.limits > -BANDS.slack * spreads
+            idle = (near + state.goal.weights) @ problem.form.weights == 0
+        return WorkingSet(self.oracle, at, width, step.sums_curved, idle, state.crossed)
+
+    def _measure(
+        self, points: list[Array], proof: Proof, accuracy: Accuracy, width: float
+    ) -> list[PointMetrics]:
+        goal, measured = self.state.goal, []
+        bound = max(self.state.proof.bound, proof.bound)
+        for x in points:
+            at: Evaluation = self.choice.evaluate(x, width)
+            if at.metrics:
+                measured.append(at.metrics)
+                value = goal.merit(at.values, goal.penalty * goal.feasibility)
+                within = (at.metrics.values - goal.limits <= accuracy.violations).all()
+                if within and abs(value - bound) <= accuracy.gap(value):
+                    break
+        return measured
+
+    def _take_stock(self, step: Step, working: WorkingSet, accuracy: Accuracy, grew: bool) -> None:
+        state, values = self.state, self.state.incumbent.values
+        error, merit = self.error(state.incumbent, accuracy), self.merit(values)
+        gap = merit - state.proof.bound if state.proof.bound > -np.inf else accuracy.gap(merit)
+        least = max(CHOICE.merit_fall * gap, CHOICE.rounding * abs(merit))
+        fall = CHOICE.slow_error_fall if self.struggling else CHOICE.error_fall
+        paid = grew or error < fall * state.best_error or merit < state.best_merit - least
+        state.best_error, state.best_merit = (
+            min(error, state.best_error),
+            min(merit, state.best_merit),
+        )
+        state.idle, state.fruitless = (0, 0) if paid else (state.idle + 1, state.fruitless)
+        if isinstance(step, InteriorPoint) and not (paid or working.whole):
+            state.width, state.idle = BANDS.widening * working.width, 0
+            state.width = max(state.width, BANDS.narrowest) if working.width < np.inf else np.inf
+            if working.width < np.inf:
+                return
+        ripe = not self.struggling and not isinstance(step, InteriorPoint)
+        ripe = ripe and self.choice.newton_is_cheap(state.width)
+        if ripe or state.idle >= step.patience(len(state.incumbent.x)):
+            state.turn, state.fruitless, state.idle = (
+                state.turn + 1,
+                state.fruitless + (not paid),
+                0,
+            )

@@ -1,0 +1,197 @@
+"""The interior-point step: solve the working set's model by Newton's method.
+
+Its multipliers are only hints. The shares are put back into each measure's dual set, the
+expressions themselves give a minorant with them, and the bound comes from that.
+"""
+
+import time
+from collections import defaultdict
+from dataclasses import replace
+from typing import ClassVar
+
+import numpy as np
+
+from tailbound.arrays import Array
+from tailbound.certificates.dual_bound import Proof, prove
+from tailbound.interior.affine import Scene
+from tailbound.interior.lifting import Unsuitable
+from tailbound.interior.solver import Progress, Solver
+from tailbound.interior.start import first_iterate
+from tailbound.kernels.projections import fit_shares, project
+from tailbound.oracles.minorant import Minorant, minorant_of
+from tailbound.problem.expressions.node import Node
+from tailbound.problem.sets import Domain, Variable
+from tailbound.refinement.model import Model
+from tailbound.refinement.step import Proposal, Task
+from tailbound.refinement.working_set import Band
+
+PAUSE_SECONDS = 0.5  # for a checkpoint; where the pauses fall changes nothing
+INSIDE = 0.3  # of the way from its bounds to the middle, that the start is moved at least
+LEAST_GUESS = 5.0  # times the goal's penalty, shared among the rows: the least first multiplier
+SAFETY = 0.25  # of the gap that is wanted, to which the model is solved
+CHEAP_DIGITS = 1e-9  # of the value, to which it is solved anyway if it holds every row
+
+
+class InteriorPoint:
+    name: ClassVar[str] = "interior_point"
+    sums_curved: ClassVar[bool] = False
+
+    def __init__(self) -> None:
+        self._paused: tuple[Progress, Model] | None = None  # saves building the model again
+
+    def patience(self, variables: int) -> int:
+        return 1
+
+    def propose(self, task: Task, memory: Progress | None) -> Proposal:
+        with np.errstate(all="ignore"):
+            try:
+                kept = self._paused and self._paused[0] is memory and self._paused[1]
+                model, self._paused = kept or _model(task), None
+            except (Unsuitable, RecursionError):
+                return Proposal([], task.proof)
+            return self._solve(task, model, memory or _first_progress(task, model))
+
+    def _solve(self, task: Task, model: Model, progress: Progress) -> Proposal:
+        accuracy, domain = task.accuracy, model.problem.domain
+
+        def aim(value: float) -> float:
+            if accuracy.rounding is None or not task.working.whole:
+                return SAFETY * accuracy.gap(value)
+            cheap = max(CHEAP_DIGITS * abs(value), accuracy.rounding)
+            return SAFETY * min(accuracy.gap(value), cheap)
+
+        check, pause = task.working.context.check, time.monotonic() + PAUSE_SECONDS
+        solver = Solver(model.program, model.radius, progress, aim, check, domain.size)
+        while (ending := solver.step()) is None:
+            check()
+            if time.monotonic() > pause:
+                self._paused = solver.progress, model
+                return Proposal([], task.proof, solver.progress, paused=True)
+        best, last = solver.progress.best, solver.progress.at
+        steps = [solver.snapped(), best.y] if ending == "converged" else [best.y]
+        steps += [last.y] * (last is not best)
+        steps = [y for y in steps if y is not None][: None if task.working.whole else 1]
+        points = [model.point(y) for y in steps]
+        points = [_into(domain, x, model.radius[: domain.size]) for x in points]
+        solver.visit(best)
+        proof = _proof(task, model, model.point(best.y), model.multipliers(best))
+        return Proposal(points, proof, settled=ending == "converged" and task.working.whole)
+
+
+def _into(domain: Domain, x: Array, radius: Array) -> Array:
+    """Take rounding out of the sets' terms, without moving a variable off its bound."""
+    x = np.clip(x, *domain.hull)
+    ease = np.minimum(np.minimum(x - domain.lower, domain.upper - x), radius)
+    for ball in domain.balls:
+        ease[ball.span] = 1.0
+    return project(domain, x, (ease / (ease.max() or 1.0)).clip(1e-30))
+
+
+def _model(task: Task) -> Model:
+    domain, origin = task.working.problem.domain, task.working.origin.x
+    endless = np.isinf(domain.hull.high - domain.hull.low)  # their scales are for moving alone
+    scale = task.scaling.scale / np.where(endless, np.sqrt(endless.sum()), 1.0)
+    scale = np.maximum(scale, np.abs(origin - task.scaling.metrics.x))
+    centre = _interior(domain, origin, scale)
+    room = np.minimum(centre - domain.lower, domain.upper - centre)
+    radius = np.where(room > 0, np.minimum(scale, room), scale)
+    limits = task.goal.limits - (0.0 if task.working.whole else task.accuracy.margins)
+    return Model(task.working, task.goal, limits, centre, radius)
+
+
+def _interior(domain: Domain, x: Array, scale: Array) -> Array:
+    """The nearest point that is well inside the sets."""
+    low, high = domain.hull
+    inner = []
+    for variable in domain.variables:
+        span = variable.span
+        margin = INSIDE * np.minimum((high - low)[span] / 2, scale[span])
+        if variable.total is not None and margin.any():
+            spare = min(variable.total - low[span].sum(), high[span].sum() - variable.total)
+            margin *= min(1.0, INSIDE * max(spare, 0.0) / margin.sum())
+        inner.append(_shrunk(variable, margin))
+    return project(Domain(inner), x)
+
+
+def _shrunk(variable: Variable, margin: Array) -> Variable:
+    if variable.radius is not None:
+        return replace(variable, radius=(1 - INSIDE) * variable.radius)
+    low, high = variable.hull
+    return replace(variable, lower=low + margin, upper=high - margin)
+
+
+def _first_progress(task: Task, model: Model) -> Progress:
+    goal = task.goal
+    least = LEAST_GUESS * goal.penalty / max(1, np.isfinite(goal.limits).sum()) ** 0.5
+    unit = float((goal.weights + goal.penalty * goal.feasibility) @ task.scaling.units)
+    guess = model.guess(np.maximum(task.proof.multipliers, least), unit)
+    at, sizes = first_iterate(model.program, model.radius, guess)
+    return Progress(at, sizes, float(at.slacks @ at.duals), at)
+
+
+def _proof(task: Task, model: Model, x: Array, multipliers: Array) -> Proof:
+    working, problem, origin = task.working, model.problem, task.working.origin
+    needed = (task.goal.weights + multipliers) @ problem.form.weights
+    hints, shares = _hints(model), _shares(model)
+    total = Minorant.through(x, 0.0, 0 * x)
+    for piece in (piece for piece in problem.form.pieces if needed[piece.span].any()):
+        own = piece.sign * needed[piece.span]
+        if piece not in model.scenes:  # an affine mean
+            wanted = np.zeros(len(needed), bool)
+            wanted[piece.span] = True
+            slope = needed[wanted] @ working.table.subgradients(origin, wanted)
+            total = total.plus(
+                Minorant.through(origin.x, needed[wanted] @ origin.pieces[wanted], slope)
+            )
+            continue
+        scene = model.scenes[piece]
+        weights = model.probabilities(scene)[:, None] * own if piece.measure else own[None]
+        if piece.has_threshold:
+            weights = np.zeros(weights.shape)
+            for band in (band for band in working.every if band.piece is piece):
+                weight = own[band.element]
+                places = np.searchsorted(scene.rows, band.rows)
+                weights[places, band.element] = weight * shares.get(band, band.caps)
+                total = total.plus(
+                    Minorant.through(origin.x, weight * band.above, weight * band.slope)
+                )
+        if len(scene.rows):
+            total = total.plus(minorant_of(piece.node, x, scene.samples, weights, hints[scene]))
+    return prove(problem, total, task.goal.weights, multipliers, task.goal.limits, x)
+
+
+def _shares(model: Model) -> dict[Band, Array]:
+    """Within the caps, and filling the room. Copies of a tail count by their multipliers."""
+    sums: dict[Band, Array] = {}
+    weights: dict[Band, Array] = {}
+    slopes = {each.node: each.slopes for each in model.tails}
+    read = {node: reader() for node, reader in slopes.items()}
+    for each in model.tails:
+        weight = each.node.weight[each.span].clip(1e-300)
+        sums[each.band] = sums.get(each.band, 0.0) + weight * read[each.node][each.span]
+        weights[each.band] = weights.get(each.band, 0.0) + weight
+    found = {}
+    for band in (band for band in model.working.every if band.caps.sum() > band.room):
+        caps = band.caps.clip(max=2 * band.room)
+        shares = caps * (sums[band] / weights[band] if band in sums else 0.5)
+        ease = (shares * (1 - shares / caps)).clip(1e-30 * caps)
+        fitted = fit_shares(shares, caps, band.room, ease)
+        found[band] = shares if fitted else np.full(len(caps), np.nan)
+    return found
+
+
+def _hints(model: Model) -> dict[Scene, dict[Node, Array]]:
+    """Copies of a value count by their multipliers. Where there is none, the hint is NaN."""
+    sums: dict[tuple[Scene, Node], Array] = {}
+    for each in model.lifter.readings:
+        node, hint = each.node, each.hint()
+        size = max(node.size, node.args[0].size)
+        count = len(each.scene.rows) if node.noise else 1
+        cells = each.elements + size * each.scenarios * bool(node.noise)
+        weight = np.resize(np.abs(each.tree_node.weight).clip(1e-300), len(hint))
+        both = np.array([np.bincount(cells, v, count * size) for v in (weight * hint, weight)])
+        sums[each.scene, node] = sums.get((each.scene, node), 0.0) + both.reshape(2, 1, count, size)
+    hints: dict[Scene, dict[Node, Array]] = defaultdict(dict)
+    for (scene, node), (total, weight) in sums.items():
+        hints[scene][node] = total / weight
+    return hints

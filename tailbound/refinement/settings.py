@@ -1,0 +1,100 @@
+"""The numbers that steer refinement. Work is counted in cells: a number read or written."""
+
+from dataclasses import dataclass
+
+MOVE_CELLS = 2_000_000_000  # the most work in one move of a first-order step: a second or two
+
+
+@dataclass
+class BandSettings:
+    """A band's width is in multiples of its tail's probability, on each side of the edge."""
+
+    first_width: float = 0.5
+    first_rough_width: float = (
+        1.5  # from a rough start, or where a narrow model may have no minimum
+    )
+    narrowest: float = 0.002
+    widest: float = 2.0  # for a first-order step
+    least_outside: int = 300  # rows, however thin the tail
+    deviations: float = 4.0  # of a band's losses, that make up its span
+    safe_drift: float = 0.25  # of that span, up to which few rows cross from outside
+    wild_drift: float = 1.5  # beyond which a move is cut short
+    aimed_drift: float = 0.4  # of the last move; the next is expected to be a third as long
+    least_change: float = 0.25  # of the width, after a move that the band held
+    most_change: float = 2.0
+    widening: float = 3.0  # after a move that the band misled
+    many_tails: int = 8  # beyond which those of slack constraints hold no rows
+    slack: float = 0.5  # deviations of its loss, by which such a constraint holds
+
+
+@dataclass
+class ChoiceSettings:
+    """Which step goes first, and when it gives way."""
+
+    large_table: int = 3_000_000  # cells of a pass, from which a first-order step can pay
+    newton_cells: int = 80_000_000  # a dearer interior-point solve waits for a first-order step
+    held_cells: int = 4_000_000  # an interior-point solve holds at least the rows that this buys
+    rows_per_variable: int = 4  # and at least this many
+    least_saving: float = 6.0  # it holds all rows unless that is this many times more
+    settled_spread: float = 0.5  # chains that shrank a loss's deviation to this share run again
+    most_rounds: int = 2
+    most_copied: int = 60_000_000  # cells of a first-order step's bands
+    few_variables: int = 10  # below which cuts are the better first-order step
+    error_fall: float = 0.5  # a move has paid when the error falls to this share of its best
+    slow_error_fall: float = 0.98  # the same, once every step has been tried
+    merit_fall: float = 0.1  # or when the merit falls by this share of the gap
+    rounding: float = 1e-13  # of the merit, which is no progress
+
+
+@dataclass
+class TrustRegionSettings:
+    first_radius: float = 0.02  # in the variables' scales
+    least_radius: float = 1e-12
+    accept_ratio: float = 0.1  # least actual / predicted reduction that lets the radius grow
+    growth: float = 1.3  # after such a step, if it reached the region's edge
+    blind_growth: float = 2.0  # where the region is too small to show what holds the bound down
+    mild_shrink: float = 0.95  # after a step that was a little worse
+    bad_ratio: float = -2.0  # actual / predicted, below which it was much worse
+    shrink: float = 0.8
+    failure_shrink: float = 0.25  # after a step that overflowed, or a failed LP
+    streak: int = 3  # good full steps in one direction, after which a variable's scale doubles
+    streak_ratio: float = 0.5
+    rescale_digits: float = 1.5  # of change in the region, that call for a new master problem
+    passes: int = 40  # in one move
+    bound_every: int = 8  # passes between solves over the whole set
+    penalty_growth: float = 4.0
+    penalty_decay: float = 0.7
+    penalty_range: float = 1e8
+    penalty_tries: int = 4
+    least_repair: float = 0.1  # of a violation, that a step must remove
+    off_edge: float = 1e-13  # of the way back to the start, where slopes are infinite at an edge
+    draw_back: float = 0.9  # of a step that landed on such an edge
+    spare_cuts: int = 60  # kept beyond a few for each piece and variable
+    cuts_each: int = 3
+    counted_variables: int = 300
+    least_idle: int = 10  # solves without a multiplier, before a cut may be dropped
+
+
+@dataclass
+class SmoothingSettings:
+    most_rows: int = 40  # of the problem; each multiplier is found by itself
+    most_pieces: int = 50_000
+    many_variables: int = 150  # from which the next step is so dear that this one gets more tries
+    patience: int = 3
+    steps: int = 200  # in one move
+    first_length: float = 1e-3  # of the largest scale
+    most_growth: float = 30.0  # of the length, from one step to the next
+    shrink: float = 0.25  # after a refused step
+    memory: int = 8  # a step must beat the worst of this many points before it
+    most_refused: int = 6  # and one in three, before it has met a kink that is not smoothed
+    bound_every: int = 5
+    farthest: float = 1e4  # scales; other steps follow an objective further out
+    most_price: float = 1e4  # times the goal's penalty
+    gap_share: float = 0.02  # of the present gap, that the smoothing may cost
+    least_fall: float = 0.125  # of the smoothing, from one move to the next
+    solved: float = 0.1  # of the smoothing's cost, to which its problem is solved
+    sweeps: int = 3  # over the multipliers, in one projection
+
+
+BANDS, CHOICE = BandSettings(), ChoiceSettings()
+REGION, SMOOTHING = TrustRegionSettings(), SmoothingSettings()

@@ -1,0 +1,91 @@
+"""A refinement step: from the incumbent and a working set, a candidate and multipliers.
+
+A step changes nothing. What it wants to know next time goes into its proposal's `memory`, which
+must be a record that a checkpoint can hold.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+
+from tailbound.arrays import Array
+from tailbound.certificates.dual_bound import Proof
+from tailbound.oracles.scaling import Scaling
+from tailbound.refinement.working_set import WorkingSet
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Minimise weights @ rows, with each row at most its limit (infinite where it has none).
+
+    With no weights this is the feasibility phase, which minimises penalty @ pos(rows − limits).
+    """
+
+    weights: Array
+    limits: Array
+    penalty: Array  # for each row, the price that makes its gradient as long as the objective's
+
+    @property
+    def feasibility(self) -> bool:
+        return not self.weights.any()
+
+    def merit(self, values: Array, penalty: Array, margins: Array | float = 0.0) -> float:
+        """The exact penalty function, for limits that are drawn in by the margins."""
+        return float(self.weights @ values + penalty @ (values - self.limits + margins).clip(0))
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    absolute: float  # the gap to reach is the larger of this
+    relative: float  # and this share of the goal's value
+    violations: Array  # allowed in each row
+    margins: Array  # by which an inexact model aims inside the limits, so as to end within them
+    rounding: float | None = None  # if given, go on towards this gap while that is cheap
+
+    def gap(self, value: float) -> float:
+        return max(self.absolute, self.relative * abs(value), 1e-300)
+
+
+@dataclass(frozen=True)
+class Task:
+    goal: Goal
+    accuracy: Accuracy
+    working: WorkingSet  # around the incumbent
+    scaling: Scaling
+    proof: Proof  # the best so far; its multipliers are a guess while its bound is infinite
+    penalty: Array
+    reach: float  # in scales from the start: the farthest to go while there is no bound
+
+    def done(self, x: Array, values: Array, proof: Proof) -> bool:
+        """Whether a step should end at a point where its model has these values."""
+        goal, accuracy = self.goal, self.accuracy
+        if not self.working.holds(x):
+            return True
+        if proof.bound == -np.inf:
+            return self.scaling.distance(x) > self.reach
+        excess = values - goal.limits
+        value = goal.merit(values, goal.penalty * goal.feasibility)
+        gap = max(value - proof.bound, proof.multipliers @ excess.clip(0) * (not goal.feasibility))
+        return bool(gap <= accuracy.gap(value) and (excess <= accuracy.violations).all())
+
+
+@dataclass(frozen=True)
+class Proposal:
+    points: list[Array]  # each is tried only if those before it are not good enough
+    proof: Proof
+    memory: Any = None
+    settled: bool = False  # the point solves the step's model, so take it whatever its merit
+    paused: bool = False  # there is no point yet: call again with this memory
+    penalty: Array = field(default_factory=lambda: np.zeros(1))  # the least that the step needed
+
+
+class Step(Protocol):
+    name: ClassVar[str]  # in checkpoints
+    sums_curved: ClassVar[bool]  # whether a tangent may stand for the curved losses deep in a tail
+
+    def patience(self, variables: int) -> int:
+        """Moves without progress, before the next step is tried."""
+
+    def propose(self, task: Task, memory: Any) -> Proposal:
+        """A second or so of work. It depends on its arguments alone."""

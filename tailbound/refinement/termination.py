@@ -1,0 +1,108 @@
+"""How good a point is, and how good the next move should make it."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from tailbound.arrays import Array
+from tailbound.certificates.dual_bound import Proof
+from tailbound.certificates.tolerances import (
+    aims_of,
+    in_tolerances,
+    objective_floor,
+    relative_tolerance,
+    rounding_of,
+    tolerances_of,
+)
+from tailbound.oracles.metrics import PointMetrics, exact, spreads_of
+from tailbound.problem.model import Problem
+from tailbound.refinement.descent import DescentState
+from tailbound.refinement.step import Accuracy
+
+AIM = 0.98  # of the tolerance, so that rounding does not undo a move
+BOUND_ONLY_AIM = 0.1  # which leaves the rest of it to the point that was offered
+MARGIN = 0.2  # of the objective's tolerance, that aiming inside curved constraints may cost
+MOST_MARGIN = 1e-4  # of the size of a row's terms
+VIOLATION_DIGITS = 2e-5  # to which the least violation is found
+
+
+class Grade(IntEnum):
+    STRICT = 0  # certified, and its constraints hold as nearly as arithmetic allows
+    CERTIFIED = 1
+    FEASIBLE = 2
+    VIOLATING = 3
+
+
+@dataclass(frozen=True)
+class Termination:
+    problem: Problem
+    proof: Proof
+    penalty: Array
+    share: float
+    noise: float
+    bound_only: bool
+
+    def _eased(self, allowed: Array, at: PointMetrics) -> Array:
+        allowed = allowed * self.share
+        if self.noise:
+            return np.maximum(allowed, self.noise * spreads_of(self.problem, at.figures))
+        return allowed
+
+    def tolerances(self, at: PointMetrics) -> Array:
+        return self._eased(tolerances_of(self.problem, at, self.proof.multipliers), at)
+
+    def aims(self, at: PointMetrics) -> Array:
+        return self._eased(aims_of(self.problem, at, self.proof.multipliers), at)
+
+    def _errors(self, at: PointMetrics) -> Array:
+        return np.append(abs(at.values[0] - self.proof.bound), at.values[1:])
+
+    def error(self, at: PointMetrics) -> float:
+        """The largest of the gap and the violations, in tolerances: at most 1 is a certificate."""
+        return in_tolerances(self._errors(at), self.tolerances(at))
+
+    def meets_constraints(self, at: PointMetrics) -> bool:
+        """So nearly that a conflict is not worth looking for."""
+        return bool((at.values <= rounding_of(at))[1:].all())
+
+    def grade(self, at: PointMetrics) -> Grade:
+        errors, allowed = self._errors(at), self.tolerances(at)
+        if (errors > allowed)[1:].any():
+            return Grade.VIOLATING
+        if not errors[0] <= allowed[0]:
+            return Grade.FEASIBLE
+        return Grade.STRICT if (errors <= self.aims(at)).all() else Grade.CERTIFIED
+
+    def rank(self, at: PointMetrics) -> tuple[Grade, float]:
+        """Less is better. Among violating points, that is by the penalty on the violation."""
+        grade = self.grade(at)
+        if grade < Grade.VIOLATING:
+            return grade, float(at.values[0])
+        return grade, float(self.penalty[1:] @ at.values[1:].clip(0))
+
+    def accuracy(self, descent: DescentState) -> Accuracy:
+        problem, at, goal = self.problem, descent.incumbent, descent.goal
+        aims = self.aims(at) * (BOUND_ONLY_AIM if self.bound_only else AIM)
+        if goal.feasibility:
+            rounding = float((goal.penalty * rounding_of(at))[goal.penalty > 0].min())
+            return Accuracy(rounding, VIOLATION_DIGITS, np.full(len(aims), np.inf), 0 * aims)
+        prices = np.maximum(self.proof.multipliers, goal.penalty).clip(1e-300)
+        curved = np.diff(problem.form.weights.indptr) > 0
+        for function in (each for each in problem.constraints if each.mirror):
+            curved[function.all_rows] = False
+        with np.errstate(over="ignore"):
+            affordable = aims[0] / (max(1, np.count_nonzero(curved)) * prices)
+        margins = curved * np.minimum(MARGIN * affordable, MOST_MARGIN * at.magnitudes)
+        margins[0] = 0.0
+        factor = self.share * (BOUND_ONLY_AIM if self.bound_only else AIM)
+        floor = objective_floor(problem, at)
+        least = self._eased(np.full(len(aims), max(problem.options.tolerance or 0.0, floor)), at)[0]
+        sharp = exact(problem) and not self.noise
+        return Accuracy(
+            absolute=least * factor / self.share,
+            relative=factor * relative_tolerance(problem),
+            violations=np.append(np.inf, aims[1:]),
+            margins=margins,
+            rounding=floor if sharp else None,
+        )
