@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 SLACK = 1e-6  # the reference's own accuracy, in its units
+KINDS = ("plain", "wide", "hostile")
 LEVELS = [0, 0.3, 0.5, 0.8, 0.9, 0.95, 0.99]
 NAMES = ["abs", "square", "sqrt", "exp", "log", "maximum", "minimum", "max", "min", "sum"]
 IN_CVXPY = {name: getattr(cp, name) for name in NAMES} | {
@@ -48,9 +49,16 @@ class Term:
 
 
 class RandomProblem:
-    def __init__(self, seed):
+    """`kind` is one of KINDS. A wide problem has up to 500 variables, and its right sides are often
+    zero. A hostile one has offsets, outliers, tiny probabilities and limits at the edge of reach.
+    """
+
+    def __init__(self, seed, kind="plain"):
         self.rng = rng = np.random.default_rng(seed)
+        self.kind, self.offsets, self.order = kind, np.zeros(4), slice(None)
         self.size, self.count = int(rng.integers(2, 7)), int(rng.choice([1, 3, 8, 15]))
+        if kind == "wide":
+            self.size = int(2 * 250 ** rng.random())
         self.table = rng.normal(size=(self.count, self.size + 2)).round(rng.choice([0, 1, 3]))
         self.table[:, -1] = np.abs(self.table[:, -1])
         self.weights = np.ones(self.count)
@@ -61,6 +69,12 @@ class RandomProblem:
         root = rng.normal(size=(self.size, int(rng.integers(1, self.size + 1))))
         matrix, cost = rng.normal(size=(3, self.size)).round(2), rng.normal(size=self.size).round(2)
         self.data = {"A": matrix, "c": cost, "P": root @ root.T}
+        if kind == "wide":  # so that sums over the variables stay of order 1
+            self.table[:, :-2] /= self.size**0.5
+            self.data = {"A": matrix / self.size**0.5, "c": cost / self.size**0.5}
+            self.data["P"] = root @ root.T / root.size
+        if kind == "hostile":
+            self._disturb_table()
         self.x_set, inside = self._set()
         self.t_set = [{}, {"lower": -1}, {"lower": -1, "upper": 2}][rng.integers(3)]
         self.objective = [self._term(vector=False) for _ in range(rng.integers(1, 4))]
@@ -74,6 +88,32 @@ class RandomProblem:
         self.options = {"relative_tolerance": float(rng.choice([1e-2, 1e-4, 1e-6])), "seed": seed}
         if rng.random() < 0.7:
             self.options["tolerance"] = 1e-6 * self.units.min()
+        if kind != "plain":
+            self.options.pop("tolerance", None)
+        if kind == "hostile":
+            self.offsets = 10.0 ** rng.integers(0, 7, 4) * rng.choice([0, 1, -1], 4)
+            self.order = rng.permutation(len(self.table) + 1)
+            self._move_a_limit_to_its_edge()
+
+    def _disturb_table(self):
+        rng = self.rng
+        if rng.random() < 0.5:
+            row = rng.integers(self.count)
+            self.table[row, :-1] *= 10.0 ** rng.integers(1, 4)
+            if self.count > 1 and rng.random() < 0.5:
+                self.weights[row] = 10.0 ** -rng.integers(3, 13)
+                self.weights[row - 1] += 0.01
+                self.weights /= self.weights.sum()
+
+    def _move_a_limit_to_its_edge(self):
+        """To within 0.1% of the least that it can be, on either side."""
+        terms, relation, _ = self.constraints[-1] if self.constraints else (None, "==", None)
+        if relation == "==" or np.ndim(self.value(terms, np.ones(self.size), 0.5)):
+            return
+        _, least = self.reference(terms, self.constraints[:-1])
+        if least is not None:
+            room = self.rng.choice([1e-3, 1e-4, -1e-4, -1e-3]) * max(abs(least), 1)
+            self.constraints[-1] = terms, relation, least + room
 
     def _set(self):
         size, shares = self.size, self.rng.dirichlet(np.ones(self.size))
@@ -128,12 +168,15 @@ class RandomProblem:
             terms = [self._term(vector=rng.random() < 0.3)]
             terms += [self._term(vector=False) for _ in range(rng.integers(2))]
             relation = str(rng.choice(["<=", ">="]))
-        value = self.value(terms, inside, 0.5)
+        value = np.minimum(self.value(terms, inside, 0.5), 1e12)  # an outlier may overflow
         room = (
             0
             if relation == "=="
             else rng.choice([0.01, 0.3, 1, -0.3, -2], p=[0.3, 0.3, 0.2, 0.1, 0.1])
         )
+        if self.kind == "wide" and rng.random() < 0.5:  # the same limit, with a right side of zero
+            self.data[name := f"shift{len(self.data)}"] = np.round(value + room, 4)
+            return [*terms, Term(-1, "plain", name)], relation, 0 * value
         return terms, relation, np.round(value + room, 4)
 
     def _scenarios(self, text, functions, x, t):
@@ -167,8 +210,9 @@ class RandomProblem:
             total = total + term.weight * value
         return total
 
-    def reference(self):
+    def reference(self, objective=None, constraints=None):
         """CVXPY's status and optimum, in the minimising form and its own units."""
+        constraints = self.constraints if constraints is None else constraints
         x, t = cp.Variable(self.size), cp.Variable()
         rules = {
             "lower": lambda v, end: v >= end,
@@ -178,10 +222,10 @@ class RandomProblem:
         }
         sets = ((x, self.x_set), (t, self.t_set))
         rows = [rules[key](v, end) for v, ends in sets for key, end in ends.items()]
-        for terms, relation, limit in self.constraints:
+        for terms, relation, limit in constraints:
             side = self._modelled(terms, x, t)
             rows.append(side == limit if relation == "==" else side <= limit)
-        problem = cp.Problem(cp.Minimize(self._modelled(self.objective, x, t)), rows)
+        problem = cp.Problem(cp.Minimize(self._modelled(objective or self.objective, x, t)), rows)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             for digits in (1e-10, 1e-8):
@@ -215,15 +259,20 @@ class RandomProblem:
         for k, (terms, relation, limit) in enumerate(self.constraints):
             data[f"limit{k}"] = limit * self.units[k + 1]
             sides = [f"{self.units[k + 1]} * ({' + '.join(map(str, terms))})", f"limit{k}"]
+            if offset := self.offsets[k] * self.units[k + 1]:
+                sides = [f"{side} + {offset}" for side in sides]
             subject_to[f"g{k}"] = f" {relation} ".join(sides[::-1] if relation == ">=" else sides)
         columns = [f"r{j}" for j in range(self.size)]
+        rows = np.column_stack([self.table, self.weights])
+        if self.kind == "hostile":  # a row that is switched off may hold anything
+            rows = np.vstack([rows, [*np.full(self.size + 2, 1e18), 0]])
         goal = f"{self.sense * self.units[0]} * ({' + '.join(map(str, self.objective))})"
         return {
             "variables": {"v": {"size": self.size, **x_set}, "t": self.t_set},
             "data": {name: np.asarray(value).tolist() for name, value in data.items()},
             "scenarios": {
                 "columns": [*columns, "e", "k", "p"],
-                "rows": np.column_stack([self.table, self.weights]).tolist(),
+                "rows": rows[self.order].tolist(),
                 "probability": "p",
             },
             "random": {"r": {"columns": columns}, "e": {"column": "e"}, "k": {"column": "k"}},
@@ -243,19 +292,26 @@ class RandomProblem:
         for k, (terms, relation, limit) in enumerate(self.constraints):
             excess, row = self.value(terms, x, t) - limit, result.constraints[f"g{k}"]
             excess = np.abs(excess) if relation == "==" else excess
-            rounding = 1e-9 * (1 + np.abs(excess) + np.abs(x).max())
+            rounding = 1e-9 * (1 + np.abs(excess) + np.abs(x).max()) + 1e-13 * abs(self.offsets[k])
             if (np.abs(excess - np.array(row.value) / self.units[k + 1]) > rounding).any():
                 found.append(f"constraint {k} is at {excess}, not {row.value}")
             if result.status == "optimal" and (np.array(row.upper) > row.tolerance).any():
                 found.append(f"constraint {k} is outside its tolerance")
+            allowed = self.options.get("tolerance", 0) / self.units[k + 1] + 100 * rounding
+            if result.status == "optimal" and (excess > allowed).any():
+                found.append(f"constraint {k} is broken by {excess}")
         if result.status in ("infeasible", "unbounded") and status not in (result.status, "unsure"):
             found.append(f"{result.status}, but CVXPY says {status}")
+        if status == "infeasible" and result.status == "optimal" and self.kind != "plain":
+            found.append("optimal, but CVXPY says infeasible")
         if status == "unbounded" and claim.bound is not None:
             found.append("a bound on an unbounded problem")
         if status == "optimal":
             slack = SLACK * (1 + abs(optimum))
+            absolute = self.options.get("tolerance", 0) / abs(unit)
+            asked = max(absolute, self.options["relative_tolerance"] * abs(value))
             if claim.bound is not None and claim.bound / unit > optimum + slack:
                 found.append(f"the bound {claim.bound / unit} crosses the optimum {optimum}")
-            if result.status == "optimal" and value - optimum > claim.tolerance / abs(unit) + slack:
+            if result.status == "optimal" and value - optimum > asked + slack:
                 found.append(f"optimal at {value}, but the optimum is {optimum}")
         return found

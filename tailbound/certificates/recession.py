@@ -50,7 +50,7 @@ def _far_point(oracle: TableOracle, start: PointMetrics, step: Array) -> _FarPoi
     x = project(oracle.problem.domain, start.x + step)
     if not (far := oracle.evaluate(x)).finite:
         return None
-    excess = np.append(0.0, (far.values - rounding_of(start))[1:].clip(0))
+    excess = np.append(0.0, (far.values - rounding_of(oracle.problem, start))[1:].clip(0))
     if not excess.any():
         return _FarPoint(float(far.values[0]), excess, None)
     slopes = oracle.subgradients(far, np.ones(len(far.pieces), bool))

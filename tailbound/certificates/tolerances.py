@@ -3,6 +3,7 @@
 import numpy as np
 
 from tailbound.arrays import Array
+from tailbound.oracles.magnitudes import magnitudes_of
 from tailbound.oracles.metrics import PointMetrics, exact
 from tailbound.oracles.scaling import scaling_of
 from tailbound.problem.model import Problem
@@ -24,10 +25,10 @@ def relative_tolerance(problem: Problem) -> float:
 
 def objective_floor(problem: Problem, at: PointMetrics) -> float:
     """Rounding level, so that an optimum of zero can be certified."""
-    start = scaling_of(problem).metrics
-    most = MOST_FLOOR * max(start.objective_magnitude, start.measures[0])
-    zero = min(ZERO * at.objective_magnitude, most)
-    rounding = max(min(ROUNDING * at.objective_magnitude, most), ROUNDING * at.measures[0], TINY)
+    scaling, magnitude = scaling_of(problem), magnitudes_of(problem, at).objective
+    most = MOST_FLOOR * max(scaling.metrics.measures[0], scaling.units[0])
+    zero = min(ZERO * magnitude, most)
+    rounding = max(min(ROUNDING * magnitude, most), ROUNDING * at.measures[0], TINY)
     return float(max(rounding, zero if abs(at.values[0]) <= zero else 0.0))
 
 
@@ -42,23 +43,23 @@ def aims_of(problem: Problem, at: PointMetrics, multipliers: Array | None = None
     return _allowed(problem, at, multipliers, STRICTLY_FEASIBLE)
 
 
-def rounding_of(at: PointMetrics, share: float = STRICTLY_FEASIBLE) -> Array:
-    return np.asarray(share * at.magnitudes + ROUNDING * at.measures + TINY)
+def rounding_of(problem: Problem, at: PointMetrics, share: float = STRICTLY_FEASIBLE) -> Array:
+    return np.asarray(share * magnitudes_of(problem, at).rows + ROUNDING * at.measures + TINY)
 
 
 def _allowed(problem: Problem, at: PointMetrics, multipliers: Array | None, share: float) -> Array:
     relative, absolute = relative_tolerance(problem), problem.options.tolerance or 0.0
-    allowed, size = rounding_of(at, share), abs(float(at.values[0]))
+    allowed, size = rounding_of(problem, at, share), abs(float(at.values[0]))
     if not exact(problem):
         averaged = not problem.options.refine or problem.options.method == "planned"
-        plain = (at.upper_spreads == 0) * averaged * at.magnitudes
+        plain = (at.upper_spreads == 0) * averaged * magnitudes_of(problem, at).rows
         allowed = np.maximum(allowed, relative * (at.upper_spreads + plain))
         size = max(size, SPREAD_FLOOR * at.upper_spreads[0])
     objective = max(absolute, relative * size, objective_floor(problem, at))
     if multipliers is not None:
         with np.errstate(over="ignore"):
             affordable = objective / multipliers.clip(TINY)
-        allowed = np.minimum(allowed, np.maximum(affordable, rounding_of(at)))
+        allowed = np.minimum(allowed, np.maximum(affordable, rounding_of(problem, at)))
     allowed[0] = objective
     return np.maximum(absolute, allowed)
 

@@ -82,7 +82,7 @@ RECORDS = [
     record(
         "point_metrics",
         PointMetrics,
-        "x values measures magnitudes objective_magnitude upper_spreads exceedances figures",
+        "x values measures upper_spreads exceedances figures",
     ),
     record("term_figures", TermFigures, "mean deviation value threshold"),
     record("scaling", Scaling, "metrics scale units"),

@@ -114,6 +114,8 @@ class AffineParts:
     def add(self, rows: Rows, scene: Scene, node: Node, entries: Entries) -> None:
         entries.put(rows, scene.read(node, entries))
         self._link(rows, scene, node, entries)
+        if self.frame is not None:  # terms cancel there, and must do so before they are squared
+            rows.affine = rows.affine.gathered(np.arange(rows.count), rows.count)
 
     def _link(self, rows: Rows, scene: Scene, node: Node, entries: Entries) -> None:
         """Scaling, shifting and indexing keep their argument's basis, so that it can be shared."""

@@ -14,6 +14,8 @@ import numpy as np
 
 from tailbound.arrays import Array, Matrix
 from tailbound.execution.streams import Stream
+from tailbound.oracles.metrics import PointMetrics
+from tailbound.oracles.scaling import scaling_of
 from tailbound.problem.expressions.linear import MatVec
 from tailbound.problem.expressions.node import Decision, Node, Values
 from tailbound.problem.expressions.nonlinear import Elementwise
@@ -21,7 +23,8 @@ from tailbound.problem.expressions.program import Program
 from tailbound.problem.model import Problem
 
 SCENARIOS = 15
-LEAST_SIZE = 1e-3  # of a variable at zero: of its range, or of 1 if that is less
+LEAST_SIZE = 1e-3  # of a variable at zero: of its scale, or of 1 if that is less
+REMEMBERED = 8  # points
 STEPS = np.array([1e-8, 1e-2])[:, None, None]  # θ
 
 
@@ -35,19 +38,34 @@ class _Parts:
 
 
 def _parts(problem: Problem) -> _Parts:
-    program, hull = Program(piece.node for piece in problem.form.pieces), problem.domain.hull
+    program = Program(piece.node for piece in problem.form.pieces)
     samples = problem.sample(problem.rng(Stream.SCALING), SCENARIOS).block(0, SCENARIOS)
     matrices = {
         node: node.op if node.op.matrix.min() >= 0 else MatVec(np.abs(node.op.matrix))
         for node in program.nodes
         if isinstance(node.op, MatVec) and node.varies
     }
-    least = LEAST_SIZE * np.minimum(hull.high - hull.low, 1.0)
+    least = LEAST_SIZE * np.minimum(scaling_of(problem).scale, 1.0)
     return _Parts(program, samples, least, abs(problem.form.linear), matrices)
 
 
-def magnitudes_of(problem: Problem, x: Array) -> tuple[Array, float]:
-    """Of each row without its constant; and of the objective, with the larger θ."""
+@dataclass(frozen=True)
+class Magnitudes:
+    rows: Array  # without their constants
+    objective: float  # with the larger θ
+
+
+def magnitudes_of(problem: Problem, at: PointMetrics) -> Magnitudes:
+    known: dict[bytes, Magnitudes] = problem.cached(Magnitudes, lambda _: {})
+    if (found := known.get(key := at.x.tobytes())) is None:
+        if len(known) > REMEMBERED:
+            known.clear()
+        found = known[key] = _magnitudes(problem, at.x)
+    own = np.abs(at.values - problem.form.offset)
+    return Magnitudes(found.rows + own, found.objective + float(own[0]))
+
+
+def _magnitudes(problem: Problem, x: Array) -> Magnitudes:
     parts, form = problem.cached(_Parts, _parts), problem.form
     values, own = parts.program.forward(x[None], parts.samples), np.abs(x) + parts.least
     sizes: Values = {}
@@ -71,7 +89,7 @@ def magnitudes_of(problem: Problem, x: Array) -> tuple[Array, float]:
             form.weights @ np.where(pieces < np.inf, pieces, 0.0).T + (parts.linear @ own)[:, None]
         )
     fine, coarse = rows.T
-    return fine, float(coarse[0])
+    return Magnitudes(fine, float(coarse[0]))
 
 
 def _change(node: Node, values: Values, sizes: Values) -> Array:

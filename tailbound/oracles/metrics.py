@@ -10,7 +10,6 @@ import numpy as np
 from tailbound.arrays import Array
 from tailbound.execution.streams import Stream
 from tailbound.oracles.evaluators import evaluators_of
-from tailbound.oracles.magnitudes import magnitudes_of
 from tailbound.oracles.scan import Scan
 from tailbound.problem.expressions.node import Node
 from tailbound.problem.model import Problem
@@ -40,8 +39,6 @@ class PointMetrics:
     x: Array
     values: Array  # of each row
     measures: Array  # the largest of each row's sides and additive terms
-    magnitudes: Array  # the sum of the sizes of the products that each row adds up
-    objective_magnitude: float  # the same, counting a curved function at its minimum too
     upper_spreads: Array  # how far each row's tail is above its median, where that is needed
     exceedances: Array  # NaN for a row that is not random
     figures: list[TermFigures]
@@ -85,15 +82,10 @@ def metrics_from(problem: Problem, x: Array, figures: list[TermFigures]) -> Poin
     for function in (problem.objective, *problem.constraints):
         for rows in filter(None, (function.rows, function.mirror)):
             measures[rows] = largest(function.sides + function.terms)
-    magnitudes, coarse = magnitudes_of(problem, x)
-    with np.errstate(all="ignore"):
-        magnitudes += np.abs(values - problem.form.offset)
     return PointMetrics(
         x=x,
         values=values,
         measures=measures,
-        magnitudes=magnitudes,
-        objective_magnitude=max(coarse, float(magnitudes[0])),
         upper_spreads=0 * measures if exact(problem) else _upper_spreads(problem, x, figures),
         exceedances=np.full(len(values), np.nan),
         figures=figures,

@@ -15,6 +15,7 @@ from tailbound.certificates.tolerances import (
     rounding_of,
     tolerances_of,
 )
+from tailbound.oracles.magnitudes import magnitudes_of
 from tailbound.oracles.metrics import PointMetrics, exact, spreads_of
 from tailbound.problem.model import Problem
 from tailbound.refinement.descent import DescentState
@@ -64,7 +65,7 @@ class Termination:
 
     def meets_constraints(self, at: PointMetrics) -> bool:
         """So nearly that a conflict is not worth looking for."""
-        return bool((at.values <= rounding_of(at))[1:].all())
+        return bool((at.values <= rounding_of(self.problem, at))[1:].all())
 
     def grade(self, at: PointMetrics) -> Grade:
         errors, allowed = self._errors(at), self.tolerances(at)
@@ -85,7 +86,7 @@ class Termination:
         problem, at, goal = self.problem, descent.incumbent, descent.goal
         aims = self.aims(at) * (BOUND_ONLY_AIM if self.bound_only else AIM)
         if goal.feasibility:
-            rounding = float((goal.penalty * rounding_of(at))[goal.penalty > 0].min())
+            rounding = float((goal.penalty * rounding_of(self.problem, at))[goal.penalty > 0].min())
             return Accuracy(rounding, VIOLATION_DIGITS, np.full(len(aims), np.inf), 0 * aims)
         prices = np.maximum(self.proof.multipliers, goal.penalty).clip(1e-300)
         curved = np.diff(problem.form.weights.indptr) > 0
@@ -93,7 +94,9 @@ class Termination:
             curved[function.all_rows] = False
         with np.errstate(over="ignore"):
             affordable = aims[0] / (max(1, np.count_nonzero(curved)) * prices)
-        margins = curved * np.minimum(MARGIN * affordable, MOST_MARGIN * at.magnitudes)
+        margins = curved * np.minimum(
+            MARGIN * affordable, MOST_MARGIN * magnitudes_of(problem, at).rows
+        )
         margins[0] = 0.0
         factor = self.share * (BOUND_ONLY_AIM if self.bound_only else AIM)
         floor = objective_floor(problem, at)
