@@ -245,8 +245,22 @@ class RandomProblem:
                     far = problem.status == "optimal" and any(
                         abs(v.value).max() > 1e4 for v in (x, t) if v.value is not None
                     )
-                    return ("unsure", None) if far else (problem.status, problem.value)
+                    if far or not self._borne_out(
+                        problem, constraints, objective or self.objective, x, t
+                    ):
+                        return "unsure", None
+                    return problem.status, problem.value
         return "unsure", None
+
+    def _borne_out(self, problem, constraints, objective, x, t):
+        """Whether plain arithmetic agrees with what CVXPY says of its own point."""
+        if problem.status != "optimal":
+            return True
+        x = np.zeros(self.size) if x.value is None else x.value.clip(self.x_set.get("lower"))
+        t = 0.0 if t.value is None else float(t.value)
+        errors = [abs(self.value(objective, x, t) - problem.value) / (1 + abs(problem.value))]
+        errors += [np.max(self.value(terms, x, t) - limit) for terms, _, limit in constraints]
+        return all(error <= SLACK for error in errors)
 
     def document(self):
         units = {"lower": self.x_unit, "upper": self.x_unit}

@@ -13,8 +13,10 @@ dependent, σ is tiny and nothing is proved. Where they are exactly so, r has no
 import numpy as np
 
 from tailbound.arrays import Array, Indices
+from tailbound.execution.streams import Stream
+from tailbound.oracles.evaluators import evaluators_of
 from tailbound.oracles.forms import MOST_COLUMNS, NULL, Spectrum, piece_forms, spectrum_of
-from tailbound.oracles.scaling import typical_subgradients
+from tailbound.oracles.scaling import scaling_of
 from tailbound.problem.intervals import times
 from tailbound.problem.model import Problem
 
@@ -25,6 +27,7 @@ FAR = 1e4  # times a variable's size, beyond which its bound is as good as none
 SIGNIFICANT = 1e-6  # of a slope's terms, that a form must make up to count among the multipliers'
 SAFETY = 10.0
 MOST_CHANGE = 1e-2  # δ, beyond which the multipliers say nothing
+NEIGHBOURS, NEARBY = 32, 1e-3  # points around x, and their distance as a share of its size
 REMEMBERED = 8  # spectra
 
 
@@ -41,7 +44,7 @@ def lowest(
     if not far.any() or np.isnan(plain):
         return plain
     needed = weights @ problem.form.weights
-    gross = gross + typical_subgradients(problem, near, needed)  # a cut's own terms may cancel
+    gross = gross + _nearby_slopes(problem, near, needed)
     reduced, base = cost.copy(), sum(ball.lowest(cost[ball.span]) for ball in domain.balls)
     for ball in domain.balls:
         reduced[ball.span] = 0.0
@@ -60,6 +63,29 @@ def lowest(
     forgiven = rest - SAFETY * change * size if change < MOST_CHANGE else -np.inf
     # A slope that rounds to zero proves no more than one that nearly does.
     return float(max(plain, forgiven) if np.isfinite((high - low)[columns]).all() else forgiven)
+
+
+def _nearby_slopes(problem: Problem, x: Array, needed: Array) -> Array:
+    """The size of the pieces' slopes around x. A cut's own slope may have cancelled, at a kink, at
+    a minimum or over scenarios. The median leaves out the side on which a function explodes."""
+
+    def draw(problem: Problem) -> tuple[list[Array], Array]:
+        rng = problem.rng(Stream.SCALING)
+        samples = problem.sample(rng, NEIGHBOURS).take(np.arange(NEIGHBOURS)[:, None])
+        half = rng.normal(size=(NEIGHBOURS // 2, len(x)))
+        return samples, NEARBY * np.vstack([half, -half])
+
+    samples, moves = problem.cached(_nearby_slopes, draw)
+    points = x + moves * (np.abs(x) + NEARBY * scaling_of(problem).scale)
+    total = np.zeros(len(x))
+    for piece in (piece for piece in problem.form.pieces if needed[piece.span].any()):
+        outcomes = evaluators_of(problem).each[piece].at(points.clip(*problem.domain.hull), samples)
+        seeds = np.tile(needed[piece.span], (NEIGHBOURS, 1, 1))
+        slopes = np.abs(outcomes.subgradient({piece.node: seeds}))
+        slopes = np.sort(np.where(slopes < np.inf, slopes, 0.0), axis=0)
+        middle = slopes[NEIGHBOURS // 2 - 1]
+        total += np.where(middle > 0, middle, slopes.mean(axis=0) * bool(piece.measure))
+    return total
 
 
 def _change(

@@ -50,6 +50,7 @@ class NewtonSettings:
     rounding: float = 1e-15
     level: float = 1e-14  # a slope along a variable with no near bound, as a share of its terms
     far: float = 1e4  # radii, beyond which a bound is as good as none
+    damping: float = 0.1
     diverged: float = 1e13  # radii, or times the first gap
 
 
@@ -102,7 +103,7 @@ class Solver:
         gap, reach = float(at.slacks @ at.duals), self.radius + np.abs(at.y)
         size = gap / pairs or abs(residuals.objective) + np.abs(residuals.gradient) @ reach or 1.0
         try:
-            program.factorise(at, size / (SETTINGS.far * reach) ** 2, self.check)
+            program.factorise(at, size * self._damping(reach), self.check)
         except Singular:
             return "stuck"
         aims, target, share = -at.slacks, 0.0, SETTINGS.to_boundary
@@ -119,6 +120,12 @@ class Solver:
             return "stuck"
         self._before, progress.at, progress.steps = at, moved, progress.steps + 1
         return self._assess()
+
+    def _damping(self, reach: Array) -> Array:
+        """Of μ: a proximal term. With one bound and no cost, the barrier would push without end."""
+        program = self.program
+        pushed = (np.isinf(program.lower) != np.isinf(program.upper)) * SETTINGS.damping
+        return np.asarray(pushed / (self.radius * reach) + (SETTINGS.far * reach) ** -2)
 
     def _centred(self, aims: Array, target: float) -> tuple[Iterate, Residuals | None]:
         program, at = self.program, self.progress.at
@@ -232,8 +239,20 @@ class Solver:
             return 0.0
         program = self.program
         held = np.bincount(program.bounded, self.progress.at.duals[program.box.span], program.size)
-        allowed = np.maximum(SETTINGS.level * self.residuals.gross, held / 2)
+        at, residuals = self.progress.at, self.residuals
+        size = abs(residuals.objective) or self.aim(0.0)
+        terms = residuals.gross + size / (self.radius + np.abs(at.y))
+        allowed = np.maximum(SETTINGS.level * terms, held / 2)
         return float((slopes[self.open] / allowed[self.open].clip(1e-300)).max())
+
+    def cleaned(self, at: Iterate, negligible: float) -> float:
+        """Visit the point with every share of a maximum that is this small set to zero, and give
+        the objective there."""
+        duals = at.duals.copy()
+        for node in self.program.maxima:
+            own = duals[node.span].reshape(node.arity, -1)
+            own[own < negligible * own.sum(axis=0)] = 0.0
+        return self.visit(replace(at, duals=duals)).objective
 
     def snapped(self) -> Array | None:
         """y with the variables that are going to their bounds put there, and the rest adjusted.

@@ -123,6 +123,7 @@ class Descent:
         if not state.goal.feasibility:
             needed = 2 * proposal.proof.multipliers * (proposal.proof.bound > -np.inf)
             state.penalty = np.maximum(state.goal.penalty, np.maximum(needed, proposal.penalty))
+        state.best_merit = min(state.best_merit, self.merit(state.incumbent.values))
         before, grew, state.crossed = state.incumbent, len(crossed) > len(state.crossed), crossed
         for at in measured[::-1]:
             closes = self.error(at, accuracy) <= 1

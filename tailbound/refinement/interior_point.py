@@ -28,6 +28,9 @@ from tailbound.refinement.working_set import Band
 PAUSE_SECONDS = 0.5  # for a checkpoint; where the pauses fall changes nothing
 INSIDE = 0.3  # of the way from its bounds to the middle, that the start is moved at least
 LEAST_GUESS = 5.0  # times the goal's penalty, shared among the rows: the least first multiplier
+# Multipliers on their way to zero leave a slope along a free variable. These shares count as zero,
+# in turn, until the bound is tight.
+NEGLIGIBLE = (0.0, 1e-13, 1e-10)
 SAFETY = 0.25  # of the gap that is wanted, to which the model is solved
 CHEAP_DIGITS = 1e-9  # of the value, to which it is solved anyway if it holds every row
 
@@ -73,8 +76,19 @@ class InteriorPoint:
         steps = [y for y in steps if y is not None][: None if task.working.whole else 1]
         points = [model.point(y) for y in steps]
         points = [_into(domain, x, model.radius[: domain.size]) for x in points]
-        solver.visit(best)
-        proof = _proof(task, model, model.point(best.y), model.multipliers(best))
+        proof: Proof | None = None
+        for negligible in NEGLIGIBLE:
+            objective = solver.cleaned(best, negligible)
+            multipliers = model.multipliers(best)
+            sizes = multipliers * task.scaling.units
+            multipliers *= sizes >= negligible * (
+                sizes.sum() + task.goal.weights @ task.scaling.units
+            )
+            found = _proof(task, model, model.point(best.y), multipliers)
+            proof = proof.or_better(found) if proof else found
+            if objective - proof.bound <= accuracy.gap(objective) or ending == "diverged":
+                break
+        assert proof is not None
         return Proposal(points, proof, settled=ending == "converged" and task.working.whole)
 
 

@@ -119,11 +119,12 @@ class Refinement:
     def _consider(self, at: PointMetrics, offered: bool) -> None:
         state, rules = self.state, self.termination
         near = state.feasibility or self.scaling.distance(at.x) < FAR
+        trusted = near or rules.proof.bound > -np.inf  # far out, rounding may be all there is
         if state.feasible is None and near and rules.meets_constraints(at):
             state.feasible = at
         if state.bound_only:
             state.answer = at if offered else state.answer
-        elif state.answer is None or rules.rank(at) < rules.rank(state.answer):
+        elif state.answer is None or (trusted and rules.rank(at) < rules.rank(state.answer)):
             state.answer = at
 
     def _judge(self, descent: Descent) -> None:
