@@ -45,6 +45,6 @@ def _figures(form: ClosedForm, x: Array) -> TermFigures:
 def _exceedances(problem: Problem, x: Array) -> Array:
     """A constraint need not have a closed form for these, so they are estimated."""
     count = min(EXCEEDANCE_DRAWS, max(256, 2 ** (EXCEEDANCE_CELLS // problem.width).bit_length()))
-    rows = stratified(problem, problem.rng(Stream.SCALING), count, np.zeros((0, 0))).rows
+    rows = stratified(problem, problem.rng(Stream.SCALING), count).rows
     metrics = TableOracle(Context(problem), rows).evaluate(x, full=True).metrics
     return metrics.exceedances if metrics else np.full(problem.row_count, np.nan)

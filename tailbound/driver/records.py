@@ -22,6 +22,7 @@ from tailbound.methods.validation import Candidate, Stage
 from tailbound.oracles.cuts import Cuts
 from tailbound.oracles.metrics import PointMetrics, TermFigures
 from tailbound.oracles.scaling import Scaling
+from tailbound.problem.sampling.mixture import Proposal
 from tailbound.refinement.cutting_planes import TrustRegion
 from tailbound.refinement.descent import DescentState
 from tailbound.refinement.loop import RefinementState
@@ -76,7 +77,8 @@ RECORDS = [
         "rounds at multipliers samples number training steps stage averaged runaways doubts drawn "
         "found first_error status",
     ),
-    record("candidate", Candidate, "stage at weights size moves directions"),
+    record("candidate", Candidate, "stage at weights size moves proposal"),
+    record("proposal", Proposal, "directions shifts"),
     record("stage", Stage, "candidate batches values bounds fringes figures exceedances"),
     record("cuts", Cuts, "width piece offset idle data columns lengths"),
     record(

@@ -11,3 +11,4 @@ class Stream(IntEnum):
     TRAINING = 3
     VALIDATION = 4
     CONSTANTS = 5
+    PILOT = 6

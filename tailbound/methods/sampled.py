@@ -22,11 +22,11 @@ from tailbound.methods.validation import (
     Stage,
     advance_stage,
     conclude,
-    directions_for,
     effort_power,
     least_samples,
     lopsided,
     power_of_two,
+    proposal_near,
     start_stage,
 )
 from tailbound.oracles.evaluators import evaluators_of
@@ -89,11 +89,11 @@ def draw_training(context: Context, number: int, count: int, x: Array) -> Scenar
     """About `count` scenarios, stratified for the losses near x."""
     problem, blocks = context.problem, []
     size = power_of_two(min(count, BLOCK_DRAWS, max(LEAST_TRAINING, BLOCK_VALUES / problem.width)))
-    directions = directions_for(problem, x)
+    proposal = proposal_near(problem, number, x)
     for index in range(round(count / size)):
         context.check()
         rng = problem.rng(Stream.TRAINING, number, index)
-        blocks.append(stratified(problem, rng, size, directions).rows)
+        blocks.append(stratified(problem, rng, size, proposal).rows)
     parts = zip(*([array for array, _ in block.parts] for block in blocks), strict=True)
     weights = [block.weights / len(blocks) for block in blocks if block.weights is not None]
     return scenarios_of(

@@ -23,13 +23,13 @@ from tailbound.errors import shorten
 from tailbound.execution.context import Context
 from tailbound.execution.streams import Stream
 from tailbound.oracles.evaluators import evaluators_of
-from tailbound.oracles.metrics import PointMetrics, TermFigures, metrics_from, spreads_of
+from tailbound.oracles.metrics import PointMetrics, TermFigures, metrics_from
 from tailbound.oracles.scaling import Scaling
 from tailbound.oracles.table import TableOracle
 from tailbound.problem.expressions.program import Program
 from tailbound.problem.model import Problem
-from tailbound.problem.sampling.directions import directions_at
-from tailbound.problem.sampling.mixture import Sample, stratified, unseen_probability
+from tailbound.problem.sampling.fitting import proposal_for
+from tailbound.problem.sampling.mixture import Proposal, Sample, stratified, unseen_probability
 from tailbound.problem.sampling.space import space_of
 from tailbound.refinement.choice import Choice
 from tailbound.refinement.relaxed import least_value
@@ -42,6 +42,7 @@ BATCH_CELLS = 12_000_000  # the most work on one pass over a batch
 WAVE_CELLS = 20_000_000  # the work between two checkpoints
 MOVES = 8  # that a batch may spend on its bound
 PLAIN_POWER, SOBOL_POWER = 2.0, 1.5  # errors fall as 1/√n, or between that and 1/n
+BOUND_SHARE = 0.1  # of the tolerance, by which that bound may fall short
 FRINGE_SHARE = 0.1  # of a row's tolerance, that its outermost strata may make
 LOPSIDED_SHARE = 0.75  # of a variance; one batch that makes more is too few to go by
 NEGLIGIBLE = 0.01  # of a tolerance: a margin so small may be lopsided
@@ -56,7 +57,7 @@ class Candidate:
     weights: Array  # of the rows in the Lagrangian; the objective's is 0 to test infeasibility
     size: int
     moves: int  # the most that a batch may spend on its bound
-    directions: Array  # along which the batches are stratified, beside the axes
+    proposal: Proposal  # from which the batches are drawn
 
 
 @dataclass
@@ -92,9 +93,10 @@ def power_of_two(size: float) -> int:
     return int(2 ** round(math.log2(size)))
 
 
-def directions_for(problem: Problem, x: Array) -> Array:
+def proposal_near(problem: Problem, number: int, x: Array) -> Proposal:
     """The bound is over the whole set, and a term that is zero at x may matter elsewhere."""
-    return directions_at(problem, np.array([x, next(points_across(problem))]))
+    points = np.array([x, next(points_across(problem))])
+    return proposal_for(problem, problem.rng(Stream.PILOT, number), points)
 
 
 def start_stage(
@@ -103,7 +105,7 @@ def start_stage(
     most = max(LEAST_BATCH, BATCH_CELLS // (1 + evaluators_of(problem).row_cost))
     size = power_of_two(min(most, samples / BATCHES))
     weights = np.append(weights[0], (weights * problem.random_rows)[1:])
-    candidate = Candidate(number, at, weights, size, MOVES, directions_for(problem, at.x))
+    candidate = Candidate(number, at, weights, size, MOVES, proposal_near(problem, number, at.x))
     return Stage(candidate, max(BATCHES, round(samples / max(size, most))))
 
 
@@ -130,7 +132,7 @@ def advance_stage(context: Context, scaling: Scaling, stage: Stage) -> int:
 
 def run_batch(problem: Problem, *, candidate: Candidate, index: int, scaling: Scaling) -> Batch:
     rng = problem.rng(Stream.VALIDATION, candidate.stage, index)
-    sample = stratified(problem, rng, candidate.size, candidate.directions)
+    sample = stratified(problem, rng, candidate.size, candidate.proposal)
     rows, x = sample.rows, candidate.at.x
     oracle = TableOracle(Context(problem), rows)
     choice = Choice(oracle, rough=True)
@@ -174,7 +176,6 @@ def _least_lagrangian(
     well, loosened by a whole standard deviation of their losses: dozens of standard errors.
     """
     problem = choice.problem
-    spreads = spreads_of(problem, candidate.at.figures)
     deviations = _deviations(problem, candidate.at)
     loose = np.where(deviations > 0, deviations, np.inf) if not problem.domain.bounded else np.inf
     limits = np.where(problem.random_rows, loose, 0.0)
@@ -185,9 +186,7 @@ def _least_lagrangian(
     wanted = (
         tolerances_of(problem, candidate.at)[0] if weights[0] else weights @ candidate.at.values
     )
-    small = 0.1 * float(
-        max(wanted, weights @ spreads / math.sqrt(BATCHES * candidate.size), 1e-300)
-    )
+    small = BOUND_SHARE * max(float(wanted), np.finfo(float).tiny)
     return least_value(choice, scaling, at, weights, limits, small, candidate.moves)
 
 

@@ -55,6 +55,8 @@ def test_given_constants_replace_the_derived_ones():
     plan = plan_of(constants={"C_F": 2, "C_G": [3], "D_G": 1, "P1": 10})
     assert approx([10, 16 * 5 / 0.49 + 2 * 1.5**2, 16 * 10 / 0.64]) == [plan.P1, plan.P2, plan.P3]
     assert set(plan.basis.values()) == {"given"}
+    assert plan.violation["cap"].basis == plan.suboptimality.basis == "given"
+    assert plan_of().violation["cap"].basis == "derived"
 
 
 def test_a_missing_dual_bound_covers_the_multiplier():
@@ -69,6 +71,29 @@ def test_unbounded_noise_is_estimated():
     plan = plan_of(NORMAL)
     assert plan.basis["C_F"] == plan.violation["cap"].basis == "estimated"
     assert approx(1, rel=0.05) == plan.constants.C_F  # E|x − w − ½| at x = −½
+
+
+def test_unbounded_noise_leaves_only_markovs_bound():
+    """A limit that the sampled points of the set all meet, though a corner breaks it by 20."""
+    signs = np.resize([1.0, -1.0], 40).tolist()
+    document = NORMAL | {
+        "variables": {"x": {"size": 40, "lower": -1, "upper": 1}},
+        "minimize": f"sum_squares(x - {signs})",
+        "subject_to": {"cap": f"cvar({signs} @ x + w, 0.9) <= 20"},
+    }
+    plan = plan_of(document, tolerance=1, chains=10_000)
+    bound = plan.violation["cap"]
+    assert (bound.rate, bound.chains_needed) == (0, None) and "Markov" in bound.note
+    assert bound.probability == plan.summed_violation.probability == approx(0.5, abs=0.01)
+    assert plan_of(document, tolerance=1, slack=30).violation["cap"].chains_needed == 1
+
+
+@pytest.mark.parametrize("text", ["mean(x + w) == 0", "mean([1, -1] * (x + w)) <= 0"])
+def test_a_bound_covers_all_rows_of_its_constraint(text):
+    plan = plan_of(PAPER | {"subject_to": {"both": text}}, chains=1)
+    mean = (plan.eta + sum(plan.constants.D_G) / 2) / math.sqrt(plan.iterations)
+    assert len(plan.constants.D_G) == 2
+    assert plan.violation["both"].probability == approx(mean / 0.01, rel=1e-9)
 
 
 def test_jacobi_promises_nothing():

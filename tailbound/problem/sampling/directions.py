@@ -21,13 +21,13 @@ STEP = 2.0  # from the middle, in standard deviations
 ALIKE = 0.97  # the cosine from which two directions count as one
 
 
-def directions_at(problem: Problem, points: Array) -> Array:
-    """Unit rows, for the variables at each of these points."""
+def directions_at(problem: Problem, points: Array) -> Array | None:
+    """Unit rows, for the variables at each of these points. None if the axes are enough."""
     space, nodes = space_of(problem), _pushed(problem)
     count, program = space.count, Program(nodes)
     found = np.zeros((0, count))
     if count < 2 or not nodes or count * (problem.width + program.width) > MOST_CELLS:
-        return found
+        return None
     unit, corner = np.eye(count), np.full((1, count), REACH)
     for x in points:
         for ends in (
@@ -40,7 +40,7 @@ def directions_at(problem: Problem, points: Array) -> Array:
                 for node in nodes:
                     if len(differences := upper[node][0] - lower[node][0]) == count:
                         found = _with_new(found, differences.T)
-    return found
+    return found if len(found) else None
 
 
 def _pushed(problem: Problem) -> list[Node]:

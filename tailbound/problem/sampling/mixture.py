@@ -1,18 +1,20 @@
 """A stratified importance sample: scrambled Sobol points, spread over a defensive mixture.
 
-Half of the draws follow almost the true law. In three further eighths each axis takes its wide
-law with probability ρ, so that about 1, 3 and 9 axes are rare at once. In the last eighth one of
-the given directions e takes it. With r the ratio of a wide density to the true one, and α each
-part's share of the draws, a draw's weight is by the balance heuristic
+    share   the draws                                        density, over the true one
+    1/4     follow almost the true law                       as below, with ρ near 0
+    1/8     three times: each axis is wide with chance ρ     Πⱼ (1 − ρ + ρ·rⱼ(zⱼ))
+    1/8     are wide along one of the directions e           the mean of r(eᵀz)
+    1/4     are moved by one of the shifts m                 the mean of exp(mᵀz − ‖m‖²/2)
 
-    1/w = Σₖ αₖ Πⱼ (1 − ρₖ + ρₖ rⱼ(zⱼ))  +  α · mean over e of r(eᵀz)
-
-So no weight is much above 2, and a rare event has many draws of small weight. The weights are
+Here r is the ratio of a wide density to the true one, and ρ makes about 1, 3 and 9 axes rare at
+once. By the balance heuristic, a draw's weight is 1 over the sum of share times density.
+So no weight is much above 4, and a rare event has many draws of small weight. The weights are
 then scaled to a sum of 1. That biases an estimate by at most its own standard deviation times the
 sum's, which is about 1/√draws or less.
 """
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy import special
@@ -23,47 +25,58 @@ from tailbound.problem.sampling.axes import RAREST, REACH, wide_ratio
 from tailbound.problem.sampling.space import NormalSpace, space_of
 from tailbound.problem.scenario_set import ScenarioSet, scenarios_of
 
-EIGHTHS = (4, 1, 1, 1, 1)  # of the draws, for each part
-WIDE_AXES = (0.1, 1.0, 3.0, 9.0, 1.0)  # the mean count in each; directions replace the last part
-# Each ρ is scaled by a random factor from this to 1. Otherwise a jump would cut the same stratum
-# at the same place in every batch, and their scatter could miss the error that it causes.
-LEAST_FACTOR = 0.5, 0.8, 0.8, 0.8, 0.8
+EIGHTHS = (2, 2, 1, 1, 1, 1)  # of the draws; the first is for the shifts, the last for directions
+WIDE_AXES = (0.1, 0.1, 1.0, 3.0, 9.0, 1.0)  # the mean count in each part that has neither
+SHIFTS = 8  # a power of two, so that each gets a balanced run of points
+# Each sample scales ρ by a random factor, and disturbs the shifts. Otherwise a jump would cut the
+# same stratum at the same place in every batch, and their scatter could miss the error it causes.
+LEAST_FACTOR, DISTURBANCE = 0.7, 0.1
 SOBOL_AXES = 256  # further axes take a Latin hypercube
 FRINGE = 0.6  # the depth of an axis's outermost stratum: at full reach, from 10⁻¹³ outward
 LEAST_WEIGHT = 1e-40  # lighter draws are dropped, since their values can overflow
 
 
 @dataclass(frozen=True)
+class Proposal:
+    """Rows in the space of the axes."""
+
+    directions: Array | None = None  # of length 1
+    shifts: Array | None = None
+
+
+@dataclass(frozen=True)
 class Sample:
     rows: ScenarioSet
-    fringe: ScenarioSet  # those of its draws that are in the outermost stratum of some axis
+    z: Array  # their coordinates on the axes
+    fringe: ScenarioSet  # those that are in the outermost stratum of some axis
 
 
-def stratified(problem: Problem, rng: np.random.Generator, count: int, directions: Array) -> Sample:
-    """`count` is a power of two, and at least 8."""
+def stratified(
+    problem: Problem, rng: np.random.Generator, count: int, proposal: Proposal = Proposal()
+) -> Sample:
+    """`count` is a power of two, and at least 32."""
     space = space_of(problem)
     if not space.count:
-        return Sample(problem.sample(rng, count), ScenarioSet([], 0))
+        return Sample(problem.sample(rng, count), np.zeros((count, 0)), ScenarioSet([], 0))
     sizes = [count // 8 * each for each in EIGHTHS]
-    parts = _uniforms(rng, sizes, space.count + 1)
-    rates = np.minimum(1, np.array(WIDE_AXES) / space.count) * rng.uniform(LEAST_FACTOR, 1)
-    if len(directions):
-        rates = rates[:-1]
-    drawn = [_widened(space, part[:, :-1], rate) for part, rate in zip(parts, rates, strict=False)]
-    if len(directions):
-        drawn.append(_along(rng, parts[-1], directions))
-    z = np.concatenate(drawn)
+    factors = rng.uniform(LEAST_FACTOR, 1, len(sizes))
+    rates = np.minimum(1, np.array(WIDE_AXES) / space.count) * factors
+    parts: list[_Part] = [_Widened(space, rate) for rate in rates]
+    if proposal.shifts is not None:
+        nudge = rng.normal(0, DISTURBANCE / np.sqrt(space.count), proposal.shifts.shape)
+        parts[0] = _Shifted(proposal.shifts + nudge)
+    if proposal.directions is not None:
+        parts[-1] = _Along(proposal.directions, rng.random())
+    uniforms = _uniforms(rng, sizes, space.count + 1)
+    z = np.concatenate([part.draw(each) for part, each in zip(parts, uniforms, strict=True)])
     ratios = space.ratio(z)
     with np.errstate(over="ignore"):
-        densities = [(1 - rate + rate * ratios).prod(axis=1) for rate in rates]
-        if len(directions):
-            densities.append(wide_ratio(z @ directions.T).mean(axis=1))
-        weights = 1 / (np.array(sizes) @ np.array(densities))
+        weights = 1 / (np.array(sizes) @ np.array([part.density(z, ratios) for part in parts]))
     kept = weights > LEAST_WEIGHT
     z, weights = z[kept], weights[kept] / weights.sum()
     values, far = space.values(z, rng), (np.abs(z) > space.reaches - FRINGE).any(axis=1)
     fringe = ScenarioSet([(v[far], slice(None)) for v in values], int(far.sum()), weights[far])
-    return Sample(scenarios_of(values, len(z), weights), fringe)
+    return Sample(scenarios_of(values, len(z), weights), z, fringe)
 
 
 def _uniforms(rng: np.random.Generator, sizes: list[int], axes: int) -> list[Array]:
@@ -83,17 +96,53 @@ def _normal(uniform: Array) -> Array:
     return np.asarray(special.ndtri(uniform.clip(RAREST, 1 - RAREST)))
 
 
-def _widened(space: NormalSpace, uniform: Array, rate: float) -> Array:
-    wide = space.wide(np.minimum(uniform / rate, 1.0))
-    return np.where(uniform < rate, wide, _normal((uniform - rate) / (1 - rate)))
+class _Part(Protocol):
+    def draw(self, uniform: Array) -> Array:
+        """From one column more than there are axes."""
+
+    def density(self, z: Array, ratios: Array) -> Array:
+        """Over the true one. `ratios` are those of each axis's wide law."""
 
 
-def _along(rng: np.random.Generator, uniform: Array, directions: Array) -> Array:
-    """Each direction takes a run of the points, from a random start."""
-    places = np.arange(len(uniform)) / len(uniform) + rng.random()
-    units = directions[(places * len(directions)).astype(np.intp) % len(directions)]
-    z, distances = _normal(uniform[:, 1:]), REACH * (2 * uniform[:, :1] - 1)
-    return np.asarray(z + (distances - (z * units).sum(axis=1, keepdims=True)) * units)
+@dataclass(frozen=True)
+class _Widened:
+    space: NormalSpace
+    rate: float
+
+    def draw(self, uniform: Array) -> Array:
+        uniform, rate = uniform[:, :-1], self.rate
+        wide = self.space.wide(np.minimum(uniform / rate, 1.0))
+        return np.where(uniform < rate, wide, _normal((uniform - rate) / (1 - rate)))
+
+    def density(self, z: Array, ratios: Array) -> Array:
+        return np.asarray((1 - self.rate + self.rate * ratios).prod(axis=1))
+
+
+@dataclass(frozen=True)
+class _Shifted:
+    shifts: Array
+
+    def draw(self, uniform: Array) -> Array:
+        return _normal(uniform[:, :-1]) + self.shifts.repeat(len(uniform) // SHIFTS, axis=0)
+
+    def density(self, z: Array, ratios: Array) -> Array:
+        halves = (self.shifts * self.shifts).sum(axis=1, keepdims=True) / 2
+        return np.asarray(np.exp(self.shifts @ z.T - halves).mean(axis=0))
+
+
+@dataclass(frozen=True)
+class _Along:
+    directions: Array
+    start: float  # uniform; from there each direction takes a run of the points
+
+    def draw(self, uniform: Array) -> Array:
+        places, count = np.arange(len(uniform)) / len(uniform) + self.start, len(self.directions)
+        units = self.directions[(places * count).astype(np.intp) % count]
+        z, distances = _normal(uniform[:, 1:]), REACH * (2 * uniform[:, :1] - 1)
+        return np.asarray(z + (distances - (z * units).sum(axis=1, keepdims=True)) * units)
+
+    def density(self, z: Array, ratios: Array) -> Array:
+        return np.asarray(wide_ratio(self.directions @ z.T).mean(axis=0))
 
 
 def unseen_probability(problem: Problem, draws: int) -> float:
@@ -104,7 +153,7 @@ def unseen_probability(problem: Problem, draws: int) -> float:
     """
     space = space_of(problem)
     plain = min(1.0, -np.log1p(-problem.options.confidence) / max(draws, 1))
-    each_row = min(1.0, sum(WIDE_AXES[1:-1]) / (3 * max(space.count, 1))) / 8 / space.rows.count
+    each_row = min(1.0, sum(WIDE_AXES[2:-1]) / (3 * max(space.count, 1))) / 8 / space.rows.count
     if space.opaque or (space.rows.parts and each_row < plain):
-        return float(plain * (8 / EIGHTHS[0] if space.count else 1))
+        return float(plain * (8 / EIGHTHS[1] if space.count else 1))
     return float(special.ndtr(-space.reaches.min(initial=REACH)))

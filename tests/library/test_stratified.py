@@ -1,0 +1,60 @@
+"""The weighted samples, against known probabilities of rare events."""
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy import stats
+
+from solving import build
+from tailbound.methods.validation import proposal_near
+from tailbound.problem.sampling.mixture import stratified
+from tailbound.tables.read import table_from
+
+
+def law(name, **parameters):
+    return {"distribution": name, **parameters}
+
+
+def estimate(random, loss, table=None):
+    """Of the loss's mean."""
+    document = {"variables": {"x": {}}, "random": {"e": random}, "minimize": f"mean({loss} + x)"}
+    if table is not None:
+        document["scenarios"] = {"file": "given"}
+    problem, x = build(document, table, refine=False), np.zeros(1)
+    proposal = proposal_near(problem, 1, x)
+    rows = stratified(problem, np.random.default_rng(0), 2**14, proposal).rows
+    assert rows.weights.sum() == approx(1) and rows.weights.max() < 4.2 / 2**14
+    return rows.weights @ rows.values_of(problem.terms[0].loss, x)[:, 0]
+
+
+def above(text, edge):
+    """Nearly the event's indicator, and exactly so for whole numbers."""
+    return f"minimum(1e6 * pos({text} - {edge}), 1)"
+
+
+STUDENT = law("multivariate_t", shape=np.eye(3).tolist(), df=4)
+EVENTS = [
+    (law("gumbel_r"), above("-e", 3), stats.gumbel_r.cdf(-3)),
+    (law("uniform"), above("1e9 * e", 1e9 - 1), 1e-9),
+    (law("geom", p=0.2), above("e", 90), 0.8**90),
+    (law("binom", n=10**9, p=1e-8), above("e", 35), stats.binom.sf(35, 10**9, 1e-8)),
+    (law("bernoulli", p=1 - 2**-30), "1 - e", 2**-30),
+    (law("bernoulli", p=1e-4, size=50), above("sum(e)", 2), stats.binom.sf(2, 50, 1e-4)),
+    (law("bernoulli", p=1e-4, size=100), "e[3] * e[70]", 1e-8),
+    (law("normal", size=50), above("abs(sum(e))", 42), 2 * stats.norm.sf(42 / 50**0.5)),
+    (law("normal", size=3), "*".join(above(f"e[{k}]", 3) for k in range(3)), stats.norm.sf(3) ** 3),
+    (STUDENT, above("sum(e)", 300), stats.t.sf(300 / 3**0.5, 4)),
+]
+
+
+@pytest.mark.parametrize(("random", "event", "probability"), EVENTS)
+def test_a_rare_event_has_its_probability(random, event, probability):
+    assert estimate(random, event) == approx(probability, rel=0.2, abs=0)
+
+
+def test_one_outlying_row_of_a_long_table():
+    values = np.random.default_rng(0).random(200_000)
+    values[77_777] = 1e9
+    assert estimate({"column": "a"}, "e", table_from({"a": values})) == approx(
+        values.mean(), rel=0.01
+    )
