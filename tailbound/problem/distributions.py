@@ -51,6 +51,8 @@ class Univariate(Law):
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         shapes = [s[0] if (s == s[0]).all() else s for s in self.shapes]
+        if not self.continuous:  # NumPy takes a count only as an integer
+            shapes = [s.astype(int) if (s == s.astype(int)).all() else s for s in shapes]
         standard = family(self.family).rvs(*shapes, size=(count, self.size), random_state=rng)
         return np.asarray(self.loc + self.scale * standard, float)
 

@@ -16,6 +16,8 @@ SOURCES = {
     "shapes": {"distribution": "beta", "a": [2, 0.7], "b": 3, "scale": [1, 5]},
     "normal": {"distribution": "normal", "loc": [1, -4]},
     "poisson": {"distribution": "poisson", "mu": 3},
+    "binomial": {"distribution": "binom", "n": [5, 40], "p": 0.3},
+    "urn": {"distribution": "hypergeom", "M": 30, "n": 12, "N": 6},
     "t": {"distribution": "multivariate_t", "loc": [1, 2], "shape": [[1, 0.5], [0.5, 4]], "df": 5},
     "table": {"column": "a"},
 }
@@ -24,6 +26,8 @@ MARGINS = {
     "shapes": [stats.beta(2, 3), stats.beta(0.7, 3, scale=5)],
     "normal": [stats.norm(1), stats.norm(-4)],
     "poisson": [stats.poisson(3)],
+    "binomial": [stats.binom(5, 0.3), stats.binom(40, 0.3)],
+    "urn": [stats.hypergeom(30, 12, 6)],
     "t": [stats.t(5, 1), stats.t(5, 2, 2)],
     "table": [stats.rv_discrete(values=([1, 3], [0.2, 0.8]))],
 }

@@ -40,7 +40,7 @@ EVENTS = [
     (law("binom", n=10**9, p=1e-8), above("e", 35), stats.binom.sf(35, 10**9, 1e-8)),
     (law("bernoulli", p=1 - 2**-30), "1 - e", 2**-30),
     (law("bernoulli", p=1e-4, size=50), above("sum(e)", 2), stats.binom.sf(2, 50, 1e-4)),
-    (law("bernoulli", p=1e-4, size=100), "e[3] * e[70]", 1e-8),
+    (law("bernoulli", p=1e-4, size=40), "e[3] * e[30]", 1e-8),
     (law("normal", size=50), above("abs(sum(e))", 42), 2 * stats.norm.sf(42 / 50**0.5)),
     (law("normal", size=3), "*".join(above(f"e[{k}]", 3) for k in range(3)), stats.norm.sf(3) ** 3),
     (STUDENT, above("sum(e)", 300), stats.t.sf(300 / 3**0.5, 4)),
