@@ -1,6 +1,6 @@
-"""How often the statistical certificate's limits all hold, on problems with closed forms.
+"""How often the statistical certificate's limits all hold, on problems whose truth is known.
 
-python -m benchmarks.coverage [--seeds 200]
+python -m benchmarks.coverage [--seeds 24] [--first 0]
 """
 
 import argparse
@@ -15,23 +15,30 @@ import tailbound
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 from closed_forms import CASES
+from rare_events import CHANCES, FAMILIES, reserve
 
 CONFIDENCE = 0.95
+ALARM = 0.01  # a family fails if so few successes are this unlikely at the stated confidence
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=200)
-    seeds = parser.parse_args().seeds
-    print("| Problem | Optimal | All limits hold | Median samples |\n|---|---|---|---|")
+    parser.add_argument("--seeds", type=int, default=24, help="runs of each family")
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    arguments = parser.parse_args()
+    seeds = range(arguments.first, arguments.first + arguments.seeds)
+    families = {name: [case] for name, case in CASES.items()}
+    families |= {name: [reserve(name, chance) for chance in CHANCES] for name in FAMILIES}
+    print("| Family | `optimal` | All limits hold | Median samples |\n|---|---|---|---|")
     too_low = False
-    for name, case in CASES.items():
-        results = [tailbound.solve(case.document, seed=seed) for seed in range(seeds)]
-        optimal = sum(result.status == "optimal" for result in results)
-        covered = sum(case.covered(result) for result in results)
-        samples = statistics.median(result.samples for result in results)
-        print(f"| {name} | {optimal} | {covered} of {seeds} | {samples:,.0f} |", flush=True)
-        too_low |= stats.binom.cdf(covered, seeds, CONFIDENCE) < 0.01
+    for name, cases in families.items():
+        runs = [(cases[seed % len(cases)], seed) for seed in seeds]
+        ends = [(case, tailbound.solve(case.document, seed=seed, workers=1)) for case, seed in runs]
+        optimal = sum(result.status == "optimal" for _, result in ends)
+        covered = sum(case.covered(result) for case, result in ends)
+        samples = statistics.median(result.samples for _, result in ends)
+        print(f"| {name} | {optimal} | {covered} | {samples:,.0f} |", flush=True)
+        too_low |= stats.binom.cdf(covered, len(seeds), CONFIDENCE) < ALARM
     return int(too_low)
 
 
