@@ -106,7 +106,7 @@ def with_tails(objective):
     "term",
     [
         "mean(exp(-mild * x))",
-        "mean(exp(size * x))",
+        "mean(exp(size) * x)",
         "mean(exp(z**2) * x)",
         "mean(wild * x)",
         "mean(-abs(t[0]) ** 1.5 * x)",
@@ -154,7 +154,7 @@ def test_a_capped_value_is_solved_as_the_refusal_advises():
 
 
 @pytest.mark.parametrize(
-    "objective", ["mean(1e-60 * exp(2 * e * x)) - x", "mean(1e-14 * exp(8 * abs(z)) * x) - x"]
+    "objective", ["mean(1e-12 * exp(1.05 * e * x)) - x", "mean(1e-14 * exp(8 * abs(z)) * x) - x"]
 )
 def test_no_limit_is_given_where_the_far_tail_decides(objective):
     result = solve(with_tails(objective))
