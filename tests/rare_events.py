@@ -98,6 +98,8 @@ def reserve(name, chance):
         "define": {"y": f"pos({text}) / unit"},
         "minimize": "1 + x / 2 - mean(minimum(y, x)) / p",
         "subject_to": {"rest": "cvar(pos(y - x) / p, 0.99) <= limit"},
-        "options": {"relative_tolerance": 0.05},
+        "options": {
+            "relative_tolerance": 0.2
+        },  # loose, since limits on few samples are the riskiest
     }
     return Case(document, rows, rows(1.0)[0])

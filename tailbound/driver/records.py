@@ -78,7 +78,7 @@ RECORDS = [
         "found first_error status",
     ),
     record("candidate", Candidate, "stage at weights size moves proposal"),
-    record("proposal", Proposal, "directions shifts"),
+    record("proposal", Proposal, "directions shifts scales"),
     record("stage", Stage, "candidate batches values bounds fringes figures exceedances"),
     record("cuts", Cuts, "width piece offset idle data columns lengths"),
     record(

@@ -1,7 +1,7 @@
 # Three assets of Rockafellar and Uryasev: the least CVaR that meets a return target
 #
 # Monthly returns are jointly normal, so the answer is known in closed form: a CVaR of 0.1159.
-# With a distribution in place of a table, the certificate is statistical.
+# Tailbound uses that closed form, so it needs no samples and its certificate is exact.
 name: three assets
 variables:
   x: {size: 3, lower: 0, sum: 1, labels: [S&P 500, Bonds, Small caps]}

@@ -39,6 +39,7 @@ from tailbound.refinement.loop import Refinement, RefinementState, certified_poi
 from tailbound.results import Status
 
 TRAINING_CELLS = 40_000_000  # the most work on one pass over a training sample
+TRAINING_SIZE = 0.25  # as a share of the samples that test its answer
 LEAST_TRAINING = 4096  # draws, however wide each is
 BLOCK_DRAWS = 2**17  # the most that are stratified together
 BLOCK_VALUES = 2**21  # and the most random values among them
@@ -172,7 +173,7 @@ class Sampled:
 
     def _train(self) -> None:
         state, scaling = self.state, self.state.rounds.scaling
-        count = int(min(self._most, state.samples / 2))
+        count = int(min(self._most, state.samples * TRAINING_SIZE))
         if state.training is None:
             bound_only, noise = not self.problem.options.refine, TRAINING_NOISE / count
             state.training, state.steps = RefinementState(bound_only, TRAINING_SHARE, noise), 0

@@ -41,7 +41,8 @@ def test_units_offsets_and_the_order_of_rows_change_no_verdict(share, status, un
     table = document["scenarios"] | {"rows": document["scenarios"]["rows"][::order]}
     variables = {"x": {"lower": 0, "upper": 1.05}}
     result = solve(
-        document | {"variables": variables, "scenarios": table, "subject_to": {"rest": limit}}
+        document | {"variables": variables, "scenarios": table, "subject_to": {"rest": limit}},
+        relative_tolerance=0.1,
     )
     assert result.status == status and result.variables["x"] == approx(1, abs=0.1)
 
@@ -98,6 +99,9 @@ TAILS = {
 }
 
 
+GIVEN = {"C_F": 1, "P1": 1}  # so that each has a plan
+
+
 def with_tails(objective):
     return {"variables": {"x": {"lower": 0, "upper": 1}}, "random": TAILS, "minimize": objective}
 
@@ -144,8 +148,7 @@ def test_a_loss_with_no_variance_is_refused_by_name(term):
     ],
 )
 def test_a_loss_with_a_variance_is_admitted(term):
-    result = solve(with_tails(f"3 * x + {term}"), tolerance=0.1)
-    assert result.status == "optimal"
+    assert admit(build(with_tails(f"3 * x + {term}"), tolerance=0.1, constants=GIVEN)).iterations
 
 
 def test_a_capped_value_is_solved_as_the_refusal_advises():

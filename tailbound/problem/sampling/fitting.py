@@ -1,8 +1,8 @@
 """Fit the shifted part of the mixture to the losses at a point, by the cross-entropy method.
 
 The estimate of E φ(h − u) varies least under a density in proportion to |φ(h − u)| times the true
-one. A pilot sample is weighted so, and the means of equally likely unit normal laws are fitted to
-it by expectation and maximisation. The fit decides only the variance: any shifts give the right
+one. A pilot sample is weighted so, and a few equally likely normal laws N(m, s²I) are fitted to
+it by expectation and maximisation. The fit decides only the variance: any laws give the right
 weights.
 """
 
@@ -14,14 +14,15 @@ from scipy import special
 from tailbound.arrays import Array
 from tailbound.problem.model import Problem
 from tailbound.problem.sampling.directions import directions_at
-from tailbound.problem.sampling.mixture import SHIFTS, Proposal, stratified
+from tailbound.problem.sampling.mixture import SHIFTS, Proposal, log_ratios, stratified
 from tailbound.problem.sampling.space import space_of
 from tailbound.problem.scenario_set import ScenarioSet
 
-PILOTS = 2  # samples, each drawn with the shifts from the one before
-PILOT_DRAWS = 8192
+PILOTS = 3  # samples, each drawn with the shifts from the one before
+PILOT_DRAWS = 4096
 MOST_AXES = 256  # beyond which a pilot is too small to tell a shift from noise
-FIT_STEPS = 8
+FIT_STEPS = 6  # of expectation and maximisation
+LEAST_SCALE = 0.8  # a narrower law would rest on the pilot's luck
 MOST_ELEMENTS = 32  # of a vector term that are looked at, evenly spaced
 
 
@@ -33,7 +34,7 @@ def proposal_for(problem: Problem, rng: np.random.Generator, points: Array) -> P
         with np.errstate(all="ignore"):
             shares = _influence(problem, pilot.rows, points[0])
         if shares.any():
-            proposal = Proposal(proposal.directions, _means(rng, pilot.z, shares / shares.sum()))
+            proposal = Proposal(proposal.directions, *_fit(rng, pilot.z, shares / shares.sum()))
     return proposal
 
 
@@ -51,15 +52,17 @@ def _influence(problem: Problem, rows: ScenarioSet, x: Array) -> Array:
     return total
 
 
-def _means(rng: np.random.Generator, z: Array, shares: Array) -> Array:
-    """A coordinate within √(2 log axes) standard errors of zero is taken for noise."""
-    means = z[rng.choice(len(z), SHIFTS, p=shares)]
-    z, shares = z[shares > 0], shares[shares > 0]
+def _fit(rng: np.random.Generator, z: Array, shares: Array) -> tuple[Array, Array]:
+    """A mean within √(2 log axes) standard errors of zero is taken for noise."""
+    means, scales = z[rng.choice(len(z), SHIFTS, p=shares)], np.ones((SHIFTS, 1))
+    z, shares, axes = z[shares > 0], shares[shares > 0], z.shape[1]
     for _ in range(FIT_STEPS):
-        owned = special.softmax(z @ means.T - (means * means).sum(axis=1) / 2, axis=1)
-        owned = owned * shares[:, None] + np.finfo(float).tiny
-        owned /= owned.sum(axis=0)
-        means = owned.T @ z
-        noise = 2 * math.log(z.shape[1]) * (owned * owned).sum(axis=0)[:, None]
-        means *= means * means > noise
-    return np.asarray(means)
+        owned = special.softmax(log_ratios(z, means, scales), axis=0) * shares
+        owned += np.finfo(float).tiny
+        owned /= owned.sum(axis=1, keepdims=True)
+        found = owned @ z
+        noise = 2 * math.log(axes) * (owned * owned).sum(axis=1, keepdims=True)
+        means = found * (found * found > noise)
+        squares = owned @ (z * z) - 2 * means * found + means * means
+        scales = np.sqrt(squares.mean(axis=1, keepdims=True).clip(LEAST_SCALE**2))
+    return means, scales

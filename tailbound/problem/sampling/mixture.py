@@ -4,7 +4,7 @@
     1/4     follow almost the true law                       as below, with ρ near 0
     1/8     three times: each axis is wide with chance ρ     Πⱼ (1 − ρ + ρ·rⱼ(zⱼ))
     1/8     are wide along one of the directions e           the mean of r(eᵀz)
-    1/4     are moved by one of the shifts m                 the mean of exp(mᵀz − ‖m‖²/2)
+    1/4     follow one of the fitted laws N(m, s²I)          the mean of their densities over φ(z)
 
 Here r is the ratio of a wide density to the true one, and ρ makes about 1, 3 and 9 axes rare at
 once. By the balance heuristic, a draw's weight is 1 over the sum of share times density.
@@ -42,6 +42,7 @@ class Proposal:
 
     directions: Array | None = None  # of length 1
     shifts: Array | None = None
+    scales: Array | None = None  # a column, with the standard deviation around each shift
 
 
 @dataclass(frozen=True)
@@ -62,9 +63,9 @@ def stratified(
     factors = rng.uniform(LEAST_FACTOR, 1, len(sizes))
     rates = np.minimum(1, np.array(WIDE_AXES) / space.count) * factors
     parts: list[_Part] = [_Widened(space, rate) for rate in rates]
-    if proposal.shifts is not None:
+    if proposal.shifts is not None and proposal.scales is not None:
         nudge = rng.normal(0, DISTURBANCE / np.sqrt(space.count), proposal.shifts.shape)
-        parts[0] = _Shifted(proposal.shifts + nudge)
+        parts[0] = _Shifted(proposal.shifts + nudge, proposal.scales)
     if proposal.directions is not None:
         parts[-1] = _Along(proposal.directions, rng.random())
     uniforms = _uniforms(rng, sizes, space.count + 1)
@@ -121,13 +122,21 @@ class _Widened:
 @dataclass(frozen=True)
 class _Shifted:
     shifts: Array
+    scales: Array
 
     def draw(self, uniform: Array) -> Array:
-        return _normal(uniform[:, :-1]) + self.shifts.repeat(len(uniform) // SHIFTS, axis=0)
+        own = np.arange(len(uniform)) * SHIFTS // len(uniform)
+        return np.asarray(self.shifts[own] + self.scales[own] * _normal(uniform[:, :-1]))
 
     def density(self, z: Array, ratios: Array) -> Array:
-        halves = (self.shifts * self.shifts).sum(axis=1, keepdims=True) / 2
-        return np.asarray(np.exp(self.shifts @ z.T - halves).mean(axis=0))
+        return np.asarray(np.exp(log_ratios(z, self.shifts, self.scales)).mean(axis=0))
+
+
+def log_ratios(z: Array, shifts: Array, scales: Array) -> Array:
+    """Laws × draws: ‖z‖²/2 − ‖z − m‖²/(2s²) − axes · log s."""
+    squares = np.einsum("ij,ij->i", z, z)
+    distances = squares - 2 * shifts @ z.T + (shifts * shifts).sum(axis=1, keepdims=True)
+    return np.asarray((squares - distances / scales**2) / 2 - z.shape[1] * np.log(scales))
 
 
 @dataclass(frozen=True)
