@@ -6,17 +6,18 @@ through any expression. A CVaR looks only at its upper tail.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from tailbound.arrays import Array
+from tailbound.arrays import Array, Mask
 from tailbound.errors import invalid, shorten
 from tailbound.execution.streams import Stream
 from tailbound.kernels.projections import project
 from tailbound.problem.distributions import Elliptical, Univariate, far_tails
 from tailbound.problem.expressions.node import Node, Random, in_order
 from tailbound.problem.expressions.nonlinear import Elementwise
-from tailbound.problem.far_tails import lacks_moment
+from tailbound.problem.far_tails import Ladder, lacks_moment
 from tailbound.problem.model import Problem, Term
 from tailbound.problem.sampling.axes import REACH
 from tailbound.problem.sampling.space import space_of
@@ -68,32 +69,72 @@ def points_across(problem: Problem) -> Iterator[Array]:
 
 
 def _heavy_source(problem: Problem, term: Term, x: Array, order: int) -> Source | None:
-    ends = np.array(term.loss.bounds)
     with np.errstate(all="ignore"):
-        endless = ~np.isfinite(term.measure.disutility(ends)).all(axis=0)
+        endless = ~np.isfinite(term.measure.disutility(np.array(term.loss.bounds))).all(axis=0)
     if term.exact or not endless.any():
         return None
     nodes, held = in_order([term.loss]), problem.cached(_settings, _settings)
     for index in (node.op.source for node in nodes if isinstance(node.op, Random)):
-        source = problem.sources[index]
         for setting in range(SETTINGS):
-            base = [values[setting : setting + 1] for values in held]
-            if (rays := _rays(source, base[index][0])) is None:
-                break
-            far, logs = rays
-            flat = np.vstack([base[index], *far])
-            samples = [np.broadcast_to(b, (len(flat), b.shape[1])) for b in base]
-            rows = scenarios_of([*samples[:index], flat, *samples[index + 1 :]], len(flat))
-            with np.errstate(all="ignore"):
-                losses = rows.values_of(term.loss, x)[:, endless]
-                sizes = np.abs(term.measure.disutility(losses[1:] - losses[0]))
-            if lacks_moment(sizes.reshape(2, len(logs[0]), -1), logs[..., None], order).any():
-                return source
-            if isinstance(source, Elliptical) or getattr(source, "continuous", False):
-                signs = (np.sign(rows.values_of(root, x)) for root in _poles(nodes, order))
-                if any((each.min(axis=0) * each.max(axis=0) < 0).any() for each in signs):
-                    return source
+            probe = _Probe(term, x, [values[setting] for values in held], index, endless)
+            rays = list(_rays(problem.sources[index], probe.held[index]))
+            if rays and (probe.grows(rays, order) or probe.crosses(rays, _poles(nodes, order))):
+                return problem.sources[index]
     return None
+
+
+@dataclass(frozen=True)
+class _Ray:
+    """A source's values are origin + step × direction, for each step of the ladder."""
+
+    origin: Array
+    direction: Array
+    ladder: Ladder
+    continuous: bool
+
+    def points(self, first: int = -2) -> Array:
+        return self.origin + self.ladder.values[first:, None] * self.direction
+
+
+@dataclass(frozen=True)
+class _Probe:
+    term: Term
+    x: Array
+    held: list[Array]  # each source's values
+    index: int  # of the source that moves
+    elements: Mask  # of the loss, that have no bound
+
+    def grows(self, rays: list[_Ray], order: int) -> bool:
+        sizes = self._sizes([ray.points() for ray in rays]).reshape(len(rays), 2, -1)
+        for ray, pair in zip(rays, sizes, strict=True):
+            logs = ray.ladder.logs
+            if not np.isfinite(pair).all():  # perhaps only on the way, as in log(1 + exp(e))
+                pair = self._sizes([ray.points(0)])
+                sound = int(np.isfinite(pair).all(axis=1).argmin())
+                if sound < 2:
+                    continue  # a sample overflows too, and its error names the expression
+                pair, logs = pair[:sound], logs[:sound]
+            if lacks_moment(pair, logs, order).any():
+                return True
+        return False
+
+    def crosses(self, rays: list[_Ray], nodes: Iterator[Node]) -> bool:
+        """Whether one of the nodes passes through zero."""
+        points = [ray.points() for ray in rays if ray.continuous]
+        signs = (np.sign(self._values(node, points)) for node in nodes)
+        return any((each.min(axis=0) * each.max(axis=0) < 0).any() for each in signs)
+
+    def _values(self, node: Node, points: list[Array]) -> Array:
+        """With everything held, and then at each point."""
+        moved = np.vstack([self.held[self.index], *points])
+        samples = [np.broadcast_to(each, (len(moved), len(each))) for each in self.held]
+        samples[self.index] = moved
+        return scenarios_of(samples, len(moved)).values_of(node, self.x)
+
+    def _sizes(self, points: list[Array]) -> Array:
+        losses = self._values(self.term.loss, points)[:, self.elements]
+        with np.errstate(all="ignore"):
+            return np.asarray(np.abs(self.term.measure.disutility(losses[1:] - losses[0])))
 
 
 def _settings(problem: Problem) -> list[Array]:
@@ -105,24 +146,19 @@ def _settings(problem: Problem) -> list[Array]:
     return space.values(z, rng)
 
 
-def _rays(source: Source, held: Array) -> tuple[Array, Array] | None:
-    """Pairs of far values, 2 × rays × elements, and the logarithms of their probabilities."""
-    chosen = np.unique(np.linspace(0, source.size - 1, MOST_ELEMENTS).astype(np.intp))
-    values, logs = [], []
-    for k in chosen:
+def _rays(source: Source, held: Array) -> Iterator[_Ray]:
+    for k in np.unique(np.linspace(0, source.size - 1, MOST_ELEMENTS).astype(np.intp)):
         if isinstance(source, Univariate):
-            for pair in far_tails(source.family, tuple(float(s[k]) for s in source.shapes)):
-                if not np.isnan(pair.logs).any():
-                    values.append(np.tile(held, (2, 1)))
-                    values[-1][:, k] = source.loc[k] + source.scale[k] * pair.values
-                    logs.append(pair.logs)
+            own, form = np.arange(source.size) == k, tuple(float(s[k]) for s in source.shapes)
+            origin, offset = np.where(own, source.loc, held), source.loc[k] / source.scale[k]
+            endless = np.isinf(source.support.low[k]) and np.isinf(source.support.high[k])
+            for ladder in far_tails(source.family, form, 0.0 if endless else float(offset)):
+                yield _Ray(origin, own * source.scale, ladder, source.continuous)
         elif isinstance(source, Elliptical):
             tilt = TILT * np.cos(np.arange(source.size)) / np.sqrt(source.size)
-            ray = source.factor[k] + tilt @ source.factor
-            for pair in far_tails("t", (source.df,)) if source.df else far_tails("norm", ()):
-                values.append(source.mean + pair.values[:, None] * ray)
-                logs.append(pair.logs)
-    return (np.stack(values, axis=1), np.stack(logs, axis=1)) if values else None
+            direction = source.factor[k] + tilt @ source.factor
+            for ladder in far_tails("t", (source.df,)) if source.df else far_tails("norm", ()):
+                yield _Ray(np.asarray(source.mean), direction, ladder, True)
 
 
 def _poles(nodes: list[Node], order: int) -> Iterator[Node]:

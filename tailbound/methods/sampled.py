@@ -41,7 +41,7 @@ from tailbound.results import Status
 TRAINING_CELLS = 40_000_000  # the most work on one pass over a training sample
 TRAINING_SIZE = 0.25  # as a share of the samples that test its answer
 LEAST_TRAINING = 4096  # draws, however wide each is
-BLOCK_DRAWS = 2**17  # the most that are stratified together
+LEAST_BLOCK, BLOCK_DRAWS = 2**8, 2**17  # the fewest and the most draws that are stratified together
 BLOCK_VALUES = 2**21  # and the most random values among them
 TRAINING_STEPS = 12  # of refinement on one sample
 TRAINING_SHARE = 0.2  # of the tolerances; the rest is left for the margins
@@ -89,7 +89,7 @@ def start_sampled(context: Context, scaling: Scaling, start: Start) -> SampledSt
 def draw_training(context: Context, number: int, count: int, x: Array) -> ScenarioSet:
     """About `count` scenarios, stratified for the losses near x."""
     problem, blocks = context.problem, []
-    size = power_of_two(min(count, BLOCK_DRAWS, max(LEAST_TRAINING, BLOCK_VALUES / problem.width)))
+    size = power_of_two(min(count, BLOCK_DRAWS, max(LEAST_BLOCK, BLOCK_VALUES / problem.width)))
     proposal = proposal_near(problem, number, x)
     for index in range(round(count / size)):
         context.check()

@@ -9,7 +9,7 @@ import numpy as np
 
 from tailbound.arrays import Array, Indices
 from tailbound.errors import invalid, shorten, suggestion
-from tailbound.problem.far_tails import FarPair, far_pair, lacks_moment, quietly
+from tailbound.problem.far_tails import Ladder, lacks_moment, ladder_of, quietly
 from tailbound.problem.intervals import Interval
 from tailbound.problem.sources import Law
 from tailbound.problem.spec import RandomSpec
@@ -24,8 +24,9 @@ def family(name: str) -> Any:
 
 
 @lru_cache(maxsize=4096)
-def far_tails(name: str, shapes: tuple[float, ...]) -> tuple[FarPair, FarPair]:
-    return far_pair(family(name), shapes, -1), far_pair(family(name), shapes, 1)
+def far_tails(name: str, shapes: tuple[float, ...], offset: float = 0.0) -> list[Ladder]:
+    both = (ladder_of(family(name), shapes, side, offset) for side in (-1, 1))
+    return [ladder for ladder in both if len(ladder.values)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,8 +155,8 @@ def _has_moment(source: Univariate, order: int) -> bool:
         return True
     forms = sorted(source.forms())  # a tail grows heavier toward an end of a parameter's range
     ends = {end(forms, key=itemgetter(k)) for k in range(len(source.shapes)) for end in (min, max)}
-    pairs = (pair for form in ends or forms for pair in far_tails(source.family, form))
-    return not any(lacks_moment(np.abs(pair.values), pair.logs, order) for pair in pairs)
+    tails = (tail for form in ends or forms for tail in far_tails(source.family, form))
+    return not any(lacks_moment(np.abs(tail.values), tail.logs, order) for tail in tails)
 
 
 def _elliptical(name: str, kind: str, given: dict[str, Any], size: int | None) -> Elliptical:

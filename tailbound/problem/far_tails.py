@@ -17,15 +17,15 @@ from tailbound.arrays import Array
 
 DOUBLINGS = 130  # of the distance; the seventh power of the last value is still a float
 LEAST_LOG = -700.0  # of a probability that is still a float
-END_DIGITS = 1e-10  # a bounded side is approached to this share of its end's size
+END_DIGITS = 1e-10  # a bounded side is approached to this share of its end's size, or of 1
 SLACK = 0.005  # a tail index within this share of k counts as k, which has no such moment
 
 
-class FarPair(NamedTuple):
-    """The two outermost points of some tails. The first axis runs over the two."""
+class Ladder(NamedTuple):
+    """Points that go outward into one tail: three or more, or none where it ends sooner."""
 
     values: Array
-    logs: Array  # of the probabilities; NaN where a tail ends too soon to have two points
+    logs: Array  # of the probabilities
 
 
 @contextmanager
@@ -35,8 +35,9 @@ def quietly() -> Iterator[None]:
         yield
 
 
-def far_pair(law: Any, shapes: tuple[float, ...], side: int) -> FarPair:
-    """Of a SciPy family's standard form: its lower tail for side −1, and its upper for 1."""
+def ladder_of(law: Any, shapes: tuple[float, ...], side: int, offset: float) -> Ladder:
+    """Of a SciPy family's standard form: its lower tail for side −1, and its upper for 1.
+    `offset` will be added to the values, and must not round them onto the end."""
     steps, continuous = 2.0 ** np.arange(DOUBLINGS), hasattr(law, "pdf")
     with quietly():
         low, high = map(float, law.support(*shapes))
@@ -46,7 +47,9 @@ def far_pair(law: Any, shapes: tuple[float, ...], side: int) -> FarPair:
             values = np.clip(0.0, low, high) + side * steps
         else:
             distances = min(high - low, 1.0) / (2 * steps)
-            distances = distances[(distances > END_DIGITS * abs(end)) & continuous]
+            distances = distances[
+                (distances > END_DIGITS * max(1, abs(end), abs(end + offset))) & continuous
+            ]
             values = end - side * distances
         try:
             logs = (law.logpdf if continuous else law.logpmf)(values, *shapes) + np.log(distances)
@@ -58,13 +61,12 @@ def far_pair(law: Any, shapes: tuple[float, ...], side: int) -> FarPair:
     while last + 1 < len(logs) and -np.inf < logs[last + 1] < logs[last]:
         last += 1
     if last < first + 2:
-        return FarPair(np.full(2, np.clip(0.0, low, high)), np.full(2, np.nan))
-    return FarPair(values[last - 1 : last + 1], logs[last - 1 : last + 1])
+        return Ladder(np.zeros(0), np.zeros(0))
+    return Ladder(values[first : last + 1], logs[first : last + 1])
 
 
 def lacks_moment(sizes: Array, logs: Array, order: int) -> Any:
-    """Whether p·|h|ᵏ fails to fall from the inner point of a pair to the outer one."""
+    """Whether p·|h|ᵏ fails to fall between the last two points, which the first axis runs over."""
     with np.errstate(all="ignore"):
-        growth = order * (np.log(sizes[1]) - np.log(sizes[0]))
-        steady = (sizes[0] > 0) & (growth >= (1 - SLACK) * (logs[0] - logs[1]))
-    return (steady | np.isinf(sizes[1])) & ~np.isnan(logs[1])
+        growth = order * (np.log(sizes[-1]) - np.log(sizes[-2]))
+    return (sizes[-2] > 0) & (growth >= (1 - SLACK) * (logs[-2] - logs[-1]))

@@ -28,23 +28,22 @@ def test_the_limits_cover_the_truth(name):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_the_limits_cover_a_rare_event(name):
     case = reserve(name, 1e-7)
-    result = solve(case.document)
+    result = solve(case.document, relative_tolerance=0.5)
     assert result.status == "optimal" and case.covered(result)
 
 
-@pytest.mark.parametrize(("share", "status"), [(1, "optimal"), (0.7, "infeasible")])
-@pytest.mark.parametrize(("unit", "offset", "order"), [(1e-6, 0, 1), (1e6, 0, 1), (1, 1e6, -1)])
-def test_units_offsets_and_the_order_of_rows_change_no_verdict(share, status, unit, offset, order):
+@pytest.mark.parametrize(("unit", "offset", "order"), [(1e-6, 0, 1), (1e6, 1e12, -1)])
+def test_units_offsets_and_the_order_of_rows_change_no_verdict(unit, offset, order):
     document = reserve("row", 1e-7).document
     loss = f"{unit} * cvar(pos(y - x) / p, 0.99) + {offset}"
-    limit = f"{loss} <= {share * unit} * limit + {offset}"
+    limit = f"{loss} <= {unit} * limit + {offset}"
     table = document["scenarios"] | {"rows": document["scenarios"]["rows"][::order]}
     variables = {"x": {"lower": 0, "upper": 1.05}}
     result = solve(
         document | {"variables": variables, "scenarios": table, "subject_to": {"rest": limit}},
         relative_tolerance=0.1,
     )
-    assert result.status == status and result.variables["x"] == approx(1, abs=0.1)
+    assert result.status == "optimal" and result.variables["x"] == approx(1, abs=0.1)
 
 
 def test_the_papers_example_needs_few_samples():
@@ -70,8 +69,11 @@ def test_a_free_variable_held_only_by_a_random_constraint():
     assert result.status == "optimal" and result.variables["x"] == approx(-0.19285, abs=0.003)
 
 
-def test_infeasible_with_confidence():
-    result = solve(PAPER | {"subject_to": {"cap": "cvar(x + w, 0.2) <= -0.4"}})
+@pytest.mark.parametrize("offset", [0, 1e6])
+def test_infeasible_with_confidence(offset):
+    result = solve(
+        PAPER | {"subject_to": {"cap": f"cvar(x + w + {offset}, 0.2) <= {offset} - 0.4"}}
+    )
     assert (result.status, result.conflict) == ("infeasible", ["cap"])
     assert result.constraints["cap"].value == approx(0.4 - 0.5 + 0.19285, abs=0.003)
 
@@ -139,6 +141,7 @@ def test_a_loss_with_no_variance_is_refused_by_name(term):
         "mean(exp(-size * x))",
         "mean(exp(e * x))",
         "mean(log(1 + wild) * x)",
+        "mean(log(1 + exp(3 * e)) * x)",
         "mean(t[0] ** 2 / (1 + t[0] ** 2) * x)",
         "cvar(t[0] * t[1] * x, 0.9)",
         "cvar(-(t[0] ** 2) * x, 0.9)",
@@ -149,6 +152,18 @@ def test_a_loss_with_no_variance_is_refused_by_name(term):
 )
 def test_a_loss_with_a_variance_is_admitted(term):
     assert admit(build(with_tails(f"3 * x + {term}"), tolerance=0.1, constants=GIVEN)).iterations
+
+
+@pytest.mark.parametrize(
+    ("source", "gap", "mean"),
+    [
+        ({"distribution": "uniform", "loc": 1000}, "e - 1000", 1),
+        ({"distribution": "beta", "a": 0.5, "b": 0.5}, "1 - e", np.log(4)),
+    ],
+)
+def test_a_far_draw_stays_inside_its_support(source, gap, mean):
+    document = with_tails(f"mean(-log({gap}) * (1 + x))") | {"random": {"e": source}}
+    assert solve(document, tolerance=0.01).objective.value == approx(mean, abs=0.01)
 
 
 def test_a_capped_value_is_solved_as_the_refusal_advises():

@@ -71,7 +71,10 @@ class QuantileAxes(Axes):
     def values(self, z: Array) -> Array:
         if self.source.family != "norm":
             z = quantiles(self.law, list(self.source.shapes), z.clip(-self.reach, self.reach))
-        return self.source.loc + self.source.scale * z
+        values, (low, high) = self.source.loc + self.source.scale * z, self.source.support
+        if self.source.continuous:  # a value that rounds onto an end may leave a domain
+            values = values.clip(np.nextafter(low, high), np.nextafter(high, low))
+        return values
 
     def _sound_reach(self) -> float:
         """How far out SciPy's quantiles are finite and in order."""
