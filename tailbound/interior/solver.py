@@ -50,7 +50,9 @@ class NewtonSettings:
     rounding: float = 1e-15
     level: float = 1e-14  # a slope along a variable with no near bound, as a share of its terms
     far: float = 1e4  # radii, beyond which a bound is as good as none
-    damping: float = 0.1
+    damping: float = 0.1  # of the barrier's curvature at one radius from a bound
+    lead: float = 0.01  # of the residuals, that the gap of a curved program keeps above
+    least_fall: float = 0.7  # of the gap, that it aims for all the same
     diverged: float = 1e13  # radii, or times the first gap
 
 
@@ -80,11 +82,12 @@ class Solver:
         aim: Callable[[float], float],
         check: Check,
         decisions: int,
+        enough: float,
     ) -> None:
         """`aim` gives the gap to reach, for a value of the objective. The first `decisions` of y
-        are those that a bound is to be proved over."""
+        are those that a bound is to be proved over. An objective of `enough` ends the solve."""
         self.program, self.radius, self.progress = program, radius, replace(progress)
-        self.aim, self.check = aim, check
+        self.aim, self.check, self.enough = aim, check, enough
         self.open = np.flatnonzero(program.upper - program.lower > SETTINGS.far * radius)
         self.open = self.open if (self.open < decisions).any() else self.open[:0]
         self.equality_sizes = (abs(program.equalities) @ radius + np.abs(program.targets)).clip(
@@ -112,6 +115,12 @@ class Solver:
             primal, dual = self._lengths(at, step, 1.0)
             left = float((at.slacks + primal * step.slacks) @ (at.duals + dual * step.duals)) / gap
             target = min(1.0, left) ** 3 * gap / pairs
+            if program.smooth:  # at the boundary, steps are too short to mend what curvature broke
+                unmet = np.abs(residuals.gradient) @ reach + at.duals @ np.abs(
+                    residuals.inequalities
+                )
+                target = max(target, min(SETTINGS.least_fall * gap, SETTINGS.lead * unmet) / pairs)
+                left = max(left, target * pairs / gap)
             aims = (target - min(primal, dual) * step.slacks * step.duals) / at.duals - at.slacks
             share = min(max(share, 1 - left), SETTINGS.nearest_boundary)
         step = self._refined(*self._centred(aims, target), reach)
@@ -220,11 +229,14 @@ class Solver:
             return "stuck"
         if error < progress.best_error:
             progress.best, progress.best_error = at, error
-        figures = np.array([max(gap, SETTINGS.needless * aim), violation, slope])
+        needless = [SETTINGS.needless * aim, SETTINGS.rounding, SETTINGS.level * aim]
+        figures = np.maximum([gap, violation, slope], needless)
         improved = figures < SETTINGS.improvement * progress.least
         progress.least = np.where(improved, figures, progress.least)
         progress.idle = 0 if improved.any() else progress.idle + 1
-        if error <= 1:
+        if residuals.objective <= self.enough:
+            progress.best = at
+        if error <= 1 or residuals.objective <= self.enough:
             return "converged"
         if (np.abs(at.y) > SETTINGS.diverged * self.radius).any():
             progress.best = at
@@ -240,7 +252,7 @@ class Solver:
         program = self.program
         held = np.bincount(program.bounded, self.progress.at.duals[program.box.span], program.size)
         at, residuals = self.progress.at, self.residuals
-        size = abs(residuals.objective) or self.aim(0.0)
+        size = max(abs(residuals.objective), self.aim(0.0))
         terms = residuals.gross + size / (self.radius + np.abs(at.y))
         allowed = np.maximum(SETTINGS.level * terms, held / 2)
         return float((slopes[self.open] / allowed[self.open].clip(1e-300)).max())

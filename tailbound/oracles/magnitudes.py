@@ -23,9 +23,10 @@ from tailbound.problem.expressions.program import Program
 from tailbound.problem.model import Problem
 
 SCENARIOS = 15
-LEAST_SIZE = 1e-3  # of a variable at zero: of its scale, or of 1 if that is less
+# The fine and the coarse value of each:
+LEAST_SIZES = np.array([1e-3, 0.1])[:, None]  # of a variable at zero, for its scale or else for 1
+STEPS = np.array([1e-8, 0.1])[:, None, None]  # θ
 REMEMBERED = 8  # points
-STEPS = np.array([1e-8, 1e-2])[:, None, None]  # θ
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ def _parts(problem: Problem) -> _Parts:
         for node in program.nodes
         if isinstance(node.op, MatVec) and node.varies
     }
-    least = LEAST_SIZE * np.minimum(scaling_of(problem).scale, 1.0)
+    least = LEAST_SIZES * np.minimum(scaling_of(problem).scale, 1.0)
     return _Parts(program, samples, least, abs(problem.form.linear), matrices)
 
 
@@ -74,7 +75,7 @@ def _magnitudes(problem: Problem, x: Array) -> Magnitudes:
             if not node.varies:
                 sizes[node] = np.abs(values[node])
             elif isinstance(node.op, Decision):
-                sizes[node] = own[None, None, node.op.variable.span]
+                sizes[node] = own[:, None, node.op.variable.span]
             elif node.operation.linear:
                 sizes[node] = parts.matrices.get(node, node.operation).value(
                     [sizes[a] for a in node.args]
@@ -85,9 +86,7 @@ def _magnitudes(problem: Problem, x: Array) -> Magnitudes:
         for piece in form.pieces:
             each = sizes[piece.node]
             pieces[:, piece.span] = np.sort(each, axis=1)[:, each.shape[1] // 2]
-        rows = (
-            form.weights @ np.where(pieces < np.inf, pieces, 0.0).T + (parts.linear @ own)[:, None]
-        )
+        rows = form.weights @ np.where(pieces < np.inf, pieces, 0.0).T + parts.linear @ own.T
     fine, coarse = rows.T
     return Magnitudes(fine, float(coarse[0]))
 

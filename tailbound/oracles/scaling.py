@@ -13,13 +13,16 @@ from tailbound.oracles.evaluators import evaluators_of
 from tailbound.oracles.metrics import PointMetrics, spreads_of
 from tailbound.oracles.table import Evaluation, TableOracle
 from tailbound.problem.canonical import selection
-from tailbound.problem.expressions.node import Node
+from tailbound.problem.expressions.node import Node, in_order
+from tailbound.problem.expressions.nonlinear import Nonlinear
 from tailbound.problem.model import Problem
 from tailbound.problem.scenario_set import ScenarioSet
 
 SAMPLE_ROWS = 4096
 SAMPLE_CELLS = 2_000_000
 FEW_ROWS = 64
+WILD = 10.0  # times a row's size
+TAMINGS, LEAST_TAMING = 8, 1e-3  # the most times that a scale is shortened, and by what factor
 MEASURED_TAILS = 300  # each costs a sweep; the other rows take the median
 
 
@@ -67,6 +70,7 @@ def _scaling(problem: Problem, start: Array | None) -> Scaling:
     with np.errstate(all="ignore"):
         typical = typical_subgradients(problem, at.x, problem.form.weights[[0]].toarray()[0])
         scale = _scales(problem, at.metrics, jacobian, typical)
+        scale = _tamed(problem, oracle, at.metrics, scale)
         scaled = abs(jacobian * scale).tocsr()
         largest = scaled.max(axis=1).toarray().ravel().clip(1e-300)
         units = largest * np.sqrt((scaled * (1 / largest[:, None])).power(2).sum(axis=1))
@@ -147,6 +151,31 @@ def _scales(problem: Problem, metrics: PointMetrics, jacobian: Matrix, typical: 
     free[free == 0] = 1.0
     scale = np.where(extent < np.inf, np.fmin(extent, 1e3 * np.maximum(natural, free)), free)
     return _even_in_balls(problem, np.where(extent > 0, scale, 1.0))
+
+
+def _tamed(problem: Problem, oracle: TableOracle, start: PointMetrics, scale: Array) -> Array:
+    """Where a slope is nearly zero, the step that it suggests may be far too long for a curved
+    function. Shorten the scales that are to blame, until a step of them changes no row wildly."""
+    nodes = in_order(piece.node for piece in problem.form.pieces)
+    if not any(
+        node.varies and isinstance(node.op, Nonlinear) and node.op.steepens for node in nodes
+    ):
+        return scale
+    sizes = np.maximum(start.measures, spreads_of(problem, start.figures))
+    way = problem.rng(Stream.SCALING).choice([-1.0, 1.0], len(scale)) / len(scale) ** 0.5
+    way = np.where(start.x - scale < problem.domain.lower, np.abs(way), way)
+    loose = problem.domain.hull.high - problem.domain.hull.low > scale
+    for _ in range(TAMINGS * loose.any()):
+        there = oracle.evaluate(project(problem.domain, start.x + way * scale * loose))
+        wild = np.flatnonzero((np.abs(there.values - start.values) > WILD * sizes) & (sizes > 0))
+        if not len(wild) and there.finite:
+            break
+        factors = np.full(len(scale), LEAST_TAMING**0.5)
+        if there.finite:
+            effects = abs(_jacobian(problem, oracle, there)[wild]) * (1 / sizes[wild, None])
+            factors = np.sqrt(WILD / (effects.max(axis=0).toarray().ravel() * scale))
+        scale = scale * np.where(loose, np.nan_to_num(factors, nan=1.0).clip(LEAST_TAMING, 1), 1.0)
+    return _even_in_balls(problem, scale)
 
 
 def _even_in_balls(problem: Problem, scale: Array) -> Array:

@@ -64,7 +64,8 @@ class InteriorPoint:
             return SAFETY * min(accuracy.gap(value), cheap)
 
         check, pause = task.working.context.check, time.monotonic() + PAUSE_SECONDS
-        solver = Solver(model.program, model.radius, progress, aim, check, domain.size)
+        enough = aim(0.0) if task.goal.feasibility else -np.inf
+        solver = Solver(model.program, model.radius, progress, aim, check, domain.size, enough)
         while (ending := solver.step()) is None:
             check()
             if time.monotonic() > pause:

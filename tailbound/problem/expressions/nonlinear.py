@@ -37,6 +37,11 @@ class Tangent:
 
 
 class Nonlinear(Operation):
+    @property
+    def steepens(self) -> bool:
+        """Whether it may grow faster than any line."""
+        return False
+
     @abstractmethod
     def tangent(self, node: Node, args: Sequence[Array], hint: Array | None) -> Tangent:
         """At the arguments, or as the hint says where that is a number: the slope at a kink, or
@@ -59,6 +64,10 @@ class Elementwise(Nonlinear):
     @property
     def atom(self) -> atoms.ScalarAtom:
         return atoms.ELEMENTWISE[self.name]
+
+    @property
+    def steepens(self) -> bool:
+        return self.atom.bend is not None
 
     @property
     def one_sided(self) -> bool:
@@ -170,6 +179,10 @@ class Reduction(Nonlinear):
 @dataclass(frozen=True)
 class QuadForm(Nonlinear):
     """vᵀPv for a positive semidefinite P. Its arguments are v and P @ v."""
+
+    @property
+    def steepens(self) -> bool:
+        return True
 
     def followed(self, args: Args) -> Args:
         return args[:1]
