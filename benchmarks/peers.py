@@ -50,8 +50,8 @@ CASES = {
     "factor-1e3": factor(10**3, 100, ["highs", "cvqp"], [1e-4]),
     "factor-1e4": factor(10**4, 100, ["highs", "cvqp"], [1e-4]),
     "factor-1e5": factor(10**5, 100, ["highs", "cvqp", "cvqp-tight"], [1e-4]),
-    "factor-1e6": factor(10**6, 100, ["cvqp"], [1e-3, 1e-4]),
-    "wide": Case("Wide(S)", instances.wide, 10**5, ["cvqp"], [1e-2, 1e-3], False),
+    "factor-1e6": factor(10**6, 100, ["cvqp"], [1e-3, 1e-4, 1e-7]),
+    "wide": Case("Wide(S)", instances.wide, 10**5, ["cvqp"], [1e-3, 1e-6], False),
     "quantile": Case("Quantile(S)", instances.quantile, 10**5, ["cvqp"], [1e-3], False, budget=1),
     "dispatch": Case("dispatch-39(S)", instances.dispatch, 10**4, ["highs", "clarabel"], [1e-4]),
     "prices": Case(

@@ -1,6 +1,6 @@
-"""Compare the adaptive method with CVXPY on random small problems, and count the endings.
+"""Compare the adaptive method with CVXPY on random problems, and count the endings.
 
-python -m benchmarks.random_check [--count 1000] [--first 0]
+python -m benchmarks.random_check [--count 1000] [--first 0] [--kind plain|wide|hostile]
 """
 
 import argparse
@@ -10,21 +10,27 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
-from random_problems import RandomProblem
-from solving import solve
+import tailbound
+from random_problems import KINDS, RandomProblem
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=1000)
     parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--kind", choices=KINDS, default="plain")
     args = parser.parse_args()
     counts: Counter[tuple[str, str]] = Counter()
     faulty = 0
     for seed in range(args.first, args.first + args.count):
-        case = RandomProblem(seed)
+        case = RandomProblem(seed, args.kind)
         status, optimum = case.reference()
-        result = solve(case.document(), workers=1, time_limit=20)
+        try:
+            result = tailbound.solve(case.document(), workers=1, time_limit=20)
+        except tailbound.TailboundError as error:
+            counts[type(error).__name__, status] += 1
+            print(f"seed {seed}: {error}", flush=True)
+            continue
         faults = case.faults(result, status, optimum)
         counts[result.status, status] += 1
         faulty += bool(faults)

@@ -106,6 +106,8 @@ class Adaptive:
         with self.context.timed("certificate"):
             if means:
                 self.refinement.offer(means.average, means.multipliers)
+                if self.refinement.choice.needs_no_start and not state.refinement.bound_only:
+                    self.refinement.offer(before.x, means.multipliers)  # a few steps may go astray
             elif state.refinement.bound_only:
                 raise self.refinement.oracle.overflow(state.rounds.scaling.metrics.x)
         state.moves_left = 2**state.rounds.finished

@@ -22,6 +22,7 @@ SAMPLE_ROWS = 4096
 SAMPLE_CELLS = 2_000_000
 FEW_ROWS = 64
 WILD = 10.0  # times a row's size
+WORTH_TAMING = 0.5  # a milder factor ends the search
 TAMINGS, LEAST_TAMING = 8, 1e-3  # the most times that a scale is shortened, and by what factor
 MEASURED_TAILS = 300  # each costs a sweep; the other rows take the median
 
@@ -174,7 +175,10 @@ def _tamed(problem: Problem, oracle: TableOracle, start: PointMetrics, scale: Ar
         if there.finite:
             effects = abs(_jacobian(problem, oracle, there)[wild]) * (1 / sizes[wild, None])
             factors = np.sqrt(WILD / (effects.max(axis=0).toarray().ravel() * scale))
-        scale = scale * np.where(loose, np.nan_to_num(factors, nan=1.0).clip(LEAST_TAMING, 1), 1.0)
+        factors = np.where(loose, np.nan_to_num(factors, nan=1.0).clip(LEAST_TAMING, 1), 1.0)
+        if factors.min() > WORTH_TAMING:
+            break
+        scale = scale * factors
     return _even_in_balls(problem, scale)
 
 

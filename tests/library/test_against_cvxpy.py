@@ -7,6 +7,7 @@ from pytest import approx
 
 from random_problems import RandomProblem, cvar
 from solving import solve
+from tailbound.interior import lifting
 from tailbound.oracles import table as passes
 from tailbound.refinement.settings import BANDS, CHOICE
 from tailbound.tables.read import table_from
@@ -23,6 +24,22 @@ def check(case):
 
 @pytest.mark.parametrize("seed", [*range(50), 53, 123, 181, 428, 567, 591])
 def test_a_random_problem(seed):
+    check(RandomProblem(seed))
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_hostile_problem(seed):
+    check(RandomProblem(seed, "hostile"))
+
+
+@pytest.mark.parametrize("seed", [0, 2, 3, 4, 6, 7])
+def test_a_wide_problem_with_zero_right_sides(seed):
+    check(RandomProblem(seed, "wide"))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_cutting_planes_serve_where_the_interior_point_step_cannot(seed, monkeypatch):
+    monkeypatch.setattr(lifting, "MOST_ENTRIES", 0)
     check(RandomProblem(seed))
 
 

@@ -1,0 +1,154 @@
+"""On a table, `optimal` means feasible, and no verdict depends on offsets, units or order."""
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import tailbound
+from random_problems import RandomProblem, cvar
+from solving import solve
+
+RETURNS = np.random.default_rng(3).normal(0.0005, 0.01, (120, 5))
+SIMPLEX = {
+    "variables": {"w": {"like": "r", "lower": 0, "sum": 1}},
+    "random": {"r": {"columns": "all"}},
+}
+
+
+def tail(returns, w):
+    return cvar(-returns @ w, 0.9, np.full(len(returns), 1 / len(returns)))
+
+
+@pytest.mark.parametrize("shift", [0, 1, 1e3, 1e6])
+@pytest.mark.parametrize("outlier", [0, 1e6])
+@pytest.mark.parametrize("room", [-1e-3, 1e-3])
+def test_a_limit_at_the_edge_of_reach(shift, outlier, room):
+    """With a constant added to the returns, or one huge gain among them."""
+    returns = np.vstack([RETURNS, np.full(5, outlier)])
+    least = tailbound.solve(SIMPLEX | {"minimize": "cvar(-r @ w, 0.9)"}, scenarios=returns)
+    limit = least.objective.value * (1 + room)
+    rule = {"risk": f"cvar(-r @ w, 0.9) <= {limit - shift!r}"}
+    result = tailbound.solve(
+        SIMPLEX | {"maximize": "mean(r @ w)", "subject_to": rule}, scenarios=returns + shift
+    )
+    assert result.status == ("optimal" if room > 0 else "infeasible"), result.message
+    if room > 0:
+        assert tail(returns, result.variables["w"]) <= limit + 1e-13 * (1 + shift)
+
+
+@pytest.mark.parametrize("size", [1, 1e6, 1e12])
+@pytest.mark.parametrize(
+    ("share", "status"), [(1e-3, "infeasible"), (1e-8, "infeasible"), (0, "optimal")]
+)
+def test_limits_that_nearly_meet(size, share, status):
+    rules = {"contract": f"sum(q) >= {size * (1 + share)!r}", "capacity": f"sum(q) <= {size}"}
+    result = solve(
+        {"variables": {"q": {"size": 2, "lower": 0}}, "minimize": "q @ [3, 4]", "subject_to": rules}
+    )
+    assert result.status == status
+    assert status == "infeasible" or result.objective.value == approx(3 * size)
+
+
+@pytest.mark.parametrize("place", [0, 2])
+@pytest.mark.parametrize(("value", "chance"), [(1e18, 0), (1e300, 0), (1e18, 1e-30)])
+@pytest.mark.parametrize("loss", ["mean(abs(d - x))", "cvar(abs(d - x), 0)"])
+def test_an_extreme_row_without_weight_changes_nothing(place, value, chance, loss):
+    rows = [[1.3, 0.3], [2.9, 0.4], [7.7, 0.3]]
+    rows.insert(place, [value, chance])
+    table = {"columns": ["d", "p"], "rows": rows, "probability": "p"}
+    document = {"variables": {"x": {"lower": 0, "upper": 10}}, "random": {"d": {"column": "d"}}}
+    result = solve(document | {"scenarios": table, "minimize": loss})
+    assert result.status == "optimal" and result.objective.value == approx(1.92)
+
+
+@pytest.mark.parametrize("seed", range(200, 215))
+def test_offsets_units_and_order_change_no_verdict(seed):
+    case = RandomProblem(seed, "hostile")
+    first, rng = solve(case.document()), np.random.default_rng(seed)
+    value = first.objective.value / case.units[0]
+    case.offsets, case.order = rng.normal(0, 1e4, 4), rng.permutation(case.count + 1)
+    case.units, case.x_unit = 10.0 ** rng.integers(-5, 6, len(case.units)), 100 * case.x_unit
+    second = solve(case.document())
+    assert second.status == first.status
+    if first.status == "optimal":
+        assert second.objective.value / case.units[0] == approx(value, rel=1e-6, abs=1e-8)
+
+
+def regression(columns, y, loss):
+    document = {"variables": {"b": {"like": "f"}}, "minimize": loss}
+    document["random"] = {"y": {"column": "0"}, "f": {"columns": "all"}}
+    return tailbound.solve(
+        document, scenarios=np.column_stack([y, columns]), relative_tolerance=1e-4
+    )
+
+
+TIMES = np.arange(40.0)
+SALES = 3 + 0.5 * TIMES + 0.02 * TIMES**2 + np.random.default_rng(0).normal(size=40)
+
+
+@pytest.mark.parametrize("loss", ["mean(square(y - f @ b))", "cvar(abs(y - f @ b), 0.5)"])
+@pytest.mark.parametrize(
+    ("origin", "degree", "provable"),
+    [
+        (1.7e9, 1, True),
+        (1.7e12, 1, False),
+        (1e15, 1, False),
+        (1985, 3, True),
+        (1985, 6, False),
+        (1985, 9, False),
+    ],
+)
+def test_nearly_dependent_columns(origin, degree, provable, loss):
+    """Time stamps, and powers of the year. Where it stalls, following its advice works."""
+    centred = regression(np.vander(TIMES - 20, degree + 1), SALES, loss)
+    result = regression(np.vander(origin + TIMES, degree + 1), SALES, loss)
+    assert centred.status == "optimal"
+    assert result.objective.bound <= centred.objective.value
+    if provable or result.status == "optimal":
+        assert result.status == "optimal"
+        assert result.objective.value == approx(centred.objective.value, rel=2e-4)
+    else:
+        assert result.status == "stalled" and "centre their columns" in result.message
+
+
+def test_exactly_dependent_columns_are_no_obstacle():
+    seasons = np.eye(4)[np.arange(40) % 4]
+    full, least = (np.column_stack([np.ones(40), TIMES, seasons[:, k:]]) for k in (0, 1))
+    first, second = (regression(each, SALES, "mean(abs(y - f @ b))") for each in (full, least))
+    assert first.status == second.status == "optimal"
+    assert first.objective.value == approx(second.objective.value)
+
+
+@pytest.mark.parametrize("digits", [4, 8, 11, 13])
+def test_constraints_that_meet_far_away(digits):
+    gap, both = 10.0**-digits, {"x": {"lower": 0}, "y": {"lower": 0}}
+    wedge = {"a": "x - y <= -1", "b": f"y - {1 + gap!r} * x <= 0"}
+    funnel = {"a": f"x <= {1 - gap!r} * y + 1", "b": "y <= x"}
+    for goal, rules in (({"minimize": "x"}, wedge), ({"maximize": "x"}, funnel)):
+        result = solve({"variables": both, "subject_to": rules} | goal)
+        assert result.status in (("optimal",) if digits <= 4 else ("optimal", "stalled"))
+        assert result.status == "stalled" or result.objective.value == approx(1 / gap, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "loss", ["mean(abs(r @ w - y))", "mean(square(r @ w - y))", "cvar(abs(r @ w - y), 0.9)"]
+)
+def test_an_optimum_of_zero_is_certified(loss):
+    w = np.array([0.2, 0.3, 0.5, 0, 0])
+    random = {"y": {"column": "5"}, "r": {"columns": "all"}}
+    table = np.column_stack([RETURNS, RETURNS @ w])
+    result = tailbound.solve(SIMPLEX | {"random": random, "minimize": loss}, scenarios=table)
+    assert result.status == "optimal" and result.variables["w"] == approx(w, abs=1e-5)
+
+
+def test_unbounded_names_what_grows():
+    variables = {"spare": {}, "q": {"size": 3, "lower": 0, "labels": ["a", "b", "c"]}}
+    result = solve({"variables": variables, "minimize": "abs(spare - 2) + q @ [1, -1, 2]"})
+    assert result.status == "unbounded" and "as 'q[b]' grows" in result.message
+
+
+def test_the_chains_alone_cannot_hide_a_violation_behind_an_offset():
+    rule = {"risk": "cvar(1 - r @ w, 0.9) <= 1.0085"}
+    document = SIMPLEX | {"maximize": "1 + mean(r @ w)", "subject_to": rule}
+    result = tailbound.solve(document, scenarios=RETURNS, refine=False, relative_tolerance=0.01)
+    assert result.status == "optimal" and tail(RETURNS, result.variables["w"]) <= 0.0085 * 1.02

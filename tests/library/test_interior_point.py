@@ -1,0 +1,134 @@
+"""The interior-point step alone, with no other to fall back on, against CVXPY."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from pytest import approx
+
+import tailbound
+from random_problems import RandomProblem, Term
+from solving import solve
+from tailbound.interior import bordered
+from tailbound.refinement.cutting_planes import CuttingPlanes
+from tailbound.refinement.settings import BANDS, CHOICE
+
+
+@pytest.fixture(autouse=True)
+def no_cutting_planes(monkeypatch):
+    monkeypatch.setattr(CuttingPlanes, "propose", lambda *_: pytest.fail("it fell back on cuts"))
+
+
+def cvar(loss, level):
+    threshold = cp.Variable()
+    return threshold + cp.mean(cp.pos(loss - threshold)) / (1 - level)
+
+
+def assert_solves(document, table, twin):
+    optimum = twin.solve(cp.CLARABEL)
+    result = tailbound.solve(document, scenarios=table, relative_tolerance=1e-7)
+    assert result.status == "optimal", result.message
+    assert result.objective.value == approx(optimum, rel=1e-6)
+    return result
+
+
+LOSSES = [
+    *(f"{name}(e - r @ x - t)" for name in ("abs", "pos", "square", "logistic")),
+    *(f"{name}(A @ (x * r) - t)" for name in ("max", "sum_squares", "log_sum_exp")),
+    *(f"norm(A @ x + e, {p})" for p in (1, 2, 3)),
+    *("huber(r @ x - e, 0.3)", "exp(0.3 * abs(r @ x - t))", "abs(r @ x + e) ** 1.5", "r @ x"),
+    *("square(pos(max(x - r)))", "sum(maximum(x - r, 2 * (r - x)))", "quad_form(x - r, P)"),
+    *("-log(min(x + 2 + k))", "-sum(sqrt(x + 1 + k))", "norm(x, 1) + r @ x", "-minimum(e, r @ x)"),
+]
+
+
+@pytest.mark.parametrize("kind", ["cvar", "mean"])
+@pytest.mark.parametrize("loss", LOSSES)
+def test_each_kind_of_loss(loss, kind):
+    """In the objective and in a constraint, with unequal probabilities and a free variable."""
+    case = RandomProblem(5)
+    case.x_set, case.t_set = {"lower": -0.5, "upper": 0.9, "sum": 1}, {}
+    case.x_unit[:], case.options = 10.0, {"relative_tolerance": 1e-7}
+    case.objective = [Term(1, kind, loss, 0.7), Term(0.3, "plain", "c @ x + abs(t - 1) + 5")]
+    limited = [Term(1, "cvar", loss, 0.4)]
+    limit = case.value(limited, np.full(case.size, 1 / case.size), 0.5) + 0.01
+    case.constraints, case.units = [(limited, "<=", limit)], np.array([1e3, 1e-2])
+    result = solve(case.document())
+    status, optimum = case.reference()
+    assert (result.status, status) == ("optimal", "optimal")
+    assert case.faults(result, status, optimum) == []
+
+
+@pytest.mark.parametrize("banded", [False, True])
+def test_a_neutral_portfolio_with_many_assets(banded, monkeypatch):
+    """Its right sides are zero. With narrow bands, rows must join the working set."""
+    if banded:
+        monkeypatch.setattr(CHOICE, "few_variables", 1000)
+        for name in ("held_cells", "rows_per_variable", "least_saving"):
+            monkeypatch.setattr(CHOICE, name, 0)
+        monkeypatch.setattr(BANDS, "least_outside", 0)
+    rng = np.random.default_rng(0)
+    returns, beta = rng.standard_t(4, (600, 60)) + rng.normal(0, 0.1, 60), rng.normal(1, 0.3, 60)
+    document = {
+        "variables": {"w": {"like": "r", "lower": -0.1, "upper": 0.1}},
+        "data": {"beta": beta},
+        "random": {"r": {"columns": "all"}},
+        "maximize": "mean(r @ w) - 0.1 * sum_squares(w)",
+        "subject_to": {
+            "dollar": "sum(w) == 0",
+            "market": "beta @ w == 0",
+            "gross": "norm(w, 1) <= 2",
+            "risk": "cvar(-r @ w, 0.9) <= 0.4",
+        },
+    }
+    w = cp.Variable(60, bounds=[-0.1, 0.1])
+    rules = [w.sum() == 0, beta @ w == 0, cp.norm1(w) <= 2, cvar(-returns @ w, 0.9) <= 0.4]
+    twin = cp.Problem(cp.Maximize(returns.mean(0) @ w - 0.1 * cp.sum_squares(w)), rules)
+    result = assert_solves(document, returns, twin)
+    assert abs(sum(result.variables["w"])) < 1e-12
+    assert result.constraints["risk"].multiplier == approx(rules[-1].dual_value, rel=1e-3)
+
+
+def test_storage_stays_sparse(monkeypatch):
+    used, build = [], bordered.BorderedSystem.__init__
+    monkeypatch.setattr(bordered.BorderedSystem, "__init__", lambda *a: used.append(build(*a)))
+    hours, rng = 600, np.random.default_rng(1)
+    price = 60 + 25 * np.sin(np.arange(hours) / 4) + 10 * rng.standard_t(4, (30, hours))
+    rate = {"size": hours, "lower": 0, "upper": 10}
+    document = {
+        "variables": {"buy": rate, "sell": rate, "level": rate | {"upper": 40}},
+        "random": {"price": {"columns": "all"}},
+        "define": {"flow": "0.9 * buy - sell"},
+        "minimize": "cvar(price @ (buy - sell), 0.8)",
+        "subject_to": {
+            "first": "level[0] == flow[0]",
+            "next": "level[1:] == level[:-1] + flow[1:]",
+        },
+    }
+    buy, sell, level = (cp.Variable(hours, bounds=[0, most]) for most in (10, 10, 40))
+    rule = cp.diff(cp.hstack([0, level])) == 0.9 * buy - sell
+    result = assert_solves(
+        document, price, cp.Problem(cp.Minimize(cvar(price @ (buy - sell), 0.8)), [rule])
+    )
+    assert used and result.variables["buy"].count(0.0) > hours / 4  # exactly on their bounds
+
+
+def test_a_tail_that_many_rows_share():
+    rng = np.random.default_rng(2)
+    returns, room = rng.normal(0.1, 1, (200, 12)), rng.uniform(0.6, 1, 12)
+    document = {
+        "variables": {
+            "w": {"like": "r", "lower": 0, "sum": 1},
+            "idle": {"lower": 0},
+            "fixed": {"lower": 2, "upper": 2},
+        },
+        "data": {"room": room},
+        "random": {"r": {"columns": "all"}},
+        "maximize": "mean(r @ w) + fixed",
+        "subject_to": {"each": "w + cvar(-r @ w, 0.9) <= room"},
+    }
+    w = cp.Variable(12, nonneg=True)
+    rules = [w.sum() == 1, w + cvar(-returns @ w, 0.9) <= room]
+    result = assert_solves(
+        document, returns, cp.Problem(cp.Maximize(returns.mean(0) @ w + 2), rules)
+    )
+    assert result.variables["idle"] < 100

@@ -1,0 +1,94 @@
+"""The linear algebra of the interior-point step, against plain NumPy."""
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy import sparse
+
+from tailbound.execution.waiting import patiently
+from tailbound.interior import dense
+from tailbound.interior.bordered import BorderedSystem
+from tailbound.interior.jacobian import Basis, Curvature, Gradient, Image, Jacobian, Term
+
+SIZE = 40
+
+
+def nothing():
+    pass
+
+
+def random_jacobian(rng, count, wide=True):
+    bases = [
+        Basis(None, slice(0, SIZE - 1)),
+        Basis(sparse.eye_array(9, 12, k=2).tocsr(), slice(5, 17)),
+    ]
+    if wide:
+        bases += [Basis(rng.normal(size=(7, 30)), slice(3, 33)), Basis(None, slice(SIZE - 1, SIZE))]
+    terms = [Term(b, rng.integers(b.count, size=count), rng.normal(size=count)) for b in bases]
+    return Jacobian(count, tuple(terms))
+
+
+def written_out(jacobian):
+    zeros = np.zeros(jacobian.count)
+    return np.array([jacobian.times(Image(unit), zeros) for unit in np.eye(SIZE)]).T
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_jacobian_is_its_matrix(seed):
+    rng = np.random.default_rng(seed)
+    first, second = random_jacobian(rng, 25), random_jacobian(rng, 25)
+    matrix, weights, targets = written_out(first), rng.normal(size=25), rng.integers(4, size=25)
+    gradient = Gradient()
+    gradient.add(first, weights)
+    assert gradient.total(SIZE) == approx(weights @ matrix)
+    total = first.scaled(weights).plus(second).plus(first)
+    assert written_out(total) == approx((weights[:, None] + 1) * matrix + written_out(second))
+    assert written_out(first.gathered(targets, 4)) == approx(np.eye(4)[targets].T @ matrix)
+
+
+@pytest.mark.parametrize("kind", [dense.DenseSystem, BorderedSystem])
+@pytest.mark.parametrize("equalities", [0, 5])
+@pytest.mark.parametrize("seed", range(3))
+def test_newtons_equations(kind, equalities, seed):
+    rng = np.random.default_rng(seed)
+    every = Term(Basis(None, slice(0, SIZE - 1)), None, np.ones(SIZE - 1))
+    parts = [Jacobian(SIZE - 1, (every,)), random_jacobian(rng, 6), random_jacobian(rng, 30, False)]
+    hessian = [Curvature(part, 10 ** rng.uniform(-3, 3, part.count)) for part in parts]
+    hessian.append(Curvature(parts[1], -0.5 * hessian[1].weights))
+    square = sum(written_out(c.left).T * c.weights @ written_out(c.left) for c in hessian)
+    rows = rng.normal(size=(equalities, SIZE)) * (rng.random((equalities, SIZE)) < 0.2)
+    rows[:1, :-1] = 1.0  # a budget, which is too wide for the sparse part
+    right, excess = rng.normal(size=SIZE), rng.normal(size=equalities)
+    whole = np.block([[square, rows.T], [rows, np.zeros((equalities, equalities))]])
+    y, prices = kind(hessian, sparse.csr_array(rows), np.full(SIZE, 1e-14), nothing).solve(
+        right, excess
+    )
+    assert np.append(y, prices) == approx(
+        np.linalg.solve(whole, np.append(right, excess)), rel=1e-6
+    )
+
+
+class Stop(Exception):
+    pass
+
+
+def stop():
+    raise Stop
+
+
+def test_a_large_factorisation_goes_by_panels_and_can_be_stopped(monkeypatch):
+    monkeypatch.setattr(dense, "PANEL", 7)
+    matrix = np.corrcoef(np.random.default_rng(0).normal(size=(SIZE, 200)))
+    assert np.tril(dense.cholesky(matrix, nothing)) == approx(np.linalg.cholesky(matrix))
+    with pytest.raises(Stop):
+        dense.cholesky(matrix, stop)
+
+
+def test_a_call_that_never_returns_can_be_left():
+    from threading import Event
+
+    release = Event()
+    with pytest.raises(Stop):
+        patiently(release.wait, stop)
+    release.set()
+    assert patiently(lambda: 3, nothing) == 3
