@@ -58,9 +58,7 @@ def ours(instance: Instance, repeats: int, cap: float) -> tuple[float, tailbound
 
 
 def race(names: list[str], seed: int, cap: float) -> None:
-    print(
-        "| Problem | Scenarios × variables | Peer | Its seconds | Tailbound's | Ratio | Status | Difference |"
-    )
+    print("| Problem | Rows × variables | Peer | Seconds | Tailbound | Ratio | Status | Apart |")
     print("|---" * 8 + "|")
     ratios = []
     for name in names:

@@ -15,7 +15,7 @@ import numpy as np
 from tailbound.arrays import Array, Indices
 from tailbound.execution.streams import Stream
 from tailbound.oracles.evaluators import evaluators_of
-from tailbound.oracles.forms import MOST_COLUMNS, NULL, Spectrum, piece_forms, spectrum_of
+from tailbound.oracles.forms import MOST_COLUMNS, NULL, PLAIN, Spectrum, piece_forms, spectrum_of
 from tailbound.oracles.scaling import scaling_of
 from tailbound.problem.intervals import times
 from tailbound.problem.model import Problem
@@ -101,6 +101,8 @@ def _change(
     slope, gross = slope / spectrum.scale, gross / spectrum.scale
     terms = np.abs(spectrum.vectors) @ gross
     along, null = np.abs(spectrum.vectors @ slope), spectrum.values <= NULL
+    if null.any() and spectrum.least < PLAIN:  # the next in a falling series is not truly zero
+        return np.inf
     if (along > LEVEL * np.maximum(terms, ROUNDING * gross.max()))[null].any():
         return np.inf
     return float(

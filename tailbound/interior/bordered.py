@@ -24,6 +24,7 @@ from tailbound.interior.dense import Check, Singular
 from tailbound.interior.jacobian import Curvature, dense, shifted
 
 SHIFT = 1e-13  # on the equilibrated diagonal; iterative refinement takes it out again
+BARE_SHIFT = 1e-7  # for a variable that has no curvature of its own in the corner
 REFINEMENTS = 2
 PIVOT_THRESHOLD = 0.01  # a diagonal pivot is kept down to this share of its column's largest
 SOLVED_TOGETHER = 2**18  # cells of the border
@@ -69,10 +70,11 @@ class BorderedSystem:
         self.spread = _wide(np.diff(equalities.indptr), size)  # equalities that join the border
         square, rows, weights = _split(hessian, size)
         narrow = equalities[~self.spread]
-        self.loose = (square.diagonal() == 0) & (abs(narrow).sum(axis=0) == 0)
+        bare = square.diagonal() == 0
+        self.loose = bare & (abs(narrow).sum(axis=0) == 0)
         self.loose &= self.loose.sum() <= len(rows) + self.spread.sum()
         square = square + sparse.diags_array(floor)
-        diagonal = np.abs(square.diagonal()) + self.loose * (np.abs(weights) @ (rows * rows))
+        diagonal = np.abs(square.diagonal()) + bare * (np.abs(weights) @ (rows * rows))
         if not np.isfinite(diagonal).all():
             raise Singular
         self.scale = 1 / np.sqrt(diagonal)
@@ -82,7 +84,7 @@ class BorderedSystem:
         narrow = sparse.diags_array(self.row_scale) @ narrow
         held = columns @ square @ columns + sparse.diags_array(self.loose + SHIFT)
         self.corner = sparse.block_array([[held, narrow.T], [narrow, None]], format="csc")
-        shifts = np.append(np.zeros(size), np.full(narrow.shape[0], -SHIFT))
+        shifts = np.append(BARE_SHIFT * (bare & ~self.loose), np.full(narrow.shape[0], -SHIFT))
         self._factorise(sparse.csc_array(self.corner + sparse.diags_array(shifts)), check)
 
         rows = np.vstack([rows, equalities[self.spread].toarray()]) * self.scale

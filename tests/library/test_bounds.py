@@ -21,7 +21,11 @@ from tailbound.refinement.master import MasterProblem
 
 def points(problem, case, rng, count):
     units = np.append(case.x_unit, 1.0)
-    return [project(problem.domain, units * rng.uniform(0.01, 2, len(units))) for _ in range(count)]
+    middle = project(problem.domain, units / len(units))  # on an edge, a slope may be infinite
+    drawn = (
+        project(problem.domain, units * rng.uniform(0.01, 2, len(units))) for _ in range(count)
+    )
+    return [0.9 * x + 0.1 * middle for x in drawn]
 
 
 @pytest.mark.parametrize("seed", range(40))

@@ -48,7 +48,7 @@ def test_each_kind_of_loss(loss, kind):
     case = RandomProblem(5)
     case.x_set, case.t_set = {"lower": -0.5, "upper": 0.9, "sum": 1}, {}
     case.x_unit[:], case.options = 10.0, {"relative_tolerance": 1e-7}
-    case.objective = [Term(1, kind, loss, 0.7), Term(0.3, "plain", "c @ x + abs(t - 1) + 5")]
+    case.objective = [Term(1, kind, loss, 0.7), Term(0.3, "plain", "c @ x + 4 * abs(t - 1) + 5")]
     limited = [Term(1, "cvar", loss, 0.4)]
     limit = case.value(limited, np.full(case.size, 1 / case.size), 0.5) + 0.01
     case.constraints, case.units = [(limited, "<=", limit)], np.array([1e3, 1e-2])
