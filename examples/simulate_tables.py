@@ -26,6 +26,35 @@ def returns(rng):
     return table.insert_column(0, pl.Series("Date", dates))
 
 
+SECTORS = {  # market loading and tickers
+    "Technology": (1.4, ["CHIP", "CLOUD", "CODE"]),
+    "Energy": (1.0, ["DRILL", "PIPE", "SOLAR"]),
+    "Banks": (1.2, ["LEND", "SAVE", "TRUST"]),
+    "Staples": (0.5, ["BREAD", "SOAP", "TEA"]),
+}
+
+
+def prices(rng):
+    """A market factor, one for each sector, and each share's own noise; newest first."""
+    market, columns = 0.008 * rng.standard_t(5, 500), {}
+    for loading, tickers in SECTORS.values():
+        common = loading * market + 0.005 * rng.normal(size=500)
+        for ticker in tickers:
+            moves = 0.0003 + common + rng.uniform(0.005, 0.012) * rng.normal(size=500)
+            columns[ticker] = (rng.uniform(20, 200) * np.exp(moves.cumsum())).round(2)
+    return pl.DataFrame({"Date": np.busday_offset("2023-01-02", np.arange(500))} | columns)[::-1]
+
+
+def assets(rng):
+    """Sorted by ticker, with one that has no prices and is not held."""
+    rows = [(ticker, sector) for sector, (_, tickers) in SECTORS.items() for ticker in tickers]
+    held = rng.multinomial(100, np.full(len(rows), 1 / len(rows))) / 100
+    caps = rng.choice([0.12, 0.15, 0.2], len(rows))
+    rows = [(*row, cap, share) for row, cap, share in zip(rows, caps, held, strict=True)]
+    rows.append(("MINE", "Materials", 0.1, 0.0))
+    return pl.DataFrame(sorted(rows), ["ticker", "sector", "cap", "held"], orient="row")
+
+
 def demand(rng):
     """Log-normal demands that rise and fall together with the weather."""
     typical = {"coats": 300, "jumpers": 500, "gloves": 700, "boots": 250, "scarves": 600}
@@ -49,5 +78,5 @@ def deliveries(rng):
 
 
 if __name__ == "__main__":
-    for simulate in (returns, demand, wind, deliveries):
+    for simulate in (returns, prices, assets, demand, wind, deliveries):
         simulate(np.random.default_rng(0)).write_csv(FOLDER / f"{simulate.__name__}.csv")

@@ -17,6 +17,7 @@ from tailbound.errors import InvalidInput, invalid, shorten, suggestion
 from tailbound.problem.document import Document, parse_document, parse_spec
 from tailbound.problem.spec import ProblemSpec, Sampler
 from tailbound.results import Result
+from tailbound.tables.table import Table, under
 
 ProblemLike = Mapping[str, Any] | str | os.PathLike[str]
 Changes = dict[tuple[str, ...], Any]  # a new value for each path; None removes the key
@@ -62,16 +63,6 @@ def _reading(path: Path) -> Iterator[None]:
         raise invalid("", f"Cannot read {shorten(str(path), 300)}: {reason}.") from None
 
 
-@contextmanager
-def under(path: str) -> Iterator[None]:
-    """Give `path` to each fault that has none, such as those of a table that is being read."""
-    try:
-        yield
-    except InvalidInput as error:
-        error.errors = [replace(fault, path=fault.path or path) for fault in error.errors]
-        raise
-
-
 @dataclass(frozen=True)
 class Inputs:
     """A spec, and beside it the objects that a document cannot hold."""
@@ -79,7 +70,7 @@ class Inputs:
     spec: ProblemSpec
     origin: Origin
     scenarios: Any = None  # a frame or an array
-    arrays: dict[str, Array] = field(default_factory=dict)
+    arrays: dict[str, Array | Table] = field(default_factory=dict)
     samplers: dict[str, Sampler] = field(default_factory=dict)
     warm_start: Result | None = None
 
@@ -149,28 +140,15 @@ def _array(name: str, value: Any) -> Array:
     return array
 
 
-def _labelled(tree: Any, path: str = "") -> Iterator[tuple[str, list[str]]]:
-    """Each axis of each pandas object in a problem, with its path."""
-    if isinstance(tree, Mapping):
-        for key, item in tree.items():
-            yield from _labelled(item, f"{path}.{key}".lstrip("."))
-    for axis in getattr(tree, "axes", ()):
-        yield path, [str(label) for label in axis]
+def _datum(name: str, value: Any) -> Array | Table:
+    """A frame keeps its labels, and so does a series that has any, or holds text."""
+    if hasattr(value, "columns") or hasattr(value, "iloc"):
+        from tailbound.tables.frames import data_frame_table, is_plain_range  # imports Polars
 
-
-def _check_label_order(tree: Mapping[str, Any], spec: ProblemSpec, scenarios: Any) -> None:
-    """Elements are matched by place, so the same labels in another order are a silent mistake."""
-    orders = [variable.labels for variable in spec.variables.values() if variable.labels]
-    for entry in spec.random.values():
-        columns = getattr(scenarios, "columns", ()) if entry.columns == "all" else entry.columns
-        orders.append([str(column) for column in (() if columns is None else columns)])
-    for path, labels in _labelled(tree):
-        known = set(labels)
-        kept = ([label for label in order if label in known] for order in orders)
-        rivals = [order for order in kept if len(order) == len(labels)]
-        if rivals and labels not in rivals:
-            wanted = shorten(", ".join(rivals[0]))
-            raise invalid(path, f"Its labels are in another order than {wanted}. Reindex it.")
+        if len(value.shape) == 2 or not is_plain_range(value.index) or value.dtype.kind == "O":
+            with under(f"data.{name}"):
+                return data_frame_table(value)
+    return _array(name, value)
 
 
 def _check_new_names(original: Mapping[str, Any], spec: ProblemSpec) -> None:
@@ -179,7 +157,10 @@ def _check_new_names(original: Mapping[str, Any], spec: ProblemSpec) -> None:
         known = list(map(str, _section(original, section)))
         for name in entries.keys() - known:
             uses = [spec.minimize, spec.maximize, *spec.define.values(), *spec.subject_to.values()]
-            uses += [variable.like for variable in spec.variables.values()]
+            uses += [
+                str(v.model_dump(exclude={"labels"}, exclude_none=True).values())
+                for v in spec.variables.values()
+            ]
             uses += [str(entry.model_extra) for entry in spec.random.values()]
             if not re.search(rf"(?<!\w){re.escape(name)}(?!\w)", " ".join(filter(None, uses))):
                 hint = suggestion(name, known)
@@ -196,13 +177,15 @@ def _table_changes(scenarios: Any) -> Changes:
     return changes | {("scenarios", "file"): "scenarios"}
 
 
-def _take_objects(tree: Mapping[str, Any]) -> tuple[Changes, dict[str, Array], dict[str, Sampler]]:
+def _take_objects(
+    tree: Mapping[str, Any],
+) -> tuple[Changes, dict[str, Array | Table], dict[str, Sampler]]:
     """Arrays and functions, and the changes that leave a name in the place of each."""
     changes: Changes = {}
     arrays, samplers = {}, {}
     for name, value in _section(tree, "data").items():
-        if hasattr(value, "__array__") and np.ndim(value):
-            arrays[name], changes["data", name] = _array(name, value), {"file": f"{name}.npy"}
+        if hasattr(value, "__array__") and len(getattr(value, "shape", None) or np.shape(value)):
+            arrays[name], changes["data", name] = _datum(name, value), {"file": f"{name}.npy"}
     for name, entry in _section(tree, "random").items():
         entry = entry if isinstance(entry, Mapping) else {"sampler": entry}
         if callable(entry.get("sampler")):
@@ -243,7 +226,6 @@ def _checked(given: Mapping[str, Any], origin: Origin, scenarios: Any) -> Inputs
     if isinstance(start, Result):
         changes["options", "warm_start"] = None
     spec = parse_spec(_without_paths(_with(given, changes)))
-    _check_label_order(given, spec, scenarios)
     warm_start = start if isinstance(start, Result) else None
     return Inputs(spec, origin, scenarios, arrays, samplers, warm_start)
 

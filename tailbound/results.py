@@ -96,6 +96,7 @@ class Constraint(Model):
     exceedance: Figures = Field(
         None, description="The share of scenarios in which the loss itself breaks the limit"
     )
+    labels: list[str] | None = Field(None, description="Of a vector constraint's rows")
 
 
 class Histogram(Model):
@@ -145,6 +146,10 @@ class Result(Shown):
     labels: dict[str, list[str]]
     objective: Objective
     constraints: dict[str, Constraint]
+    defined: dict[str, Figures | list[list[float | None]]] = Field(
+        {}, description="The value of each `define` that is not random"
+    )
+    defined_labels: dict[str, list[str]] = Field({}, description="Of the rows of `defined`")
     conflict: list[str] | None = None
     risk_terms: list[RiskTerm]
     certificate: Certificate
@@ -156,7 +161,7 @@ class Result(Shown):
     timing: Timing
 
     def to_frame(
-        self, part: Literal["variables", "constraints", "risk_terms"] = "variables"
+        self, part: Literal["variables", "constraints", "risk_terms", "defined"] = "variables"
     ) -> Any:
         """A pandas frame, or a Polars frame where pandas is not installed."""
         return presenter().frame(self, part)

@@ -10,15 +10,15 @@ from tailbound.errors import InvalidInput, SolveFailed, invalid
 from tailbound.execution.observer import Observer
 from tailbound.execution.pool import Pool
 from tailbound.frontier import SOLVED, Frontier, Point
-from tailbound.inputs import Inputs, sweep_values, under
+from tailbound.inputs import Inputs, sweep_values
 from tailbound.interrupts import CtrlC, Interrupted
 from tailbound.planning.plan import admit, make_plan
 from tailbound.problem.build import build_problem
 from tailbound.problem.model import Problem
 from tailbound.problem.spec import DataSource, ScenariosSpec
 from tailbound.results import Plan, Progress, Result
-from tailbound.tables.read import read_data, read_table, table_from
-from tailbound.tables.table import Table
+from tailbound.tables.read import read_table, table_from
+from tailbound.tables.table import Table, under
 
 
 class Loaded:
@@ -34,7 +34,7 @@ class Loaded:
             for name, source in inputs.spec.data.items():
                 if isinstance(source, DataSource) and name not in self._arrays:
                     with under(f"data.{name}"):
-                        self._arrays[name] = read_data(self._path(source), source.read_options())
+                        self._arrays[name] = read_table(self._path(source), source.read_options())
 
     def _path(self, source: DataSource | ScenariosSpec) -> Path:
         if source.file is None:

@@ -1,18 +1,16 @@
 """From a problem document to a checked problem, with the datasets and the result that it names."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from tailbound.driver import loop as driver
 from tailbound.errors import invalid, shorten
-from tailbound.inputs import under
 from tailbound.limits import Limits
 from tailbound.problem.build import build_problem
 from tailbound.problem.document import parse_spec
 from tailbound.problem.model import Problem
 from tailbound.problem.spec import DataSource, ProblemSpec, ScenariosSpec
 from tailbound.results import Result
-from tailbound.tables.read import data_of
 from tailbound.tables.table import Table
 from tailbound_service.datasets import Datasets
 from tailbound_service.errors import NotFound
@@ -35,13 +33,22 @@ class Checked:
         return {source.dataset for _, source in _sources(self.spec) if source.dataset}
 
 
-def with_dataset(problem: Data, dataset: str | None) -> Data:
-    """The problem on an uploaded table, whatever table it named."""
+def with_datasets(problem: Data, dataset: str | None, data: Iterable[str] = ()) -> Data:
+    """The problem on uploaded tables: one for its scenarios, and NAME:ID for entries of `data`."""
     scenarios = problem.get("scenarios") or {}
-    if dataset is None or not isinstance(scenarios, dict):
-        return problem
-    kept = {key: value for key, value in scenarios.items() if key != "file"}
-    return problem | {"scenarios": kept | {"dataset": dataset}}
+    if dataset is not None and isinstance(scenarios, dict):
+        problem = problem | {"scenarios": _on(scenarios, dataset)}
+    for name, _, chosen in (choice.rpartition(":") for choice in data):
+        entries = problem.get("data")
+        if not isinstance(entries, dict) or not isinstance(entries.get(name), dict):
+            message = f"'{shorten(name)}' names no file under `data`. Write data=NAME:DATASET."
+            raise invalid("data", message)
+        problem = problem | {"data": entries | {name: _on(entries[name], chosen)}}
+    return problem
+
+
+def _on(source: Data, dataset: str) -> Data:
+    return {key: value for key, value in source.items() if key != "file"} | {"dataset": dataset}
 
 
 class Intake:
@@ -55,9 +62,8 @@ class Intake:
             held = self._table(path, source)
             if isinstance(source, ScenariosSpec):
                 table = held
-                continue
-            with under(path):
-                arrays[path.removeprefix("data.")] = data_of(held, source.read_options())
+            else:
+                arrays[path.removeprefix("data.")] = held
         return Checked(spec, build_problem(spec, table, arrays=arrays, limits=self._limits))
 
     def warm_start(self, checked: Checked) -> str | None:

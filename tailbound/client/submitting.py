@@ -7,16 +7,18 @@ from hashlib import sha256
 from typing import Any, TypeVar
 from uuid import uuid4
 
+import numpy as np
 from pydantic import BaseModel
 
 from tailbound.client.connection import Connection, ServiceError, check_header
 from tailbound.client.handles import JobHandle, SweepHandle
 from tailbound.client.uploads import upload
 from tailbound.errors import InvalidInput, invalid, shorten
-from tailbound.inputs import Inputs, sweep_values, under
+from tailbound.inputs import Inputs, sweep_values
 from tailbound.jobs import Job, Sweep
 from tailbound.problem.spec import DataSource, ScenariosSpec
 from tailbound.results import Plan, Result
+from tailbound.tables.table import under
 
 M = TypeVar("M", bound=BaseModel)
 INLINE_NUMBERS = 10_000  # a larger array is uploaded
@@ -47,7 +49,7 @@ class _Submission:
             body["scenarios"] = self._uploaded("scenarios", spec.scenarios, inputs.scenarios)
         for name, source in spec.data.items():
             array = inputs.arrays.get(name)
-            if array is not None and array.size <= INLINE_NUMBERS:
+            if isinstance(array, np.ndarray) and array.size <= INLINE_NUMBERS:
                 body["data"][name] = array.tolist()
             elif isinstance(source, DataSource) and source.file is not None:
                 body["data"][name] = self._uploaded(f"data.{name}", source, array)

@@ -14,6 +14,7 @@ from tailbound.arrays import AnyArray
 from tailbound.client.connection import Connection
 from tailbound.jobs import Dataset
 from tailbound.tables.options import ReadOptions
+from tailbound.tables.table import Table
 
 PIECE_BYTES = 2**20
 
@@ -39,9 +40,15 @@ def _is_plain_array(table: Any) -> bool:
 
 
 def _write_parquet(table: Any, path: Path) -> None:
-    from tailbound.tables.frames import has_named_columns, write_frame  # Polars is slow to import
+    from tailbound.tables.frames import (
+        has_named_columns,
+        write_data,
+        write_frame,
+    )  # Polars is slow to import
     from tailbound.tables.read import table_from
 
+    if isinstance(table, Table):
+        return write_data(table, path)
     if not has_named_columns(table):
         read = table_from(table)
         table = dict(zip(read.columns, read.values.T, strict=True))

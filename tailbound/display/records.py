@@ -7,7 +7,7 @@ from typing import Any
 
 from tailbound.errors import invalid
 from tailbound.frontier import SOLVED, Frontier
-from tailbound.results import Figures, Plan, Result, TailBound, Values
+from tailbound.results import Plan, Result, TailBound
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class Records:
     rows: list[tuple[Any, ...]]
 
 
-def _elements(*figures: Figures | Values) -> Iterator[tuple[Any, ...]]:
+def _elements(*figures: Any) -> Iterator[tuple[Any, ...]]:
     """The index (None for a scalar) and each figure, element by element."""
     size = next((len(figure) for figure in figures if isinstance(figure, list)), None)
     if size is None:
@@ -25,10 +25,10 @@ def _elements(*figures: Figures | Values) -> Iterator[tuple[Any, ...]]:
         yield (index, *(each[index] if isinstance(each, list) else each for each in figures))
 
 
-def _label(result: Result, name: str, index: int | None) -> str:
+def _row_label(labels: list[str] | None, index: int | None) -> str:
     if index is None:
         return ""
-    return result.labels[name][index] if name in result.labels else str(index)
+    return labels[index] if labels else str(index)
 
 
 def element_name(name: str, label: object) -> str:
@@ -37,7 +37,7 @@ def element_name(name: str, label: object) -> str:
 
 def decisions(result: Result) -> Records:
     rows = [
-        (name, _label(result, name, index), value)
+        (name, _row_label(result.labels.get(name), index), value)
         for name, values in result.variables.items()
         for index, value in _elements(values)
     ]
@@ -57,11 +57,23 @@ def _state(value: float | None, upper: float | None, tolerance: float | None) ->
 def constraints(result: Result) -> Records:
     figures = ("value", "upper", "tolerance", "multiplier", "exceedance")
     rows = [
-        (element_name(name, index), _state(*row[:3]), *row)
+        (element_name(name, index), _state(*row[:3]), *row, _row_label(constraint.labels, index))
         for name, constraint in result.constraints.items()
         for index, *row in _elements(*(getattr(constraint, figure) for figure in figures))
     ]
-    return Records({"constraint": str, "state": str} | dict.fromkeys(figures, float), rows)
+    columns: dict[str, type] = {"constraint": str, "state": str}
+    return Records(columns | dict.fromkeys(figures, float) | {"label": str}, rows)
+
+
+def defined(result: Result) -> Records:
+    """Numbers and vectors; a matrix has no place in a flat table."""
+    rows = [
+        (name, _row_label(result.defined_labels.get(name), index), value)
+        for name, values in result.defined.items()
+        for index, value in _elements(values)
+        if not isinstance(value, list)
+    ]
+    return Records({"name": str, "label": str, "value": float}, rows)
 
 
 def risk_terms(result: Result) -> Records:
@@ -74,7 +86,12 @@ def risk_terms(result: Result) -> Records:
 
 
 def result_records(result: Result, part: str) -> Records:
-    parts = {"variables": decisions, "constraints": constraints, "risk_terms": risk_terms}
+    parts = {
+        "variables": decisions,
+        "constraints": constraints,
+        "risk_terms": risk_terms,
+        "defined": defined,
+    }
     if part not in parts:
         raise invalid("part", f"Choose one of {', '.join(parts)}.")
     return parts[part](result)

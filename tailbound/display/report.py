@@ -65,16 +65,19 @@ def _note(shown: list[Any], rows: list[Any], which: str) -> str:
     return f"The {which} {len(shown)} of {len(rows):,}." if len(shown) < len(rows) else ""
 
 
-def _decisions(result: Result, most: int | None) -> Section:
-    noise = {
-        name: ROUNDING * max(map(abs, values))
-        for name, values in result.variables.items()
-        if isinstance(values, list)
-    }
-    rows = [
-        (name, label, 0.0 if abs(value) < noise.get(name, 0) else value)
-        for name, label, value in records.decisions(result).rows
+def _without_noise(rows: list[Any]) -> list[Any]:
+    """Of rows of a name, a label and a value."""
+    noise: dict[str, float] = {}
+    for name, _, value in rows:
+        noise[name] = max(noise.get(name, 0), ROUNDING * abs(value or 0))
+    return [
+        (name, label, 0.0 if value and abs(value) < noise[name] else value)
+        for name, label, value in rows
     ]
+
+
+def _decisions(result: Result, most: int | None) -> Section:
+    rows = _without_noise(records.decisions(result).rows)
     shown = _leading(rows, most, key=lambda row: abs(row[2]))
     title = "Decisions" if result.status in SOLVED else "Point reached (not a certified answer)"
     return Section(title, ["variable", "label", "value"], shown, _note(shown, rows, "largest"))
@@ -82,13 +85,25 @@ def _decisions(result: Result, most: int | None) -> Section:
 
 def _constraints(result: Result, most: int | None) -> Section:
     rows = [
-        (name, state, value, upper, multiplier)
-        for name, state, value, upper, _, multiplier, _ in records.constraints(result).rows
+        (
+            records.element_name(name.rpartition("[")[0], label) if label else name,
+            state,
+            value,
+            upper,
+            multiplier,
+        )
+        for name, state, value, upper, _, multiplier, _, label in records.constraints(result).rows
     ]
     urgency = ["slack", "unknown", "binding", "not proved", "violated"]
     shown = _leading(rows, most, key=lambda row: (urgency.index(row[1]), row[4] or 0, row[2] or 0))
     header = ["constraint", "state", "violation", "at most", "shadow price"]
     return Section("Constraints", header, shown, _note(shown, rows, "tightest"))
+
+
+def _defined(result: Result, most: int | None) -> Section:
+    rows = _without_noise(records.defined(result).rows)
+    shown = _leading(rows, most, key=lambda row: not row[1])
+    return Section("Defined", ["name", "label", "value"], shown, _note(shown, rows, "leading"))
 
 
 def _risk_terms(result: Result, most: int | None) -> Section:
@@ -121,7 +136,7 @@ def _result_facts(result: Result) -> dict[str, str]:
 
 
 def _result(result: Result, most: int | None) -> Report:
-    sections = [part(result, most) for part in (_decisions, _constraints, _risk_terms)]
+    sections = [part(result, most) for part in (_decisions, _constraints, _defined, _risk_terms)]
     good, facts = result.status in SOLVED, _result_facts(result)
     return Report(result.status, good, result.message, facts, sections, result.warnings)
 

@@ -123,6 +123,8 @@ def _result(context: Context, method: Method, status: Status, plan: Plan | None)
 def _warnings(
     problem: Problem, status: Status, plan: Plan | None, found: CertifiedPoint | None
 ) -> list[str]:
+    if plan is None and status == "optimal":
+        return []  # the answer is certified without one
     if plan is None:
         return [
             f"This job has no plan: {why_no_plan(problem)}".replace(", or use method: adaptive", "")

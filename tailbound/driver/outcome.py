@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from tailbound.arrays import Array
+from tailbound.arrays import Array, Indices
 from tailbound.certificates.certified import CertifiedPoint
+from tailbound.driver.defined import defined_values
 from tailbound.driver.explain import conflict_of, explain
 from tailbound.driver.original import as_written
 from tailbound.methods.chains import ChainMeans
 from tailbound.oracles.scaling import sample_of
-from tailbound.problem.functions import Function
+from tailbound.problem.functions import Comparison
 from tailbound.problem.model import Problem, Term
 from tailbound.results import (
     Certificate,
@@ -38,6 +39,12 @@ def _figures(values: Array, shape: tuple[int, ...]) -> Any:
     return [figure(value) for value in values.tolist()] if shape else figure(values[0])
 
 
+def _nested(values: Array) -> Any:
+    if values.ndim == 2:
+        return [_nested(row) for row in values]
+    return _figures(values.reshape(-1), values.shape)
+
+
 def make_result(
     problem: Problem,
     status: Status,
@@ -48,6 +55,7 @@ def make_result(
 ) -> Result:
     domain, options = problem.domain, problem.options
     written, found = problem.as_written, as_written(problem, found)
+    comparisons, defined = written.functions.comparisons, written.functions.defined
     solved = status not in ("infeasible", "unbounded")
     listed = zip(chains.listed, chains.nodes, strict=False) if chains else ()
     return Result(
@@ -57,10 +65,10 @@ def make_result(
         variables=domain.by_name(x),
         labels={v.name: v.labels for v in domain.variables if v.labels},
         objective=_objective(problem, found, solved),
-        constraints={c.name: _constraint(c, found, solved) for c in written.constraints},
-        conflict=[c.name for c in conflict_of(problem, found)]
-        if found and status == "infeasible"
-        else None,
+        constraints={name: _constraint(c, found, solved) for name, c in comparisons.items()},
+        defined={name: _nested(value) for name, value in defined_values(written, x, found)},
+        defined_labels={name: list(d.labels) for name, d in defined.items() if d.labels},
+        conflict=_conflict(problem, found) if found and status == "infeasible" else None,
         risk_terms=[_risk_term(written, k, found) for k in range(len(written.terms))],
         certificate=Certificate(
             kind="exact" if problem.finite else "statistical",
@@ -94,22 +102,38 @@ def _objective(problem: Problem, found: CertifiedPoint | None, solved: bool) -> 
     )
 
 
-def _constraint(function: Function, found: CertifiedPoint | None, solved: bool) -> Constraint:
+def _conflict(problem: Problem, found: CertifiedPoint) -> list[str]:
+    guilty = {part.name for part in conflict_of(problem, found)}
+    comparisons = problem.as_written.functions.comparisons
+    return [name for name, c in comparisons.items() if any(p.name in guilty for p in c.parts)]
+
+
+def _constraint(comparison: Comparison, found: CertifiedPoint | None, solved: bool) -> Constraint:
+    """Of an equality or a comparison with two sides, each row shows its worse half."""
+    labels = list(comparison.labels) if comparison.labels else None
     if found is None:
-        return Constraint(value=None, upper=None, tolerance=None, multiplier=None)
-    rows, mirror, shape = function.rows, function.mirror, function.node.shape
+        return Constraint(value=None, upper=None, tolerance=None, multiplier=None, labels=labels)
+    parts = comparison.parts
+    spans = [rows for part in parts for rows in (part.rows, part.mirror) if rows]
+    shape = np.broadcast_shapes(*(part.node.shape for part in parts))
+    rows = np.stack(np.broadcast_arrays(*(np.arange(span.start, span.stop) for span in spans)))
 
-    def worse_half(values: Array) -> Any:
-        return _figures(np.maximum(values[rows], values[mirror or rows]), shape)
+    def worse(excess: Array) -> Indices:
+        return np.asarray(rows[excess[rows].argmax(axis=0), np.arange(rows.shape[1])])
 
-    price = found.multipliers[rows] - (found.multipliers[mirror] if mirror else 0)
-    random = function.node.has_risk and not mirror
+    shown, prices = worse(found.metrics.values), found.multipliers[rows]
+    price = prices[0] - prices[1:].sum(axis=0)
+    if len(parts) > 1:  # whose tolerances may differ, so that the lesser excess can be the fault
+        beyond = worse(found.uppers - found.tolerances)
+        shown = np.where(found.uppers[beyond] > found.tolerances[beyond], beyond, shown)
+    random = any(part.node.has_risk and not part.mirror for part in parts)
     return Constraint(
-        value=worse_half(found.metrics.values),
-        upper=worse_half(found.uppers),
-        tolerance=_figures(found.tolerances[rows], shape),
-        multiplier=_figures(price, shape) if solved else None,
-        exceedance=_figures(found.metrics.exceedances[rows], shape) if random else None,
+        value=_figures(found.metrics.values[shown], shape),
+        upper=_figures(found.uppers[shown if len(parts) > 1 else worse(found.uppers)], shape),
+        tolerance=_figures(found.tolerances[shown], shape),
+        multiplier=_figures(np.abs(price) if len(parts) > 1 else price, shape) if solved else None,
+        exceedance=_figures(found.metrics.exceedances[shown], shape) if random else None,
+        labels=labels if labels and len(labels) == rows.shape[1] else None,
     )
 
 

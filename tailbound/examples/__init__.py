@@ -8,6 +8,7 @@ from tailbound.errors import invalid, shorten, suggestion
 FOLDER = Path(__file__).parent
 TABLES = {
     "portfolio": ["returns.csv"],
+    "rebalance": ["assets.csv", "prices.csv"],
     "paper": [],
     "three-assets": [],
     "newsvendor": ["demand.csv"],

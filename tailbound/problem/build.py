@@ -28,7 +28,7 @@ def build_problem(
     spec: ProblemSpec,
     table: Table | None = None,
     *,
-    arrays: Mapping[str, Array] | None = None,
+    arrays: Mapping[str, Array | Table] | None = None,
     samplers: Mapping[str, Sampler] | None = None,
     limits: Limits = Limits(),
 ) -> Problem:

@@ -1,47 +1,65 @@
 """The names that a problem declares: data, random sources and variables."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
-
-import numpy as np
 
 from tailbound.arrays import Array
 from tailbound.errors import invalid, shorten, suggestion
 from tailbound.limits import Limits
+from tailbound.problem.data import Data, make_data
 from tailbound.problem.distributions import distribution_source
 from tailbound.problem.expressions.syntax import is_name, normal
+from tailbound.problem.labels import Axis, Labels, Rank, counts, owner, stems
+from tailbound.problem.parameters import Parameters
 from tailbound.problem.scenarios import Scenarios, bind_scenarios
 from tailbound.problem.sets import Domain, Variable, make_variable
-from tailbound.problem.sources import Columns, Source, columns_source, simulator_source
-from tailbound.problem.spec import DataSource, ProblemSpec, Sampler, VariableSpec
+from tailbound.problem.sources import Source, columns_source, simulator_source
+from tailbound.problem.spec import ProblemSpec, Sampler, VariableSpec
 from tailbound.tables.table import Table
 
 
 @dataclass(frozen=True)
 class Declarations:
-    data: dict[str, Array]
+    data: dict[str, Data]
     scenarios: Scenarios | None
     sources: list[Source]
     domain: Domain
+    axes: dict[str, tuple[Axis, ...]]  # of each variable and random name
     warnings: list[str]
 
 
 def declare(
     spec: ProblemSpec,
     table: Table | None,
-    arrays: Mapping[str, Array],
+    arrays: Mapping[str, Array | Table],
     samplers: Mapping[str, Sampler],
     limits: Limits,
 ) -> Declarations:
-    data = make_data(spec, arrays)
-    check_names(spec, data)
+    check_names(spec, {**spec.data, **arrays})
     scenarios = bind_scenarios(spec, table)
-    sources = make_sources(spec, scenarios, samplers, limits)
-    domain = make_domain(spec, sources, limits)
-    return Declarations(data, scenarios, sources, domain, scenarios.warnings if scenarios else [])
+    warnings = list(scenarios.warnings) if scenarios else []
+    data = make_data(spec.data, arrays, _known_labels(spec, scenarios), warnings)
+    parameters = Parameters(spec, data, limits, warnings)
+    axes: dict[str, tuple[Axis, ...]] = {}
+    sources = []
+    for source, labels in make_sources(spec, scenarios, samplers, parameters, limits):
+        sources.append(source)
+        axes[source.name] = tuple(
+            Axis(n, labels, owner(source.name), Rank.RANDOM) for n in source.shape
+        )
+    domain = make_domain(spec, axes, parameters, limits)
+    return Declarations(data, scenarios, sources, domain, axes, warnings)
 
 
-def check_names(spec: ProblemSpec, data: Mapping[str, Array]) -> None:
+def _known_labels(spec: ProblemSpec, scenarios: Scenarios | None) -> set[str]:
+    """They tell which of several columns of a data file labels its rows."""
+    known = {label for variable in spec.variables.values() for label in variable.labels or ()}
+    if scenarios is not None and not counts(columns := scenarios.table.columns):
+        known |= {*columns, *stems(columns)}
+    return known
+
+
+def check_names(spec: ProblemSpec, data: Mapping[str, object]) -> None:
     sections = {
         "variables": spec.variables,
         "data": data,
@@ -60,75 +78,73 @@ def check_names(spec: ProblemSpec, data: Mapping[str, Array]) -> None:
             seen[normal(name)] = section
 
 
-def make_data(spec: ProblemSpec, arrays: Mapping[str, Array]) -> dict[str, Array]:
-    data = {}
-    for name, value in {**spec.data, **arrays}.items():
-        path = f"data.{shorten(name)}"
-        if isinstance(value, DataSource):
-            raise invalid(path, "names a file that was not supplied. Upload it as a dataset.")
-        try:
-            array = np.asarray(value, float)
-        except (ValueError, TypeError):
-            raise invalid(path, "must be numbers, in rows of equal length.") from None
-        if array.ndim > 2 or not array.size:
-            raise invalid(path, f"has shape {array.shape}: give a number, a vector or a matrix.")
-        if not np.isfinite(array).all():
-            at = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
-            raise invalid(path, f"holds NaN or infinity{f' at {at}' if array.ndim else ''}.")
-        data[name] = array
-    return data
-
-
 def make_sources(
-    spec: ProblemSpec, scenarios: Scenarios | None, samplers: Mapping[str, Sampler], limits: Limits
-) -> list[Source]:
-    sources: list[Source] = []
+    spec: ProblemSpec,
+    scenarios: Scenarios | None,
+    samplers: Mapping[str, Sampler],
+    parameters: Parameters,
+    limits: Limits,
+) -> Iterator[tuple[Source, Labels | None]]:
     room = limits.variables
     for name, entry in spec.random.items():
         path = f"random.{name}"
         room -= entry.size or 0
         if room < 0:
             raise invalid(f"{path}.size", f"passes the limit of {limits.variables} random values.")
+        source: Source
         if entry.distribution is not None:
-            sources.append(distribution_source(name, entry))
+            entry, labels = parameters.distribution(name, entry)
+            source = distribution_source(name, entry)
         elif entry.sampler is not None:
-            sources.append(simulator_source(name, entry.sampler, samplers))
+            source, labels = simulator_source(name, entry.sampler, samplers), None
         else:
             assert scenarios is not None, "binding refuses columns without a table"
-            sources.append(columns_source(name, entry.column is not None, scenarios))
-        if entry.size not in (None, sources[-1].size):
-            raise invalid(f"{path}.size", f"is {entry.size}, but {sources[-1].size} values came.")
-    return sources
+            source = columns_source(name, entry.column is not None, scenarios)
+            labels = tuple(source.labels)
+        if entry.size not in (None, source.size):
+            raise invalid(f"{path}.size", f"is {entry.size}, but {source.size} values came.")
+        yield source, labels
 
 
-def make_domain(spec: ProblemSpec, sources: list[Source], limits: Limits) -> Domain:
+def make_domain(
+    spec: ProblemSpec, axes: dict[str, tuple[Axis, ...]], parameters: Parameters, limits: Limits
+) -> Domain:
+    """Each variable's axes are added to those of the random names."""
     if not spec.variables:
         raise invalid("variables", "is empty. Declare at least one variable.")
+    random = {normal(name): each for name, each in axes.items()}
     variables: list[Variable] = []
     first = 0
     for name, entry in spec.variables.items():
-        shape, labels = _shape(f"variables.{name}", entry, sources)
-        if first + (shape[0] if shape else 1) > limits.variables:
+        like = _like(f"variables.{name}", entry, random, parameters, spec.data)
+        entry, axis = parameters.variable(name, entry, like)
+        if first + (axis.size if axis else 1) > limits.variables:
             message = f"takes the problem past the limit of {limits.variables} variables."
             raise invalid(f"variables.{name}.size", message)
-        variables.append(make_variable(name, entry, first, shape, labels))
+        axes[name] = (axis,) if axis else ()
+        labels = list(axis.labels) if axis and axis.labels else None
+        variables.append(make_variable(name, entry, first, (axis.size,) if axis else (), labels))
         first = variables[-1].span.stop
     return Domain(variables)
 
 
-def _shape(
-    path: str, entry: VariableSpec, sources: list[Source]
-) -> tuple[tuple[int, ...], list[str] | None]:
+def _like(
+    path: str,
+    entry: VariableSpec,
+    random: Mapping[str, tuple[Axis, ...]],
+    parameters: Parameters,
+    data: Collection[str],
+) -> Axis | None:
     if entry.like is None:
-        lists = (entry.lower, entry.upper, entry.labels, entry.start)
-        size = entry.size or next((len(v) for v in lists if isinstance(v, list) and v), None)
-        return () if size is None else (size,), None
-    known = {normal(source.name): source for source in sources}
-    source = known.get(normal(entry.like))
-    if source is None:
-        hint = suggestion(entry.like, known)
-        raise invalid(f"{path}.like", f"'{shorten(entry.like)}' is not a name under random.{hint}")
-    if entry.size not in (None, source.size):
-        message = f"is {entry.size}, but '{source.name}' has {source.size} elements."
+        return None
+    if normal(entry.like) in random:
+        axis = next(iter(random[normal(entry.like)]), None)
+    elif entry.like in data:
+        axis = parameters.rows_of(f"{path}.like", entry.like)
+    else:
+        message = f"'{shorten(entry.like)}' is not a name under random or data."
+        raise invalid(f"{path}.like", message + suggestion(entry.like, [*random, *data]))
+    if entry.size not in (None, size := axis.size if axis else 1):
+        message = f"is {entry.size}, but '{entry.like}' has {size} elements."
         raise invalid(f"{path}.size", f"{message} Leave one of size and like out.")
-    return source.shape, source.labels if isinstance(source, Columns) and source.shape else None
+    return axis

@@ -26,6 +26,9 @@ EXPECTED = {
     "int_from_float": "a whole number",
     "bool_type": "true or false",
     "bool_parsing": "true or false",
+    "model_type": "a mapping",
+    "float_parsing": "a number",
+    "float_type": "a number",
     "string_type": "text",
     "list_type": "a list such as [a, b]",
 }
@@ -182,6 +185,8 @@ def _message(error: Mapping[str, Any]) -> str:
         choices = re.findall(r"'([^']*)'", context["expected"])
         near = suggestion(given, choices) if isinstance(given, str) else ""
         return f"Expected {context['expected']}, not {shown(given)}.{near}"
+    if kind == "extra_forbidden":
+        return "This key is unknown here."
     if kind == "missing":
         return "This key is required."
     message = str(error["msg"]).removeprefix("Value error, ")

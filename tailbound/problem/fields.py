@@ -1,7 +1,8 @@
 """The kinds of value in a problem document, and what is said when one is wrong."""
 
 import math
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Mapping
 from functools import partial
 from numbers import Real
 from typing import Annotated, Any
@@ -11,6 +12,9 @@ from pydantic_core import PydanticCustomError
 
 from tailbound.errors import shorten
 from tailbound.tables.options import as_text, not_boolean
+
+FORMULA = re.compile(r"[^\W\d]|[\d)] ?[*/] ?[\d(]")  # a name, or arithmetic such as 1/3
+NOT_A_FORMULA = re.compile(r"(?i)[-+]?(\.?(nan|inf|infinity)|[\d.,]+(e\+?\d+| ?[^\W\d]*))")
 
 
 class Mistake(ValueError):
@@ -87,6 +91,17 @@ def _bound(absent: float, value: object) -> float:
     return number
 
 
+def or_formula(leaf: Callable[[object], object], value: object) -> object:
+    """Text that is no number may be an expression in `data`."""
+    try:
+        return leaf(value)
+    except Mistake:
+        text = value.strip() if isinstance(value, str) else ""
+        if FORMULA.search(text) and not NOT_A_FORMULA.fullmatch(text):
+            return printable(text, 100_000)
+        raise
+
+
 def _parameter(value: object) -> object:
     """A distribution's parameter. What a word or a null means is the distribution's matter."""
     if value is None or (type(value) is int and abs(value) < 2**63):
@@ -146,8 +161,51 @@ def nested(leaf: Callable[[object], object], depth: int, value: object, *at: obj
         raise mistake(str(error), *at, *error.at) from None
 
 
+def _by_label(value: Any) -> Any:
+    """A pandas series or frame as a mapping, unless its index only numbers the rows."""
+    if not hasattr(value, "iloc"):
+        return value
+    from tailbound.tables.frames import is_plain_range, label_of  # imports Polars
+
+    axes = [axis for axis in value.axes if not is_plain_range(axis)]
+    if not axes or (len(axes) < value.ndim and len(set(value.shape)) > 1):
+        return value.iloc[:, 0].pipe(_by_label) if value.shape[1:] == (1,) else value
+    rows, columns = ([label_of(label) for label in axis] for axis in (axes[0], axes[-1]))
+    if len(set(rows)) < len(rows) or len(set(columns)) < len(columns):
+        raise mistake("A label is repeated. Keep one of each.")
+    cells = plain(value)
+    if value.ndim == 2:
+        cells = [dict(zip(columns, row, strict=True)) for row in cells]
+    return dict(zip(rows, cells, strict=True))
+
+
+def labelled(leaf: Callable[[object], object], depth: int, value: object, *at: object) -> object:
+    """As `nested`, or with mappings by label in place of the lists."""
+    value = _by_label(value)
+    if not isinstance(value, Mapping):
+        return nested(leaf, depth, value, *at)
+    if not value or not depth:
+        raise mistake(f"Expected a number, not {'a' if value else 'an empty'} mapping.", *at)
+    entries = {
+        printable(key, 1000): labelled(
+            leaf, depth - 1 if isinstance(item, Mapping) else 0, item, *at, key
+        )
+        for key, item in value.items()
+    }
+    if len({isinstance(item, dict) for item in entries.values()}) > 1:
+        raise mistake("Give every label one value, or every label a mapping.", *at)
+    return entries
+
+
+def _datum(value: object) -> object:
+    """A cell of labelled data, where text may name a group."""
+    return _cell(value) if not isinstance(value, float) or math.isfinite(value) else None
+
+
 def for_json(value: Any) -> Any:
     """JSON has no infinity, so it travels as text."""
+    if isinstance(value, dict):
+        return {key: for_json(item) for key, item in value.items()}
     if isinstance(value, list):
         return [for_json(item) for item in value]
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
@@ -171,24 +229,35 @@ def _expression(value: object) -> object:
     return as_text(plain(value))
 
 
-def _bound_schema() -> WithJsonSchema:
-    one = [{"type": "number"}, {"type": "string", "enum": ["inf", "-inf"]}]
-    each = {"type": "array", "items": {"anyOf": [*one, {"type": "null"}]}}
-    return WithJsonSchema({"anyOf": [*one, each]})
+def _elements(leaf: Callable[[object], object]) -> BeforeValidator:
+    return BeforeValidator(partial(labelled, partial(or_formula, leaf), 1))
 
 
-parameter = partial(nested, _parameter, 2)
+ELEMENT = {"type": ["number", "string", "null"]}
+ELEMENTS: dict[str, Any] = {
+    "anyOf": [
+        {"type": "number"},
+        {"type": "string", "enum": ["inf", "-inf"]},
+        {"type": "string", "description": "An expression in `data`"},
+        {"type": "array", "items": ELEMENT},
+        {"type": "object", "additionalProperties": ELEMENT},
+    ]
+}
+parameter = partial(labelled, _parameter, 2)
 constant = partial(nested, finite, 2)
 ONE_NUMBER = BeforeValidator(partial(nested, finite, 0))
 AS_JSON = PlainSerializer(for_json, when_used="json")
 
-Number = Annotated[float, ONE_NUMBER]
 Positive = Annotated[float, Field(gt=0), ONE_NUMBER]
 NonNegative = Annotated[float, Field(ge=0), ONE_NUMBER]
 Count = Annotated[int, Field(ge=1), BeforeValidator(not_boolean)]
-Numbers = Annotated[float | list[float], BeforeValidator(partial(nested, finite, 1))]
-Bound = Annotated[float | list[float], AS_JSON, _bound_schema()]
-Lower = Annotated[Bound, BeforeValidator(partial(nested, partial(_bound, -math.inf), 1))]
-Upper = Annotated[Bound, BeforeValidator(partial(nested, partial(_bound, math.inf), 1))]
+ByLabel = Annotated[dict[str, Any], BeforeValidator(partial(labelled, _datum, 2))]
+Formula = Annotated[float | str, BeforeValidator(partial(nested, partial(or_formula, finite), 0))]
+Elements = Annotated[
+    float | str | list[float | str] | dict[str, float | str], AS_JSON, WithJsonSchema(ELEMENTS)
+]
+Numbers = Annotated[Elements, _elements(finite)]
+Lower = Annotated[Elements, _elements(partial(_bound, -math.inf))]
+Upper = Annotated[Elements, _elements(partial(_bound, math.inf))]
 Rows = Annotated[list[list[float | str | None]], BeforeValidator(_rows), AS_JSON]
 Expression = Annotated[str, BeforeValidator(_expression)]

@@ -1,6 +1,7 @@
 """The objective and the constraints, from their text to checked nodes."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 from tailbound.errors import invalid, shorten
 from tailbound.problem.declarations import (
@@ -9,10 +10,14 @@ from tailbound.problem.declarations import (
 from tailbound.problem.expressions.linear import Add
 from tailbound.problem.expressions.node import Node, Random, in_order
 from tailbound.problem.expressions.syntax import normal
+from tailbound.problem.labelled import Value
+from tailbound.problem.labels import Labels
 from tailbound.problem.language import Language, describe
 from tailbound.problem.risk.measure import measure_of
 from tailbound.problem.spec import ProblemSpec
 from tailbound.problem.translate import Translator
+
+MOST_DEFINED_CELLS = 10_000  # of a matrix whose value is given in the result
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,31 +37,63 @@ class Function:
 
 
 @dataclass(frozen=True, eq=False)
+class Comparison:
+    """A constraint as the user wrote it."""
+
+    parts: list[Function]  # one, or one for each of two sides
+    labels: Labels | None
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    node: Node
+    labels: Labels | None
+
+
+@dataclass(frozen=True, eq=False)
 class Functions:
     objective: Function
     constraints: list[Function]
     roots: list[Node]  # the nodes of all rows, in order
     risk_texts: dict[Node, str]  # each risk term as the user wrote it
+    comparisons: dict[str, Comparison]
+    defined: dict[str, Definition]  # those that are not random
+    exact_means: dict[Node, Node]  # the risk terms among them that need no sample
 
 
 def make_functions(spec: ProblemSpec, declared: Declarations, graph: Language) -> Functions:
-    names = {name: graph.const(value) for name, value in declared.data.items()}
-    names |= {variable.name: graph.variable(variable) for variable in declared.domain.variables}
-    names |= {source.name: graph.random(index) for index, source in enumerate(graph.sources)}
-    translator = Translator(graph, {normal(name): node for name, node in names.items()})
+    """What the matching of labels has to say is added to `declared.warnings`."""
+    nodes = {variable.name: graph.variable(variable) for variable in declared.domain.variables}
+    nodes |= {source.name: graph.random(index) for index, source in enumerate(graph.sources)}
+    names = {normal(name): Value(node, declared.axes[name]) for name, node in nodes.items()}
+    translator = Translator(graph, names, declared.data, declared.warnings)
     translator.define(spec.define)
     objective = _objective(spec, translator)
-    constraints, roots, first = [], [objective.node], 1
+    comparisons, roots, first = {}, [objective.node], 1
     for name, text in spec.subject_to.items():
-        constraint = _constraint(name, text, first, translator)
-        constraints.append(constraint)
-        roots.append(constraint.node)
-        if constraint.mirror:
-            roots.append(translator.graph.negate(constraint.node))
-        first = (constraint.mirror or constraint.rows).stop
-        if first - 1 > (limit := translator.graph.limits.constraints):
+        comparisons[name] = _comparison(name, text, first, translator)
+        for part in comparisons[name].parts:
+            roots += [part.node, graph.negate(part.node)] if part.mirror else [part.node]
+            first = part.all_rows.stop
+        if first - 1 > (limit := graph.limits.constraints):
             raise invalid("subject_to", f"has more than the limit of {limit} constraint rows.")
-    return Functions(objective, constraints, roots, translator.risk_texts)
+    constraints = [part for comparison in comparisons.values() for part in comparison.parts]
+    defined = _definitions(spec, translator)
+    risks = risks_in([each.node for each in defined.values()])
+    means = {risk: twin for risk in risks if (twin := graph.exact_twin(risk))}
+    return Functions(
+        objective, constraints, roots, translator.risk_texts, comparisons, defined, means
+    )
+
+
+def _definitions(spec: ProblemSpec, translator: Translator) -> dict[str, Definition]:
+    values = {name: translator.names[normal(name)] for name in spec.define}
+    return {
+        name: Definition(value.node, value.axes[0].shown_labels() if value.axes else None)
+        for name, value in values.items()
+        if not value.node.noise
+        and (len(value.axes) < 2 or value.node.array.size <= MOST_DEFINED_CELLS)
+    }
 
 
 def _objective(spec: ProblemSpec, translator: Translator) -> Function:
@@ -64,7 +101,8 @@ def _objective(spec: ProblemSpec, translator: Translator) -> Function:
         raise invalid("minimize", "give exactly one objective, as minimize or maximize.")
     path = "minimize" if spec.minimize is not None else "maximize"
     text = spec.minimize or spec.maximize or ""
-    written, terms = translator.expression(path, text)
+    value = translator.expression(path, text)
+    written, terms = value.node, list(value.terms)
     quoted = f"'{shorten(text.strip())}'"
     _check_enclosed(path, written, translator)
     if written.shape not in ((), (1,)):
@@ -79,15 +117,36 @@ def _objective(spec: ProblemSpec, translator: Translator) -> Function:
     return Function(path, node, slice(0, 1), None, [written], terms)
 
 
-def _constraint(name: str, text: str, first: int, translator: Translator) -> Function:
-    path, graph, quoted = f"subject_to.{shorten(name)}", translator.graph, shorten(text.strip())
-    left, relation, right, terms = translator.comparison(path, text)
+def _comparison(name: str, text: str, first: int, translator: Translator) -> Comparison:
+    path, quoted = f"subject_to.{shorten(name)}", shorten(text.strip())
+    sides, relation, labels = translator.comparison(path, text)
+    shapes = [side.node.shape for side in sides]
+    if max(map(len, shapes)) > 1 or len({side.node.size for side in sides} - {1}) > 1:
+        listed = " and ".join(map(describe, shapes))
+        raise invalid(path, f"'{quoted}' compares shapes that do not match: {listed}.")
+    ends = ("lower", "upper") if relation == "<=" else ("upper", "lower")
+    parts = []
+    for end, pair in zip(ends, pairwise(sides), strict=False):
+        title = name if len(sides) == 2 else f"{name} ({end} side)"
+        parts.append(_constraint(title, path, quoted, pair, relation, first, translator))
+        first = parts[-1].all_rows.stop
+    return Comparison(parts, labels)
+
+
+def _constraint(
+    name: str,
+    path: str,
+    quoted: str,
+    pair: tuple[Value, Value],
+    relation: str,
+    first: int,
+    translator: Translator,
+) -> Function:
+    graph, (left, right) = translator.graph, (side.node for side in pair)
+    terms = [term for side in pair for term in side.terms]
     low, high = (right, left) if relation == ">=" else (left, right)
     for side in (left, right):
         _check_enclosed(path, side, translator)
-    if max(len(left.shape), len(right.shape)) > 1 or len({left.size, right.size} - {1}) > 1:
-        shapes = f"{describe(left.shape)} and {describe(right.shape)}"
-        raise invalid(path, f"'{quoted}' compares shapes that do not match: {shapes}.")
     equality = relation == "=="
     wrong = [side for side in (low, high) if not side.affine.all()] if equality else []
     wrong += [low] * (not low.convex.all()) + [high] * (not high.concave.all())

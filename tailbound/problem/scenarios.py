@@ -1,19 +1,31 @@
 """Tie a problem's random names to the columns of its table."""
 
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
 from tailbound.arrays import Array, Indices, Mask
-from tailbound.errors import InvalidInput, invalid
+from tailbound.errors import invalid
 from tailbound.limits import Limits
-from tailbound.problem.spec import ProblemSpec, ScenariosSpec
-from tailbound.tables.names import PROBABILITY, says
+from tailbound.problem.spec import ProblemSpec, ScenariosSpec, is_pattern
+from tailbound.tables.missing import usual_codes, without_codes
+from tailbound.tables.names import PERIOD, PROBABILITY, says
+from tailbound.tables.prices import price_warning, returns_of
+from tailbound.tables.reshape import reshaped
 from tailbound.tables.select import Selection, dropped_rows
-from tailbound.tables.table import Table, counted, quoted, refusal
+from tailbound.tables.table import (
+    DATES,
+    FRAME_INDEX,
+    INDEX,
+    Table,
+    counted,
+    listing,
+    quoted,
+    refusal,
+    under,
+)
 
 SUM_TOLERANCE = 1e-6
 
@@ -26,15 +38,6 @@ class Scenarios:
     warnings: list[str]
 
 
-@contextmanager
-def _at(path: str) -> Iterator[None]:
-    """Give a table's errors their place in the problem."""
-    try:
-        yield
-    except InvalidInput as error:
-        raise InvalidInput(*(replace(f, path=f.path or path) for f in error.errors)) from None
-
-
 def bind_scenarios(spec: ProblemSpec, table: Table | None) -> Scenarios | None:
     """`table` is what `scenarios.file` or `scenarios.dataset` names; inline rows are read here."""
     source = spec.scenarios or ScenariosSpec()
@@ -43,28 +46,36 @@ def bind_scenarios(spec: ProblemSpec, table: Table | None) -> Scenarios | None:
     if table is None:
         _check_no_table_is_needed(spec, source)
         return None
-    with _at("scenarios"):
-        selection = Selection(table, source)
-    with _at("scenarios.probability"):
+    with under("scenarios"):
+        table, options = reshaped(table, source)
+        selection = Selection(table, options)
+    with under("scenarios.probability"):
         weight = None if source.probability is None else selection.find(source.probability)
     wanted, warnings = _wanted_columns(spec, selection, weight)
     used = dict.fromkeys(name for names in wanted.values() for name in names)
     used |= {} if weight is None else {weight: None}
-    with _at("scenarios"):
-        kept = _kept_rows(selection, selection.flawed(used), warnings)
-    with _at("scenarios.probability"):
-        weights = None if weight is None else _probabilities(selection, weight, kept, warnings)
-    places = selection.places
-    if kept is not None or not used.keys() <= places.keys():
-        table = selection.narrowed(list(used), kept)
-        places = {name: at for at, name in enumerate(used)}
+    with under("scenarios"):
+        codes = usual_codes(table, used, warnings) if options.missing is None else options.missing
+        selection = Selection(without_codes(table, codes), options) if codes else selection
+        flawed = selection.flawed(used)
+        kept = _kept_rows(selection, flawed, warnings)
+        rows, bound = None if kept is None else np.flatnonzero(kept), selection.table
+        if options.returns is not None:
+            prices = [name for name in used if name != weight]
+            bound, rows = returns_of(selection, prices, flawed, options.returns, warnings)
+        elif kept is not None or not used.keys() <= selection.places.keys():
+            bound = selection.narrowed(list(used), kept)
+    with under("scenarios.probability"):
+        weights = None if weight is None else _probabilities(selection, weight, rows, warnings)
+    places = {name: at for at, name in enumerate(bound.columns)}
     columns = {
         name: np.array([places[column] for column in names], dtype=np.intp)
         for name, names in wanted.items()
     }
-    # Workers get this table, and have no use for what only messages need.
-    light = replace(table, aside={}, row_numbers=None)
-    return Scenarios(light, columns, weights, [*selection.report.warnings, *warnings])
+    if options.returns is None:
+        found = (note for at in columns.values() for note in price_warning(table, bound, at))
+        warnings += islice(found, 1)
+    return Scenarios(bound.for_workers(), columns, weights, [*table.report.warnings, *warnings])
 
 
 def _inline(source: ScenariosSpec) -> Table:
@@ -80,7 +91,7 @@ def _inline(source: ScenariosSpec) -> Table:
             f"Each row has {counted(len(rows[0]), 'cell')}, but `columns` has "
             f"{counted(len(names), 'name')}. Give one name for each cell of a row.",
         )
-    with _at("scenarios.rows"):
+    with under("scenarios.rows"):
         return read_columns(
             names, list(zip(*rows, strict=True)), "inline", source.read_options(), Limits()
         )
@@ -117,11 +128,13 @@ def _wanted_columns(
     wanted: dict[str, list[str]] = {}
     for name, entry in spec.random.items():
         if entry.column is not None:
-            with _at(f"random.{name}.column"):
+            with under(f"random.{name}.column"):
                 wanted[name] = [selection.find(entry.column)]
         elif isinstance(entry.columns, list):
-            with _at(f"random.{name}.columns"):
-                wanted[name] = _distinct([selection.find(column) for column in entry.columns])
+            with under(f"random.{name}.columns"):
+                wanted[name] = _distinct(
+                    [each for column in entry.columns for each in _named(selection, column)]
+                )
     takers = [name for name, entry in spec.random.items() if entry.columns == "all"]
     if not takers:
         return wanted, []
@@ -132,12 +145,34 @@ def _wanted_columns(
         raise invalid(f"random.{takers[1]}.columns", message)
     named = {column for names in wanted.values() for column in names}
     named |= set() if weight is None else {weight}
-    with _at(f"random.{takers[0]}.columns"):
+    with under(f"random.{takers[0]}.columns"):
         rest = wanted[takers[0]] = selection.rest(named)
         if not rest:
+            if not selection.places:
+                raise refusal(
+                    f"No column holds numbers: there are {listing(selection.report.left_out)}."
+                )
             raise refusal("No column is left for `all`: each is named elsewhere or left out.")
-    notes = _left_out_note(selection.left_out({*named, *rest}))
+    left_out = selection.left_out({*named, *rest})
+    notes = _left_out_note(
+        {n: why for n, why in left_out.items() if not _is_usual(selection.table, n, why)}
+    )
     return wanted, notes if weight is not None else notes + _unused_weights_note(selection, rest)
+
+
+def _named(selection: Selection, column: str) -> list[str]:
+    known = column in selection.places or column in selection.report.left_out
+    return (
+        selection.matching(column) if is_pattern(column) and not known else [selection.find(column)]
+    )
+
+
+def _is_usual(table: Table, name: str, reason: str) -> bool:
+    """Whether leaving a column out needs no remark. Unordered numbers under `day` may be data."""
+    if reason == DATES and name in table.aside and says(PERIOD, name):
+        steps = np.diff(table.aside[name])
+        return bool((steps >= 0).all() or (steps <= 0).all())
+    return reason in (DATES, FRAME_INDEX) or (reason == INDEX and name.lstrip("_") == "0")
 
 
 def _distinct(names: list[str]) -> list[str]:
@@ -185,17 +220,17 @@ def _kept_rows(selection: Selection, flawed: list[str], warnings: list[str]) -> 
 
 
 def _probabilities(
-    selection: Selection, name: str, kept: Mask | None, warnings: list[str]
+    selection: Selection, name: str, rows: Indices | None, warnings: list[str]
 ) -> Array:
     weights = np.array(selection.values(name))
-    negative = weights < 0 if kept is None else (weights < 0) & kept
-    if negative.any():
-        at = int(negative.argmax())
+    rows = np.arange(len(weights)) if rows is None else rows
+    if (negative := weights[rows] < 0).any():
+        at = int(rows[negative.argmax()])
         raise refusal(
             f"Row {selection.table.row_number(at)}, column {quoted(name)}, holds the negative "
             f"probability {weights[at]:g}. Probabilities must be 0 or more."
         )
-    weights = weights if kept is None else weights[kept]
+    weights = weights[rows]
     if not (largest := float(weights.max())):
         raise refusal(
             f"The probabilities in column {quoted(name)} are all 0. One must be positive."

@@ -9,6 +9,7 @@ from tailbound.arrays import Array
 from tailbound.errors import invalid
 from tailbound.problem.intervals import Interval, times
 from tailbound.problem.spec import VariableSpec
+from tailbound.tables.table import quoted
 
 ROUNDING = 1e-12
 
@@ -123,20 +124,23 @@ def make_variable(
         return values
 
     lower, upper = vector("lower", -np.inf), vector("upper", np.inf)
-    _check_set(path, spec, lower, upper)
     if spec.labels is not None and (len(spec.labels) != size or not shape):
         message = f"has {len(spec.labels)} labels, but the variable has {size} elements."
         raise invalid(f"{path}.labels", message)
+    labels = spec.labels or labels
+    _check_set(path, spec, lower, upper, labels)
     start = None if spec.start is None else vector("start", 0.0)
     span = slice(first, first + size)
-    labels = spec.labels or labels
-    return Variable(name, span, shape, lower, upper, spec.sum, spec.max_norm, labels, start)
+    total, radius = (None if x is None else float(x) for x in (spec.sum, spec.max_norm))
+    return Variable(name, span, shape, lower, upper, total, radius, labels, start)
 
 
-def _check_set(path: str, spec: VariableSpec, lower: Array, upper: Array) -> None:
+def _check_set(
+    path: str, spec: VariableSpec, lower: Array, upper: Array, labels: list[str] | None
+) -> None:
     if (lower > upper).any():
         at = int((lower > upper).argmax())
-        where = f" at element {at}" if len(lower) > 1 else ""
+        where = f" at element {quoted(labels[at]) if labels else at}" if len(lower) > 1 else ""
         message = f"lower ({lower[at]:g}) is above upper ({upper[at]:g}){where}. Swap or mend them."
         raise invalid(f"{path}.lower", message)
     if spec.max_norm is not None and (spec.lower, spec.upper, spec.sum) != (None, None, None):
@@ -144,12 +148,13 @@ def _check_set(path: str, spec: VariableSpec, lower: Array, upper: Array) -> Non
         raise invalid(f"{path}.max_norm", f"{message} under subject_to as norm(x) <= r.")
     if spec.sum is None:
         return
-    ends = np.abs([*lower, *upper, spec.sum])
+    total = float(spec.sum)
+    ends = np.abs([*lower, *upper, total])
     if (ends[np.isfinite(ends)] > 1e300).any():
         raise invalid(
             f"{path}.sum", "overflows with numbers this large. For no bound, leave it out."
         )
     for key, ends, sign in (("lower", lower, 1), ("upper", upper, -1)):
-        if sign * (ends.sum() - spec.sum) > ROUNDING * np.abs(ends).sum():
-            message = f"is {spec.sum:g}, but the {key} bounds add up to {ends.sum():g}."
+        if sign * (ends.sum() - total) > ROUNDING * np.abs(ends).sum():
+            message = f"is {total:g}, but the {key} bounds add up to {ends.sum():g}."
             raise invalid(f"{path}.sum", f"{message} Widen the bounds or change the sum.")

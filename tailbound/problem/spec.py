@@ -18,12 +18,13 @@ from tailbound.errors import suggestion
 from tailbound.problem.fields import (
     AS_JSON,
     ONE_NUMBER,
+    ByLabel,
     Count,
     Expression,
+    Formula,
     Lower,
     Mistake,
     NonNegative,
-    Number,
     Numbers,
     Positive,
     Rows,
@@ -36,7 +37,7 @@ from tailbound.problem.fields import (
     plain,
     shown,
 )
-from tailbound.tables.options import Names, ReadOptions, Text, not_boolean
+from tailbound.tables.options import Names, TableOptions, Text, not_boolean
 
 Sampler = Callable[[Any, int], Any]  # (numpy Generator, count) -> array
 Labels = Annotated[Names, BeforeValidator(plain)]
@@ -58,6 +59,8 @@ SYNONYMS = {
     "sep": ["delimiter"],
     "separator": ["delimiter"],
     "dropna": ["drop_incomplete"],
+    "index_col": ["index"],
+    "na_values": ["missing"],
     "dist": ["distribution"],
     "tol": ["tolerance"],
     "timeout": ["time_limit"],
@@ -121,13 +124,13 @@ class VariableSpec(Section):
     like: Text | None = None
     lower: Lower | None = None
     upper: Upper | None = None
-    sum: Number | None = None
-    max_norm: NonNegative | None = None
+    sum: Formula | None = None
+    max_norm: Formula | None = None
     labels: Labels | None = None
     start: Numbers | None = None
 
 
-class DataSource(Section, ReadOptions):
+class DataSource(Section, TableOptions):
     example = "{file: costs.csv}"
 
     file: Text | None = None
@@ -136,10 +139,12 @@ class DataSource(Section, ReadOptions):
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         self._one_of("file", "dataset")
+        if self.returns is not None:
+            raise mistake("`returns` belongs under `scenarios`.", "returns")
         return self
 
 
-class ScenariosSpec(Section, ReadOptions):
+class ScenariosSpec(Section, TableOptions):
     example = "{file: returns.csv}"
 
     file: Text | None = None
@@ -160,14 +165,21 @@ class ScenariosSpec(Section, ReadOptions):
         return self
 
 
+def is_pattern(name: str) -> bool:
+    return "*" in name or "?" in name
+
+
 def _all_or_names(value: object) -> str:
     return "(all)" if isinstance(value, str) else "(names)"
 
 
 def _selection(value: object) -> object:
+    if isinstance(value, str) and is_pattern(value):
+        return [value]
     if isinstance(value, str) and value.strip().lower() != "all":
         raise mistake(
-            f"Expected all or a list such as [a, b], not {shown(value)}. "
+            f"Expected all, a list such as [a, b] or a pattern such as 'wind_*', "
+            f"not {shown(value)}. "
             "For one column, use `column`."
         )
     return "all" if isinstance(value, str) else value
@@ -256,15 +268,22 @@ class Options(Section):
 
 
 def _values_or_source(value: object) -> str:
-    return "(source)" if isinstance(value, Mapping | DataSource) else "(values)"
+    """A mapping is data by label unless it names a file, or seems meant to."""
+    if not isinstance(value, Mapping):
+        return "(source)" if isinstance(value, DataSource) else "(values)"
+    worded = [key for key, item in value.items() if isinstance(item, str)]
+    meant = any(key in DataSource.model_fields or key in SYNONYMS for key in worded)
+    lone = len(value) == len(worded) <= 1
+    return "(source)" if meant or lone or value.keys() & {"file", "dataset"} else "(labelled)"
 
 
 Constant = Annotated[
     Annotated[float | list[float] | list[list[float]], BeforeValidator(constant), Tag("(values)")]
-    | Annotated[DataSource, Tag("(source)")],
+    | Annotated[DataSource, Tag("(source)")]
+    | Annotated[ByLabel, Tag("(labelled)")],
     Discriminator(_values_or_source),
 ]
-UNION_TAGS = {"(all)", "(names)", "(values)", "(source)"}
+UNION_TAGS = {"(all)", "(names)", "(values)", "(source)", "(labelled)"}
 
 
 class ProblemSpec(Section):

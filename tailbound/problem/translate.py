@@ -2,16 +2,21 @@
 
 import ast
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 import numpy as np
 
 from tailbound.errors import InvalidInput, invalid, shorten, suggestion
+from tailbound.problem.data import Constant, Data, Sheet, unlabelled
 from tailbound.problem.expressions.node import Node, Refusal
 from tailbound.problem.expressions.syntax import Parsed, names_in, normal, parse
+from tailbound.problem.labelled import Algebra, Key, Value, is_by_name
+from tailbound.problem.labels import Labels
 from tailbound.problem.language import Language
+from tailbound.tables.table import under
 
 DECIMAL_COMMA = re.compile(r"[(,] ?-?\d+,\d+ ?[,)]")
 RELATIONS = {ast.LtE: "<=", ast.GtE: ">=", ast.Eq: "=="}
@@ -19,8 +24,16 @@ OTHER_NAMES = {"e": "mean", "expectation": "mean", "avg": "mean", "average": "me
 
 
 class Translator:
-    def __init__(self, graph: Language, names: dict[str, Node]) -> None:
-        self.graph, self.names = graph, names
+    def __init__(
+        self,
+        graph: Language,
+        names: dict[str, Value],
+        data: Mapping[str, Data],
+        warnings: list[str],
+    ) -> None:
+        self.graph, self.names, self.algebra = graph, names, Algebra(graph, warnings)
+        self._data = {normal(name): entry for name, entry in data.items()}
+        self._constants: dict[tuple[str, ...], Value] = {}
         self.risk_texts: dict[Node, str] = {}
         self.functions = graph.functions()
         self._depths: dict[str, int] = {}
@@ -39,24 +52,32 @@ class Translator:
             message = f"is defined in terms of itself: {shorten(' → '.join(reversed(cycle)))}."
             raise invalid(f"define.{cycle[0]}", message) from None
         for name in order:
-            self.names[name] = self.expression(f"define.{name}", texts[name])[0]
+            self.names[name] = self.expression(f"define.{name}", texts[name])
             self._depths[name] = self._deepest
 
-    def expression(self, path: str, text: str) -> tuple[Node, list[Node]]:
-        """The whole expression, and its additive terms."""
+    def expression(self, path: str, text: str) -> Value:
         return self._side(self._start(path, text))
 
-    def comparison(self, path: str, text: str) -> tuple[Node, str, Node, list[Node]]:
-        """The left side, the relation, the right side and all additive terms."""
+    def comparison(self, path: str, text: str) -> tuple[list[Value], str, Labels | None]:
+        """Two sides or three, in one order; the relation between them; and their labels."""
         tree = self._start(path, text)
         if not isinstance(tree, ast.Compare):
             raise self._mistake(tree, "is not a constraint: compare two sides with <=, >= or ==")
-        if len(tree.ops) > 1:
-            raise self._mistake(tree, "has several comparisons: write one constraint for each")
-        if type(tree.ops[0]) not in RELATIONS:
+        if any(type(op) not in RELATIONS for op in tree.ops):
             raise self._mistake(tree, "is a strict inequality: use <= or >=")
-        (left, first), (right, second) = self._side(tree.left), self._side(tree.comparators[0])
-        return left, RELATIONS[type(tree.ops[0])], right, first + second
+        relations = [RELATIONS[type(op)] for op in tree.ops]
+        if len(relations) > 1 and relations not in (["<=", "<="], [">=", ">="]):
+            mend = "write low <= x <= high, or one constraint for each"
+            raise self._mistake(tree, f"has several comparisons: {mend}")
+        sides = [self._side(side) for side in (tree.left, *tree.comparators)]
+        order = [1, 0, 2] if len(sides) == 3 else [0, 1]  # the middle leads
+        try:
+            sides, axes = self.algebra.aligned([sides[at] for at in order])
+            for axis in axes:
+                self.algebra.matcher.settle(axis)
+        except Refusal as refusal:
+            raise self._mistake(tree, refusal) from None
+        return [sides[at] for at in order], relations[0], axes[0].shown_labels() if axes else None
 
     def _start(self, path: str, text: str) -> ast.expr:
         self._path, self._deepest = path, 0
@@ -70,21 +91,22 @@ class Translator:
         ending = "" if str(message).endswith(("?", ".")) else "."
         return invalid(self._path, f"'{shorten(self._parsed.quote(tree))}' {message}{ending}")
 
-    def _side(self, tree: ast.expr) -> tuple[Node, list[Node]]:
+    def _side(self, tree: ast.expr) -> Value:
         whole = self._visit(tree, 0)
-        return whole, self._terms(tree, 0) if _is_sum(tree) else []
+        return whole if _is_sum(tree) else replace(whole, terms=())
 
-    def _visit(self, tree: ast.expr, depth: int) -> Node:
+    def _visit(self, tree: ast.expr, depth: int) -> Value:
         self._reach(tree, depth)
         try:
-            node = self._node(tree, depth + 1)
+            value = self._value(tree, depth + 1)
         except Refusal as refusal:
             raise self._mistake(tree, refusal) from None
+        node = value.node
         if not node.origin:
             node.origin = f"{self._path}: '{shorten(self._parsed.quote(tree, 200))}'"
         if node.is_risk:
             self.risk_texts.setdefault(node, self._parsed.quote(tree))
-        return node
+        return value
 
     def _reach(self, tree: ast.expr, depth: int) -> None:
         self._deepest = max(self._deepest, depth)
@@ -93,7 +115,7 @@ class Translator:
                 tree, f"is nested deeper than the limit of {limit} (expression_depth)"
             )
 
-    def _terms(self, tree: ast.expr, depth: int) -> list[Node]:
+    def _terms(self, tree: ast.expr, depth: int) -> list[Value]:
         """A chain of + and −, read in a loop because it may be long."""
         signed = []
         while isinstance(tree, ast.BinOp) and _is_sum(tree):
@@ -102,36 +124,38 @@ class Translator:
         terms = [
             (minus, self._visit(term, depth)) for minus, term in [(False, tree), *signed[::-1]]
         ]
-        return [self.graph.negate(term) if minus else term for minus, term in terms]
+        return [
+            self.algebra.apply(self.graph.negate, term) if minus else term for minus, term in terms
+        ]
 
-    def _node(self, tree: ast.expr, depth: int) -> Node:
-        graph = self.graph
-        binary = {
-            ast.Mult: graph.multiply,
-            ast.Div: graph.divide,
-            ast.Pow: graph.power,
-            ast.MatMult: graph.matmul,
-        }
+    def _value(self, tree: ast.expr, depth: int) -> Value:
+        graph, algebra = self.graph, self.algebra
+        binary = {ast.Mult: graph.multiply, ast.Div: graph.divide, ast.Pow: graph.power}
         match tree:
-            case ast.Constant(int() | float() as value):
-                return graph.number(float(value) if abs(value) < 1e308 else np.inf)
+            case ast.Constant(int() | float() as number):
+                return Value(graph.number(float(number) if abs(number) < 1e308 else np.inf))
+            case ast.Constant(str()):
+                raise Refusal('is text, which can only pick by label, as in w["AAPL"]')
             case ast.Name():
                 return self._name(tree, depth)
             case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
-                node = self._visit(operand, depth)
-                return graph.negate(node) if isinstance(sign, ast.USub) else node
+                value = self._visit(operand, depth)
+                return algebra.apply(graph.negate, value) if isinstance(sign, ast.USub) else value
             case ast.BinOp(_, ast.Add() | ast.Sub(), _):
-                return graph.add_all(self._terms(tree, depth))
+                return algebra.add_all(self._terms(tree, depth))
+            case ast.BinOp(left, ast.MatMult(), right):
+                return algebra.matmul(self._visit(left, depth), self._visit(right, depth))
             case ast.BinOp(left, op, right) if type(op) in binary:
-                return binary[type(op)](self._visit(left, depth), self._visit(right, depth))
-            case ast.Subscript(operand, index):
-                parts = index.elts if isinstance(index, ast.Tuple) else [index]
-                keys = tuple(self._key(part, depth) for part in parts)
-                return graph.index(self._visit(operand, depth), keys)
+                sides = self._visit(left, depth), self._visit(right, depth)
+                return algebra.apply(binary[type(op)], *sides)
+            case ast.Attribute(operand) if self._parsed.attribute(tree) == "T":
+                return algebra.transpose(self._visit(operand, depth))
+            case ast.Attribute() | ast.Subscript():
+                return self._part(tree, depth)
             case ast.List(items):
-                return graph.stack([self._visit(item, depth) for item in items])
-            case ast.Attribute(operand, "n") if self._parsed.quote(tree).endswith("T"):
-                return graph.transpose(self._visit(operand, depth))
+                return algebra.stack([self._visit(item, depth) for item in items])
+            case ast.Call(ast.Name() as function) if self._parsed.quote(function) == "groups":
+                return self._groups(tree, depth)
             case ast.Call(ast.Name() as function):
                 return self._call(self._parsed.quote(function), tree, depth)
             case ast.Compare():
@@ -140,34 +164,98 @@ class Translator:
                 raise Refusal("has a stray comma. Write decimals with a point, and lists in [ ]")
         raise Refusal("is not part of the expression language")
 
-    def _name(self, tree: ast.Name, depth: int) -> Node:
+    def _name(self, tree: ast.Name, depth: int) -> Value:
         name = self._parsed.quote(tree)
         if name in self.names:
             self._reach(tree, depth - 1 + self._depths.get(name, 0))
             return self.names[name]
-        if name in self.functions:
+        if isinstance(entry := self._data.get(name), Sheet):
+            return self._constant((name,), entry.whole)
+        if entry is not None:
+            return self._constant((name,), lambda: unlabelled(name, entry))
+        if name in self.functions or name == "groups":
             raise Refusal(f"is a function: call it, as in {name}(...)")
-        hint = suggestion(name, self.names)
+        hint = suggestion(name, [*self.names, *self._data])
         raise Refusal(f"is not declared under variables, data, random or define.{hint}")
+
+    def _constant(self, key: tuple[str, ...], make: Callable[[], Constant]) -> Value:
+        """One node for each part of the data. Each use may be matched in a way of its own."""
+        if key not in self._constants:
+            with under(f"data.{shorten(key[0])}"):
+                array, axes = make()
+            self._constants[key] = Value(self.graph.const(array), axes)
+        known = self._constants[key]
+        return Value(known.node, tuple(replace(axis, partners=[]) for axis in known.axes))
+
+    def _sheet(self, tree: ast.expr) -> Sheet | None:
+        entry = self._data.get(self._parsed.quote(tree)) if isinstance(tree, ast.Name) else None
+        return entry if isinstance(entry, Sheet) else None
+
+    def _part(self, tree: ast.Attribute | ast.Subscript, depth: int) -> Value:
+        """A lone name picks a table's column if there is one, and otherwise a row."""
+        operand, keys = tree.value, self._keys(tree, depth)
+        sheet, key = self._sheet(operand), keys[0]
+        if sheet is not None and len(keys) == 1 and is_by_name(key):
+            names = [str(name) for name in key] if isinstance(key, list) else [str(key)]
+            if not sheet.has_row(names[0]):
+                if isinstance(key, list):
+                    return self._constant(
+                        (sheet.name, "columns", *names), lambda: sheet.columns(names)
+                    )
+                return self._constant(
+                    (sheet.name, "column", *names), lambda: sheet.column(names[0])
+                )
+        return self.algebra.index(self._visit(operand, depth), keys)
+
+    def _groups(self, call: ast.Call, depth: int) -> Value:
+        argument = call.args[0] if len(call.args) == 1 and not call.keywords else call
+        given, keys = argument, list[Key]()
+        if isinstance(argument, ast.Attribute | ast.Subscript):
+            given, keys = argument.value, self._keys(argument, depth)
+        column = keys[0] if len(keys) == 1 and isinstance(keys[0], str) else None
+        if (sheet := self._sheet(given)) is None or (keys and column is None):
+            raise Refusal(
+                "needs a column of a table under `data`, as in groups(assets.sector), or the name "
+                "of a mapping such as {AAPL: Tech, XOM: Energy}"
+            )
+        return self._constant((sheet.name, "groups", column or ""), lambda: sheet.groups(column))
+
+    def _keys(self, tree: ast.Attribute | ast.Subscript, depth: int) -> list[Key]:
+        if isinstance(tree, ast.Attribute):
+            return [self._parsed.attribute(tree)]
+        parts = tree.slice.elts if isinstance(tree.slice, ast.Tuple) else [tree.slice]
+        return [self._key(part, depth) for part in parts]
 
     def _key(self, tree: ast.expr | None, depth: int) -> Any:
         if tree is None:
             return None
         if isinstance(tree, ast.Slice):
             ends = [self._key(end, depth) for end in (tree.lower, tree.upper, tree.step)]
-            if any(isinstance(end, list) for end in ends) or ends[2] == 0:
+            if any(isinstance(end, list | str) for end in ends) or ends[2] == 0:
                 raise Refusal("needs single whole numbers in a slice, and a step other than 0")
             return slice(*ends)
-        node = self._visit(tree, depth)
+        items = tree.elts if isinstance(tree, ast.List) else [tree]
+        if items and None not in (labels := [self._parsed.label(item) for item in items]):
+            return labels if isinstance(tree, ast.List) else labels[0]
+        if (
+            isinstance(tree, ast.Name)
+            and (name := self._parsed.quote(tree)) not in self.names
+            and name not in self._data
+        ):
+            raise Refusal(
+                f"uses the undeclared name {shorten(name)}. "
+                f'A label needs quotes: ["{shorten(name)}"]'
+            )
+        node = self._visit(tree, depth).node
         if not node.is_constant or len(node.shape) > 1 or (node.array % 1).any():
             raise Refusal("needs constant whole numbers as indices")
         return node.array.clip(-(2**40), 2**40).astype(int).tolist()
 
-    def _call(self, name: str, call: ast.Call, depth: int) -> Node:
+    def _call(self, name: str, call: ast.Call, depth: int) -> Value:
         if name not in self.functions:
             known = OTHER_NAMES.get(name.casefold())
-            hint = suggestion(known or name, self.functions)
-            listing = f" The functions are {', '.join(self.functions)}."
+            hint = suggestion(known or name, [*self.functions, "groups"])
+            listing = f" The functions are {', '.join(self.functions)}, groups."
             raise Refusal(f"calls an unknown function '{shorten(name)}'.{hint or listing}")
         function, parameters = self.functions[name]
         given = list(call.args)
@@ -184,8 +272,15 @@ class Translator:
             hint = f" To compare values, use {name}imum(x, y)." if name in ("max", "min") else ""
             raise Refusal(f"has the wrong number of arguments: write {name}({usage}).{hint}")
         if name == "norm" and len(given) == 2 and self._parsed.quote(given[1]) == "inf":
-            return self.graph.norm(self._visit(given[0], depth), np.inf)
-        return function(*(self._visit(arg, depth) for arg in given))
+            return self.algebra.apply(
+                lambda a: self.graph.norm(a, np.inf), self._visit(given[0], depth)
+            )
+        args = [self._visit(arg, depth) for arg in given]
+        return (
+            self.algebra.quad_form(*args)
+            if name == "quad_form"
+            else self.algebra.apply(function, *args)
+        )
 
 
 def _is_sum(tree: ast.expr) -> bool:

@@ -27,9 +27,11 @@ INTEGER = re.compile(r"[-+]?[0-9]{1,400}|0x[0-9a-fA-F]{1,300}|0o[0-7]{1,300}")
 DECIMAL = re.compile(r"[-+]?(\.[0-9]+|[0-9]+(\.[0-9]*)?)([eE][-+]?[0-9]+)?")
 SPECIAL = re.compile(r"[-+]?\.(inf|Inf|INF)|\.(nan|NaN|NAN)")
 
+OPENS_WITH_A_LIST = re.compile(r"(?:^|: )\s*\[.*\]\s*[-+*/@<>=^≤≥.\[]")
+
 # Where 007 or 1.10 is a name, and must keep its spelling.
 NAMING_KEYS = {"labels", "like", "column", "columns", "probability", "file", "dataset", "sheet"}
-NAMING_KEYS |= {"include", "exclude", "warm_start"}
+NAMING_KEYS |= {"include", "exclude", "warm_start", "index", "table", "pivot"}
 
 Path = tuple[str, ...]
 
@@ -68,6 +70,12 @@ def _syntax_error(error: MarkedYAMLError, text: str) -> InvalidInput:
     number = min(mark.line, len(lines) - 1) if mark else 0
     if "\t" in lines[number]:
         mend = "Use spaces in place of tabs."
+    elif OPENS_WITH_A_LIST.search(lines[number]):
+        mend = "An expression that starts with [ is taken for a list: put it in 'single quotes'."
+    elif "[" in lines[number].partition("{")[2] and "flow mapping" in context:
+        mend = (
+            "Inside {braces}, put an expression with [ in 'single quotes', and close each bracket."
+        )
     elif "simple key" in context:
         mend = "Write `key: value`, with a space after the colon."
     elif unclosed:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -9,9 +10,9 @@ import polars as pl
 from tailbound.arrays import AnyArray, Array, Indices, Mask
 from tailbound.errors import shorten
 from tailbound.limits import Limits
-from tailbound.tables.cells import Kind, parse_cells, strings
+from tailbound.tables.cells import Kind, parse_cells, spelt_numbers, strings
 from tailbound.tables.footer import TOTAL
-from tailbound.tables.table import check_size
+from tailbound.tables.table import Texts, check_size
 
 
 @dataclass
@@ -49,6 +50,22 @@ class Block:
         return cls(np.arange(first_row, first_row + height), values, places, texts)
 
 
+@dataclass
+class _Words:
+    """The text cells of one block that stand in columns of words, sorted by column."""
+
+    columns: Indices
+    rows: Indices  # among all that were gathered
+    texts: pl.Series
+
+
+def _text_column(words: list[_Words], at: int, height: int, numbers: Array | None) -> pl.Series:
+    cells = spelt_numbers(np.full(height, np.nan) if numbers is None else numbers)
+    spans = [(part, slice(*part.columns.searchsorted([at, at + 1]))) for part in words]
+    rows = np.concatenate([part.rows[span] for part, span in spans])
+    return cells.scatter(rows, pl.concat([part.texts[span] for part, span in spans]))
+
+
 class Gathered:
     """Every cell's number, and for each column a tally of what else it holds."""
 
@@ -63,6 +80,7 @@ class Gathered:
         self.total_row: tuple[int, str] | None = None
         self.parts: list[Array] = []
         self._rows: list[Indices] = []
+        self._words: list[_Words] = []
 
     def add(self, block: Block) -> None:
         numbers, kinds = parse_cells(block.texts, self.decimal)
@@ -73,6 +91,7 @@ class Gathered:
         self.height += int(kept.sum())
         check_size(self.height, self.width, self.limits)
         self._tally(block, grid, kept)
+        self._keep_words(block, kept)
         self._look_for_total(block, np.flatnonzero(kinds == Kind.WORD))
         self.parts.append(block.values if kept.all() else block.values[kept])
         self._rows.append(block.rows[kept])
@@ -90,6 +109,26 @@ class Gathered:
             if new:
                 firsts |= _cells(block, mask[:, new].argmax(axis=0), mixed[new])
 
+    def _keep_words(self, block: Block, kept: Mask) -> None:
+        worded = self.counts[Kind.DATE :].sum(axis=0) > 0
+        if worded.any():
+            chosen = np.flatnonzero(worded[block.places % self.width])
+            chosen = chosen[kept[block.places[chosen] // self.width]]
+            chosen = chosen[np.argsort(block.places[chosen] % self.width, kind="stable")]
+            rows, columns = np.divmod(block.places[chosen], self.width)
+            places = self.height - int(kept.sum()) + np.cumsum(kept) - 1
+            self._words.append(_Words(columns, places[rows], block.texts.gather(chosen)))
+
+    def texts(self, columns: dict[str, int]) -> Texts:
+        """These columns of words, by name."""
+        numbers = self.counts[Kind.NUMBER]
+        return {
+            name: partial(
+                _text_column, self._words, at, self.height, self.column(at) if numbers[at] else None
+            )
+            for name, at in columns.items()
+        }
+
     def _look_for_total(self, block: Block, words: Indices) -> None:
         if self.total_row is None and len(words):
             found = words[block.texts.gather(words).str.contains(TOTAL).to_numpy()]
@@ -106,6 +145,8 @@ class Gathered:
     def take(self, columns: list[int]) -> Array:
         """These columns as one matrix. Each block is freed once it is copied."""
         values, start = np.empty((self.height, len(columns))), 0
+        if not columns:
+            return values
         together = columns[-1] - columns[0] + 1 == len(columns)
         chosen = slice(columns[0], columns[-1] + 1) if together else columns
         self.parts.reverse()

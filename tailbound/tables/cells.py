@@ -119,6 +119,18 @@ def strings(cells: Iterable[str]) -> pl.Series:
     return pl.Series(list(cells), dtype=pl.String)
 
 
+def spelt_numbers(values: Array) -> pl.Series:
+    """Numbers as labels: 7, not 7.0. Null stands for what is not finite."""
+    numbers = pl.Series(np.where(np.isfinite(values), values, np.nan)).fill_nan(None)
+    return numbers.cast(pl.String).str.strip_suffix(".0")
+
+
+def tidy_cells(texts: pl.Series) -> pl.Series:
+    """Labels, spelt as `names.tidy` spells a header's."""
+    texts = texts.fill_null("").str.strip_chars(PADDING)
+    return texts.str.replace_all(r"\s+", " ").str.normalize("NFC")
+
+
 def parse_either(texts: pl.Series) -> tuple[Array, AnyArray]:
     """As `parse_cells`, for use before the decimal mark is known."""
     values, kinds = parse_cells(texts, ".")

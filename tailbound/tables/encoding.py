@@ -21,6 +21,23 @@ SCRIPTS = {
     "big5": rb"[\xa4-\xc6][\x40-\x7e\xa1-\xfe]",
 }
 USUAL = set("àáâãäåæçèéêëìíîïñòóôõöøùúûüßÄÅÉÖØÜąćčęěłńřśšůźżžőű€£¥°²³µ–—’“”\xa0")
+# Korean's bytes are also Chinese ones. Each language's usual letters in that range tell them apart.
+USUAL_HANGUL = set(
+    "가각간감값강개거건검것게격결경계고공과관교구국권규균그금기까나날남내너년노농는능니다단달당대"
+    "더던데도동되된두드들등디때라란래량러레려력로록료루류률르른를름리린립마만말매며면명모목무문물"
+    "미민바반발방배버법변별보복본부분불비사산삼상새생서석선설성세소속손송수순스습시식신실심아안액"
+    "약양어업없에여역연열영예오온와외요용우운울원월위유율으은을음의이익인일임입있자작장재저적전점"
+    "정제조족종주준중증지직진차창채책처천철체초총최추출치카코크타태터테토통투트파판패편평포폴표품"
+    "풍프피하학한할함합항해행험현형호화확환황회효후히"
+)
+USUAL_HANZI = set(
+    "安按案把白百板办半包保报北备被本比必币边变标表别并波不部布才财采参仓测策层差产长常场厂车成程"
+    "持出初处储次从存达大代带单但当到道得的等低地第点电调定东动都度短对多额而二发法反方房放非费分"
+    "份风峰服浮负富该概高告格个各给根工公功供共购股固关管光广规国果过海含行好号合和核很红后候户华"
+    "化换黄回会汇或货机基级极及计记际绩季加家价间件建将降交较节结界金进近京经景净究就据均开看科可"
+    "空控口库亏来类理里利力例连联量两了料零领流率绿论买卖贸没每美门面民名明模目内能南年农排配批偏"
+    "票品平评期其企起气汽前钱强情求区取权全券然人任日融如入"
+)
 WORD = re.compile(rb"[\x80-\xff][\x40-\xff]*")
 
 
@@ -51,7 +68,19 @@ def code_page(content: bytes) -> str:
     touching = sum(map(len, re.findall(rb"[\x80-\xff]{2,}", sample)))
     latin = max(LATIN_PAGES, key=lambda page: _plausibility(high, page))
     script = max(SCRIPTS, key=lambda page: _share_in_script(sample, page))
+    if script == "cp949" and _is_chinese(sample):
+        script = "gb18030"
     return script if touching > len(high) / 2 and _share_in_script(sample, script) > 0.7 else latin
+
+
+def _is_chinese(sample: bytes) -> bool:
+    share = _share_in(USUAL_HANZI, sample, "gb18030")
+    return share >= 0.5 and share > _share_in(USUAL_HANGUL, sample, "cp949")
+
+
+def _share_in(usual: set[str], sample: bytes, page: str) -> float:
+    letters = [letter for letter in sample.decode(page, "replace") if not letter.isascii()]
+    return sum(letter in usual for letter in letters) / max(len(letters), 1)
 
 
 def _plausibility(high: bytes, page: str) -> float:
@@ -74,9 +103,7 @@ def decode(content: bytes) -> str:
     try:
         text = content.decode(encoding or "utf-8")
     except UnicodeDecodeError:
-        page = code_page(content)
-        # Korean's bytes are also Chinese ones, which matters unless they stand in comments.
-        if encoding or (page == "cp949" and not re.sub(rb"#.*", b"", content).isascii()):
+        if encoding:
             raise
-        text = content.decode(page)
+        text = content.decode(code_page(content))
     return text.lstrip("\ufeff")

@@ -3,21 +3,25 @@
 import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from tailbound.arrays import Array
 from tailbound.limits import Limits
 from tailbound.tables.blocks import Block, Gathered
-from tailbound.tables.cells import choose_decimal, strings
+from tailbound.tables.cells import choose_decimal, spelt_numbers, strings
 from tailbound.tables.names import complete, tidy
 from tailbound.tables.options import ReadOptions
 from tailbound.tables.roles import finish
-from tailbound.tables.table import Table, check_size, refusal
+from tailbound.tables.table import FRAME_INDEX, LABELS, Table, Texts, check_size, refusal, table_of
 
 SLICE_CELLS = 2**22
+AS_DATA = "tailbound.data"  # in the metadata of a Parquet file: the dimensions of a `data` frame
 A_DATE, A_LABEL = "2000-01-01", "label"  # stand for cells whose type says all that matters
 
 
@@ -68,6 +72,61 @@ def _column(cells: Any) -> pl.Series:
     return _of_objects(cells)
 
 
+def _is_temporal(cells: Any) -> bool:
+    if isinstance(cells, pl.Series):
+        return cells.dtype.is_temporal() and cells.dtype != pl.Duration
+    return getattr(getattr(cells, "dtype", None), "kind", "O") == "M"
+
+
+def _labels(cells: Any) -> pl.Series:
+    """Any column or index as the text that a file would hold."""
+    if _is_temporal(cells):
+        if not isinstance(cells, pl.Series):
+            local = cells.tz_localize(None) if getattr(cells, "tz", None) else cells
+            daily = getattr(cells, "tz", None) and (local == local.normalize()).all()
+            cells = pl.Series(np.asarray(local if daily else cells, dtype="datetime64[us]"))
+        spelt: pl.Series = cells.cast(pl.String).str.replace(r"\.0+($|[-+])", "$1")
+        return spelt.str.replace(r" 00:00:00$", "")
+    if isinstance(cells, pl.Series) or getattr(getattr(cells, "dtype", None), "kind", "O") == "f":
+        column = _column(cells)
+        return column if column.dtype == pl.String else spelt_numbers(column.to_numpy())
+    return strings(
+        label_of(cell) for cell in (cells.tolist() if hasattr(cells, "tolist") else cells)
+    )
+
+
+def label_of(cell: object) -> str:
+    """pandas gives a tuple where a header or an index has several levels."""
+    if isinstance(cell, tuple):
+        return " ".join(filter(None, map(label_of, cell)))
+    if cell is None or str(cell) in ("<NA>", "NaT") or (isinstance(cell, float) and cell != cell):
+        return ""
+    return str(cell).encode(errors="replace").decode().removesuffix(" 00:00:00")
+
+
+def _index(source: Any, taken: Sequence[str]) -> Texts:
+    """The levels of a pandas index, unless it only numbers the rows."""
+    index = source.index if hasattr(source, "iloc") else None
+    if index is None or is_plain_range(index):
+        return {}
+    names = [tidy(label_of(name)) for name in index.names]
+    return {
+        name if name and name not in (*taken, *names[:at]) else f"__index_level_{at}__": partial(
+            lambda level: _labels(index.get_level_values(level)), at
+        )
+        for at, name in enumerate(names)
+    }
+
+
+def is_plain_range(index: Any) -> bool:
+    return type(index).__name__ == "RangeIndex" and index.name is None and index.step == 1
+
+
+def _indexed(table: Table, index: Texts) -> Table:
+    table.report.left_out |= dict.fromkeys(index, FRAME_INDEX)
+    return replace(table, texts={**index, **table.texts}, index=tuple(index)) if index else table
+
+
 def _joined(columns: Iterable[Any]) -> pl.DataFrame:
     return pl.DataFrame({str(at): _column(cells) for at, cells in enumerate(columns)})
 
@@ -94,12 +153,53 @@ def read_columns(
     gathered = Gathered(len(names), decimal, limits, skip_blank_rows=False)
     for block in blocks():
         gathered.add(block)
-    return finish(gathered, [tidy(name) for name in names], form, options, warnings)
+    given = [tidy(name) for name in names]
+    table = finish(gathered, given, form, options, warnings)
+    if not table.texts:
+        return table
+    dated = zip(complete(given), columns, strict=True)
+    dates = {name: partial(_labels, cells) for name, cells in dated if _is_temporal(cells)}
+    return replace(table, texts={**table.texts, **dates})
 
 
-def _name(label: object) -> str:
-    """pandas gives a tuple where the header has several levels."""
-    return " ".join(filter(None, map(str, label))) if isinstance(label, tuple) else str(label)
+def data_table(
+    names: Sequence[str], columns: Sequence[Any], index: Texts, dimensions: int | None
+) -> Table:
+    """Columns that were given as `data`, where every one that holds numbers is meant as such."""
+    if not columns or not len(columns[0]):
+        raise refusal("The table is empty.")
+    numbers, texts = {}, {}
+    for name, cells in zip(complete([tidy(name) for name in names]), columns, strict=True):
+        if (values := _numbers(cells)) is None:
+            texts[name] = partial(_labels, cells)
+        else:
+            numbers[name] = values
+    matrix = np.array(list(numbers.values())).reshape(len(numbers), len(columns[0])).T
+    table = table_of(matrix, tuple(numbers), "frame")
+    table.report.left_out = dict.fromkeys(texts, LABELS)
+    dimensions = None if texts else dimensions
+    return _indexed(replace(table, texts=texts, dimensions=dimensions), index)
+
+
+def _numbers(cells: Any) -> Array | None:
+    if np.iscomplexobj(cells) if not isinstance(cells, pl.Series) else False:
+        raise refusal("Complex numbers cannot be data.")
+    if _is_temporal(cells):
+        return None
+    try:
+        values = np.asarray(cells, dtype=float)
+    except (TypeError, ValueError):
+        return None
+    return values if values.ndim == 1 else None
+
+
+def data_frame_table(source: Any) -> Table:
+    """A pandas or Polars frame or series that was given as `data`."""
+    if hasattr(source, "iloc") and source.ndim == 1:
+        names, columns = [label_of(source.name)], [source.array]
+    else:
+        names, columns = _parts(source)
+    return data_table(names, columns, _index(source, names), len(source.shape))
 
 
 def _parts(source: Any) -> tuple[list[str], list[Any]]:
@@ -116,7 +216,7 @@ def _parts(source: Any) -> tuple[list[str], list[Any]]:
             raise refusal("An array with named fields needs one value per field and row.")
         return names, [source[name] for name in names]
     if hasattr(source, "iloc"):
-        return list(map(_name, source.columns)), [column.array for _, column in source.items()]
+        return list(map(label_of, source.columns)), [column.array for _, column in source.items()]
     columns = list(source.values())
     flat = all(hasattr(cells, "__len__") and getattr(cells, "ndim", 1) == 1 for cells in columns)
     if not flat or len(set(map(len, columns))) > 1:
@@ -131,36 +231,56 @@ def has_named_columns(source: object) -> bool:
 
 
 def read_frame(source: Any, form: str, options: ReadOptions, limits: Limits) -> Table:
-    return read_columns(*_parts(source), form, options, limits)
+    names, columns = _parts(source)
+    return _indexed(read_columns(names, columns, form, options, limits), _index(source, names))
 
 
 def write_frame(source: Any, path: Path) -> None:
     """Write a frame as a Parquet file that reads as the frame itself does."""
     names, columns = _parts(source)
-    frame = _joined(columns)
+    frame = _joined(_labels(cells) if _is_temporal(cells) else cells for cells in columns)
     frame.columns = complete([tidy(name) for name in names])
     if names and not tidy(names[0]):
         frame = frame.rename({frame.columns[0]: ""})
-    frame.write_parquet(path, compression="uncompressed")
+    _write(frame, _index(source, frame.columns), {}, path)
 
 
-def _pandas_index(path: Path) -> list[str]:
-    with suppress(KeyError, ValueError, TypeError, RecursionError), path.open("rb") as file:
-        columns = json.loads(pl.read_parquet_metadata(file)["pandas"])["index_columns"]
+def write_data(table: Table, path: Path) -> None:
+    """Write a `data_table` as a Parquet file that reads as the same."""
+    texts = {name: cells() for name, cells in table.texts.items() if name not in table.index}
+    frame = pl.DataFrame(texts | dict(zip(table.columns, table.values.T, strict=True)))
+    index = {name: table.texts[name] for name in table.index}
+    _write(frame, index, {AS_DATA: str(table.dimensions or "")}, path)
+
+
+def _write(frame: pl.DataFrame, index: Texts, metadata: dict[str, str], path: Path) -> None:
+    frame = frame.with_columns(cells().alias(name) for name, cells in index.items())
+    metadata = metadata | {"pandas": json.dumps({"index_columns": list(index)})}
+    frame.write_parquet(path, compression="uncompressed", metadata=metadata)
+
+
+def _pandas_index(metadata: Mapping[str, str]) -> list[str]:
+    with suppress(KeyError, ValueError, TypeError, RecursionError):
+        columns = json.loads(metadata["pandas"])["index_columns"]
         return [name for name in columns if isinstance(name, str)]
     return []
 
 
 def read_parquet(path: Path, options: ReadOptions, limits: Limits) -> Table:
     try:
+        with path.open("rb") as file:
+            metadata = pl.read_parquet_metadata(file)
         scan = pl.scan_parquet(path.resolve(), glob=False, hive_partitioning=False)
-        index = set(_pandas_index(path)) - set(options.include or ())
-        names = [name for name in scan.collect_schema().names() if name not in index]
-        rows = scan.select(pl.len()).collect().item()
-        check_size(rows, len(names), limits)
+        stored = scan.collect_schema().names()
+        levels = set(_pandas_index(metadata)) - set(options.include or ())
+        names = [name for name in stored if name not in levels]
+        check_size(scan.select(pl.len()).collect().item(), len(names), limits)
         frame = scan.collect()
-        table = read_columns(names, [frame[name] for name in names], "parquet", options, limits)
+        columns = [frame[name] for name in names]
+        index = {name: partial(_labels, frame[name]) for name in stored if name in levels}
+        if AS_DATA in metadata:
+            return data_table(names, columns, index, {"1": 1, "2": 2}.get(metadata[AS_DATA]))
+        table = read_columns(names, columns, "parquet", options, limits)
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):
         raise refusal("The Parquet file is damaged or cut short. Save or send it again.") from None
-    table.report.left_out |= dict.fromkeys(sorted(index), "the data frame's index")
-    return table
+    return _indexed(table, index)

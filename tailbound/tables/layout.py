@@ -3,12 +3,14 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
 
 from tailbound.arrays import Array
-from tailbound.tables.cells import CODES, Kind, parse_either, strings
+from tailbound.tables.cells import Kind, parse_either, strings
+from tailbound.tables.headers import RULE, UNITS_LABEL, is_unit, joined, repeats
 from tailbound.tables.names import marks_rows, tidy
 from tailbound.tables.options import ReadOptions
 from tailbound.tables.table import listing, quoted, refusal
@@ -17,7 +19,7 @@ HEAD_ROWS, HEAD_CELLS = 400, 100_000
 WORDS = (Kind.WORD, Kind.NEAR_NUMBER, Kind.DATE)
 WHOLE = re.compile(r"\s*\"?[0-9]{1,18}\"?\s*")
 FRACTION = re.compile(r"\s*[-+]?\d*[.,]\d")
-UNIT = re.compile(rf"[(\[][^\d]*[)\]]|[-%$€£]|([kMG]?Wh?|kg|t|m|km|°C|units|{CODES})(/\w+)?")
+MOST_LEVELS = 4  # rows in a header
 
 
 class Row(NamedTuple):
@@ -280,15 +282,78 @@ def find_layout(head: list[Row], options: ReadOptions, *, row_names: bool = Fals
 
 
 def _below(header: Seen, rows: list[Seen], body: _Body) -> Layout:
-    width = min(len(header.cells), max(header.filled()[-1], body.active[-1]) + 1)
-    names = [tidy(cell) for cell in header.cells[:width]]
+    levels, corner = _header_rows(header, rows, body)
+    length = max(len(row.cells) for row in levels)
+    width = min(length, max(*(row.filled()[-1] for row in levels), body.active[-1]) + 1)
     kinds = (body.kinds + [Kind.BLANK] * width)[:width]
-    lengths = {width, len(header.cells), max(width, body.length)}
-    layout = Layout(names, True, header.number + 1, header.number, kinds, lengths)
-    after = next((row for row in rows if row.number > header.number), None)
-    if after is not None and Kind.NUMBER not in after.kinds and body.only_words(after):
-        units = [after.cells[at].strip() for at in body.numeric if after.kind(at)]
-        if all(len(unit) < 40 and UNIT.fullmatch(unit) for unit in units):
-            layout.first_row = after.number + 1
-            layout.warnings.append(f"Row {after.number} was skipped as units ({quoted(units[0])}).")
+    lengths = {width, length, max(width, body.length)}
+    names = _names(levels, corner, body, width)
+    bottom = (corner or levels[-1]).number
+    layout = Layout(names, True, bottom + 1, levels[0].number, kinds, lengths)
+    after = next((row for row in rows if row.number > bottom), None)
+    if after is not None and all(RULE.fullmatch(after.cells[at].strip()) for at in after.filled()):
+        layout.first_row = after.number + 1
+    elif after is not None and (units := _units(after, body)):
+        layout.first_row = after.number + 1
+        layout.warnings.append(f"Row {after.number} was skipped as units ({quoted(units[0])}).")
     return layout
+
+
+def _units(row: Seen, body: _Body) -> list[str]:
+    """Dashes alone are missing values in a row that has a date or a label of its own."""
+    units = [row.cells[at].strip() for at in body.numeric if row.kind(at)]
+    if Kind.NUMBER in row.kinds or not all(map(is_unit, units)):
+        return []
+    others = [at for at in body.active if at not in body.numeric and row.kind(at)]
+    unlabelled = all(
+        is_unit(cell := row.cells[at].strip())
+        or UNITS_LABEL.fullmatch(cell)
+        or row.kind(at) == Kind.WORD != body.kinds[at]
+        for at in others
+    )
+    return units if unlabelled or body.only_words(row) else []
+
+
+def _header_rows(header: Seen, rows: list[Seen], body: _Body) -> tuple[list[Seen], Seen | None]:
+    """The rows of names, and the row below them in which pandas names the index alone."""
+    first = body.active[0]
+    above = [row for row in rows if row.number < header.number][::-1][:MOST_LEVELS]
+    below = [row for row in rows if row.number > header.number][:MOST_LEVELS]
+
+    def is_corner(row: Seen) -> bool:
+        named = body.kinds[first] == Kind.DATE or marks_rows(tidy(row.cells[row.filled()[0]]))
+        return (
+            row.filled() == [first]
+            and row.kind(first) == Kind.WORD
+            and named
+            and len(body.active) > 1
+        )
+
+    def is_names(row: Seen) -> bool:
+        return body.only_words(row) and not row.is_comment() and not _units(row, body)
+
+    lower = list(takewhile(lambda row: row.kind(first) in (Kind.WORD, Kind.BLANK), below))
+    corner = next(filter(is_corner, lower), None)
+    if corner is not None:
+        lower = [row for row in lower if row.number < corner.number]
+    if corner is None or not all(body.kinds[first] != Kind.WORD or is_names(row) for row in lower):
+        repeated = repeats([tidy(cell) for cell in header.cells])
+        corner, lower = None, list(takewhile(is_names, below)) if repeated else []
+    levels = [header, *lower]
+    for row in takewhile(is_names, above):
+        if repeats(_names(levels, corner, body, body.length)):
+            levels.insert(0, row)
+    return levels, corner
+
+
+def _names(levels: list[Seen], corner: Seen | None, body: _Body, width: int) -> list[str]:
+    cells = [[tidy(cell) for cell in (row.cells + [""] * width)[:width]] for row in levels]
+    if len(cells) == 1 and corner is None:
+        return cells[0]
+    first = body.active[0]
+    lead = first + 1 if corner or not cells[0][first] else 0
+    lead = min(max(lead, body.numeric[0]), width - 1)
+    names = [next((level[at] for level in cells[::-1] if level[at]), "") for at in range(lead)]
+    if corner is not None and first < lead:
+        names[first] = tidy(corner.cells[first])
+    return names + joined([level[lead:] for level in cells])

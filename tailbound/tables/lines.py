@@ -1,6 +1,7 @@
 """Cut a text file into blocks of whole lines."""
 
 import codecs
+import re
 from collections.abc import Iterator
 from typing import IO, NamedTuple
 
@@ -11,6 +12,7 @@ from tailbound.tables.footer import TAIL_ROWS
 from tailbound.tables.layout import HEAD_CELLS, HEAD_ROWS
 from tailbound.tables.table import refusal
 
+FENCE = re.compile(rb"^ {0,3}(?:```|~~~)[`~\w-]* *(?=\r?$)", re.MULTILINE)  # copied from Markdown
 BLOCK_BYTES = 2**23
 BYTES_PER_COLUMN = 100  # with the limit on columns, this bounds a line
 
@@ -61,11 +63,11 @@ class Lines:
         lines = [b"\n" for _ in range(skip) if self.line()]
         size = filled = 0
         while filled < HEAD_ROWS and (size < 10 * HEAD_CELLS or filled < 6) and size < 2**26:
-            if not (line := self.line()) or len(lines) > 100_000:
+            if not (line := self.line()) or len(lines) > skip + 100_000:
                 break
             lines.append(line)
             size, filled = size + len(line), filled + bool(line.strip())
-        return self.closed(b"".join(lines)).rstrip(b"\x1a")
+        return FENCE.sub(b"", self.closed(b"".join(lines)).rstrip(b"\x1a"))
 
     def blocks(self, first_row: int, tail_rows: int, width: int) -> Iterator[Stretch]:
         self.file.seek(self.start)
@@ -81,8 +83,15 @@ class Lines:
             ends = int(np.count_nonzero(np.frombuffer(lines, np.uint8) == ord("\n")))
             yield Stretch(first_row, lines, ends)
             first_row += ends
-        lines = self.file.read().rstrip(b"\x1a\x00")
+        lines = FENCE.sub(b"", self.file.read().rstrip(b"\x1a\x00"))
         yield Stretch(first_row, lines, lines.count(b"\n"), is_tail=True)
+
+    def everything(self) -> Iterator[list[str]]:
+        """Each line, in blocks, with no regard to quotes."""
+        self.file.seek(self.start)
+        while lines := self.file.read(BLOCK_BYTES // 32):
+            lines += b"" if lines.endswith(b"\n") else self.line()
+            yield lines.decode(errors="replace").removesuffix("\n").split("\n")
 
     def _tail_start(self, earliest: int, rows: int) -> int:
         """Where the last `rows` lines that are not blank begin."""

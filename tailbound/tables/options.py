@@ -2,12 +2,13 @@
 
 import codecs
 import re
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, FiniteFloat
 
 DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "pipe": "|"}
 DECIMALS = {"point": ".", "dot": ".", "comma": ","}
+AFTER_READING = ("drop_incomplete", "index", "missing", "transpose", "returns")
 NOT_CHARACTER_SETS = {"idna", "punycode", "raw-unicode-escape", "unicode-escape", "undefined"}
 
 
@@ -51,6 +52,11 @@ def _encoding(value: str) -> str:
 
 Text = Annotated[str, BeforeValidator(as_text)]
 Names = Annotated[list[Text], Field(fail_fast=True), BeforeValidator(_listed)]
+Codes = Annotated[
+    list[Annotated[FiniteFloat, BeforeValidator(not_boolean)]],
+    Field(max_length=100),
+    BeforeValidator(_listed),
+]
 RowCount = Annotated[int, Field(ge=0, le=10_000), BeforeValidator(not_boolean)]
 
 
@@ -74,6 +80,9 @@ class ReadOptions(BaseModel):
         default=None, description="Rows below the table, not counting blank ones."
     )
     sheet: Text | None = Field(default=None, description="The name of a workbook's sheet.")
+    table: Text | None = Field(
+        default=None, description="Which of several tables in the file: its number or its title."
+    )
     include: Names | None = Field(
         default=None, description="Columns that are data, though they look like dates or an index."
     )
@@ -81,8 +90,42 @@ class ReadOptions(BaseModel):
     drop_incomplete: bool | None = Field(
         default=None, description="Drop each row that lacks a finite number in a column in use."
     )
+    index: Text | None = Field(default=None, description="The column that labels the rows.")
+    missing: Codes | None = Field(default=None, description="Numbers that mean no value.")
+    transpose: bool | None = Field(default=None, description="Whether scenarios are in columns.")
+    returns: Literal["simple", "log"] | None = Field(
+        default=None, description="The columns are prices: use their returns as scenarios."
+    )
 
     def read_options(self) -> "ReadOptions":
         """These keys alone, from a section of a problem that has others too."""
         given = {key: getattr(self, key) for key in ReadOptions.model_fields}
         return ReadOptions(**{key: value for key, value in given.items() if value is not None})
+
+
+class Pivot(BaseModel):
+    """A long table, with one value in each row."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    index: Text = Field(description="The column that tells the scenario.")
+    columns: Text = Field(description="The column that tells which of its values this is.")
+    values: Names = Field(min_length=1, description="The column of values, or several.")
+
+
+class TableOptions(ReadOptions):
+    """All that a problem can say about a table."""
+
+    pivot: Pivot | None = None
+
+    def read_options(self) -> ReadOptions:
+        options = super().read_options()
+        if self.pivot is not None:  # these name columns that the file does not have yet
+            options.include = options.exclude = None
+        return options
+
+    def over(self, upload: ReadOptions) -> Self:
+        """With the upload's choice for each of the keys that apply after reading."""
+        kept = {key: getattr(upload, key) for key in AFTER_READING if getattr(self, key) is None}
+        kept = {key: value for key, value in kept.items() if value is not None}
+        return self.model_copy(update=kept) if kept else self

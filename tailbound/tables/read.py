@@ -8,14 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from tailbound.arrays import Array
 from tailbound.errors import InvalidInput, invalid, shorten
 from tailbound.limits import Limits
 from tailbound.tables import unpack
 from tailbound.tables.frames import has_named_columns, read_columns, read_frame, read_parquet
 from tailbound.tables.npy import MAGIC, NpyFile, read_array
 from tailbound.tables.options import ReadOptions
-from tailbound.tables.select import constant_of
 from tailbound.tables.table import Table, refusal
 from tailbound.tables.text import read_text
 
@@ -132,20 +130,3 @@ def table_from(source: Any, options: ReadOptions = ReadOptions()) -> Table:
     if array.ndim == 0:
         raise refusal(f"Expected a data frame or an array, not {type(source).__name__}.")
     return read_array(array)
-
-
-def data_of(table: Table, options: ReadOptions = ReadOptions()) -> Array:
-    """A table as a `data` constant: a single row or column is a vector."""
-    return constant_of(table, options)
-
-
-def read_data(
-    path: Path,
-    options: ReadOptions = ReadOptions(),
-    limits: Limits = Limits(),
-    *,
-    name: str | None = None,
-) -> Array:
-    table = read_table(path, options, limits, name=name)
-    with _naming(name or path.name):
-        return data_of(table)

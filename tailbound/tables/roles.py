@@ -15,8 +15,11 @@ from tailbound.tables.names import says
 from tailbound.tables.options import ReadOptions
 from tailbound.tables.report import BadCells
 from tailbound.tables.table import (
+    DATES,
     EMPTY,
     EXCLUDED,
+    INDEX,
+    LABELS,
     Table,
     counted,
     listing,
@@ -26,7 +29,7 @@ from tailbound.tables.table import (
 )
 
 TELLING_ROWS = 8  # in fewer rows, a column may count 1, 2, 3 by chance
-DATES, INDEX, LABELS = "dates or times", "a row index", "labels"
+FEWEST_WORDS = 0.1  # the share of them for which a column of numbers is kept as text too
 BY_NAME = "its name suggests dates or an index, but its numbers do not"
 
 
@@ -166,6 +169,8 @@ def _verdicts(
     places = {name: at for at, name in enumerate(full)}
     for key, verdict in (("include", DATA), ("exclude", (Role.LEFT_OUT, EXCLUDED))):
         for name in map(names.tidy, getattr(options, key) or ()):
+            if name not in places and options.transpose:
+                continue  # it may label a row
             if name not in places:
                 raise refusal(
                     f"There is no column {quoted(name)} to {key}.{suggestion(name, full)}"
@@ -184,11 +189,19 @@ def finish(
     verdicts = _verdicts(gathered, given, full, form, options)
     used = [at for at, (role, _) in enumerate(verdicts) if role is not Role.LEFT_OUT]
     out = [at for at, (role, _) in enumerate(verdicts) if role is Role.LEFT_OUT]
-    if not used:
+    labelling = all(given[at] for at in out[1:]) and [v[1] for v in verdicts].count(LABELS) > 1
+    if not used and not (labelling or options.index is not None):
         mend = " If the cells are not split as they should be, set delimiter." * (form == "text")
         raise refusal(f"No column holds numbers. The columns are {listing(full)}.{mend}")
     numbers = gathered.counts[Kind.NUMBER]
     aside = {full[at]: gathered.column(at) for at in out if numbers[at]}
+    words = gathered.counts[Kind.DATE :].sum(axis=0)
+    worded = {
+        full[at]: at
+        for at in np.flatnonzero(words).tolist()
+        if at == 0 or full[at] == options.index or words[at] >= FEWEST_WORDS * numbers[at]
+    }
+    texts = gathered.texts(worded)
     table = table_of(gathered.take(used), tuple(full[at] for at in used), form)
     report = table.report
     report.left_out = {
@@ -203,7 +216,13 @@ def finish(
     report.options = options
     report.warnings = warnings + _stray_words(gathered, full, out)
     rows = gathered.row_numbers()
-    return replace(table, aside=aside, row_numbers=None if rows[-1] == len(rows) else rows)
+    return replace(
+        table,
+        aside=aside,
+        row_numbers=None if rows[-1] == len(rows) else rows,
+        texts=texts,
+        stray_words=bool(gathered.counts[Kind.WORD, used].any()),
+    )
 
 
 def _stray_words(gathered: Gathered, full: list[str], out: list[int]) -> list[str]:

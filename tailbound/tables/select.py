@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable
 from dataclasses import replace
-from hashlib import sha256
+from fnmatch import fnmatchcase
 
 import numpy as np
 
@@ -29,6 +29,7 @@ FIXED_AT_READING = (
     "skip_rows",
     "skip_footer",
     "sheet",
+    "table",
 )
 
 
@@ -73,6 +74,17 @@ class Selection:
         aside = [name for name in self.table.aside if name in self.included]
         return [name for name in (*aside, *self.table.columns) if name not in taken]
 
+    def matching(self, pattern: str) -> list[str]:
+        """The columns that fit a pattern with * and ?, in the table's order."""
+        wild = tidy(pattern).replace("[", "[[]")
+        names = [name for name in (*self.table.aside, *self.places) if name not in self.excluded]
+        usable = [name for name in names if name in self.places or name in self.included]
+        if found := [name for name in usable if fnmatchcase(name, wild)]:
+            return found
+        raise refusal(
+            f"No column fits {quoted(pattern)}. The columns of numbers are {listing(self.places)}."
+        )
+
     def left_out(self, used: Collection[str]) -> dict[str, str]:
         reasons = dict.fromkeys(sorted(self.excluded), EXCLUDED) | self.report.left_out
         return {name: reason for name, reason in reasons.items() if name not in used}
@@ -90,15 +102,20 @@ class Selection:
     def bad_cell(self, flawed: list[str], *, can_drop: bool) -> InvalidInput:
         bad, report = self.report.bad_cells[flawed[0]], self.report
         where = "of the file" if report.format in ("text", "xlsx") else "(counting from 1)"
+        coded = bad.text in self.table.codes
         what = f"holds {quoted(bad.text)}, which is not a finite number" if bad.text else "is blank"
+        if coded:
+            what = f"holds {bad.text}, which means no value unless you set missing: []"
         total = sum(report.bad_cells[name].count for name in flawed)
         others = f" There are {total:,} such cells, in {listing(flawed, 5)}." * (total > 1)
         mend = "Correct it" + ", or set drop_incomplete: true to drop such rows" * can_drop + "."
-        if bad.count > report.rows / 2:
+        if bad.count > report.rows / 2 and not coded:
             mend = (
                 f"Write plain numbers, or leave the column out with exclude: [{quoted(flawed[0])}]."
             )
-        elif bad.row == self.table.row_number(0) and report.options.header and bad.text:
+        elif (
+            bad.row == self.table.row_number(0) and report.options.header and bad.text and not coded
+        ):
             mend += f" If that row is the header, set skip_rows: {bad.row - 1}."
         return refusal(f"Row {bad.row} {where}, column {quoted(flawed[0])}, {what}.{others} {mend}")
 
@@ -119,7 +136,7 @@ class Selection:
         for at, name in enumerate(names):
             if name not in self.places:
                 values[:, at] = self.table.aside[name][rows]
-        key = sha256(repr((self.table.key, names, kept is None)).encode()).hexdigest()[:32]
+        key = self.table.derived_key(names, kept is None)
         return replace(table_of(values, tuple(names), self.report.format), key=key)
 
 
@@ -139,29 +156,10 @@ def _check_reading(table: Table, options: ReadOptions) -> None:
         wanted, had = getattr(options, key), getattr(table.report.options, key)
         if key == "skip_footer":
             had = had or 0
+        if key == "table" and wanted is not None:
+            had = had or "1"
         if wanted is not None and had is not None and wanted != had:
             raise refusal(
                 f"The dataset was read with {key} {had!r}, not {wanted!r}. "
                 f"Upload the file again, with {key} as a parameter."
             )
-
-
-def constant_of(table: Table, options: ReadOptions) -> Array:
-    selection = Selection(table, options)
-    names = selection.rest(())
-    if not names:
-        raise refusal("Every column of numbers is excluded.")
-    if table.aside and table.report.options.header is False:
-        for name in set(table.aside) - selection.included - selection.excluded:
-            raise refusal(
-                f"Column {quoted(name)} looks like {table.report.left_out[name]}. Settle it with "
-                f"exclude: [{quoted(name)}] or include: [{quoted(name)}]."
-            )
-    if flawed := selection.flawed(set(names)):
-        raise selection.bad_cell(flawed, can_drop=False)
-    values = table.values
-    if tuple(names) != table.columns:
-        values = selection.narrowed(names, None).values
-    if table.dimensions is not None:
-        return values.reshape(values.shape[: table.dimensions])
-    return values.ravel() if 1 in values.shape else values

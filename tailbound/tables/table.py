@@ -1,20 +1,31 @@
 """A table of numbers, as the solver sees it."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from hashlib import sha256
 from pathlib import Path
+from typing import TYPE_CHECKING
 from uuid import uuid4
 
 import numpy as np
 
 from tailbound.arrays import AnyArray, Array, Indices
-from tailbound.errors import InvalidInput, invalid, shorten
+from tailbound.errors import InvalidInput, invalid, shorten, suggestion
 from tailbound.limits import Limits
 from tailbound.tables.report import BadCells, TableReport
 
+if TYPE_CHECKING:
+    import polars as pl
+
 CHUNK_CELLS = 2**19
 PREVIEW_ROWS, PREVIEW_COLUMNS = 5, 50
-EMPTY, EXCLUDED = "empty", "excluded on request"  # reasons to leave a column out
+# Reasons to leave a column out.
+EMPTY, EXCLUDED = "empty", "excluded on request"
+DATES, INDEX, LABELS = "dates or times", "a row index", "labels"
+FRAME_INDEX = "the data frame's index"
+
+Texts = Mapping[str, Callable[[], "pl.Series"]]  # each is spelt out only when it is needed
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +43,42 @@ class Table:
     aside: Mapping[str, Array] = field(default_factory=dict)  # left out, but usable by name
     row_numbers: Indices | None = None  # each row's place in its file; None for 1, 2, ...
     dimensions: int | None = None  # of the array that it came from, if any
+    texts: Texts = field(default_factory=dict)  # the columns of labels and dates
+    index: tuple[str, ...] = ()  # those of `texts` that were a data frame's index
+    codes: tuple[str, ...] = ()  # the numbers that were made bad cells, as messages spell them
+    stray_words: bool = False  # whether a column of numbers holds a word
+    has_labels: bool = True  # False for a dataset that was stored without its `texts`
+
+    def find(self, name: str) -> str:
+        """The name of a column of any kind whose cells are known."""
+        known = [*self.texts, *self.aside, *self.columns]
+        if name in known:
+            return name
+        if name in self.report.left_out and not self.has_labels:
+            raise refusal(
+                f"This dataset was stored without the text of column {quoted(name)}. "
+                "Upload the file again."
+            )
+        near = suggestion(name, known) or f" Its columns are {listing(known)}."
+        raise refusal(f"The table has no column {quoted(name)}.{near}")
+
+    def text(self, name: str) -> "pl.Series":
+        """Any column as labels, which are empty for blank cells."""
+        from tailbound.tables.cells import spelt_numbers, tidy_cells  # imports Polars
+
+        if self.find(name) in self.texts:
+            return tidy_cells(self.texts[name]())
+        if name in self.aside:
+            return spelt_numbers(self.aside[name]).fill_null("")
+        return spelt_numbers(self.values[:, self.columns.index(name)]).fill_null("")
+
+    def derived_key(self, *how: object) -> str:
+        """The key of a table that is made from this one."""
+        return sha256(repr((self.key, *how)).encode()).hexdigest()[:32]
+
+    def for_workers(self) -> "Table":
+        """Without what only labels and messages need."""
+        return replace(self, aside={}, row_numbers=None, texts={}, index=())
 
     def row_number(self, index: int) -> int:
         return index + 1 if self.row_numbers is None else int(self.row_numbers[index])
@@ -40,6 +87,16 @@ class Table:
 def refusal(message: str) -> InvalidInput:
     """An error in a table. It has no path, as only the caller knows who named the table."""
     return invalid("", message)
+
+
+@contextmanager
+def under(path: str) -> Iterator[None]:
+    """Give `path` to each fault that has none, such as those of a table that is being read."""
+    try:
+        yield
+    except InvalidInput as error:
+        error.errors = [replace(fault, path=fault.path or path) for fault in error.errors]
+        raise
 
 
 def quoted(text: str) -> str:

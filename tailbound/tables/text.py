@@ -13,7 +13,7 @@ import polars as pl
 
 from tailbound.limits import Limits
 from tailbound.tables.blocks import Block, Gathered
-from tailbound.tables.cells import MISSING, Kind, choose_decimal
+from tailbound.tables.cells import MISSING, Kind, choose_decimal, strings
 from tailbound.tables.delimiter import ONE_COLUMN, find_delimiter, split
 from tailbound.tables.footer import TAIL_ROWS, last_row
 from tailbound.tables.layout import HEAD_CELLS, Layout, Row, find_layout
@@ -22,6 +22,7 @@ from tailbound.tables.names import marks_rows
 from tailbound.tables.options import ReadOptions
 from tailbound.tables.plain import plain_block
 from tailbound.tables.roles import finish_sheet
+from tailbound.tables.sections import Section, find_sections, read_one
 from tailbound.tables.table import CHUNK_CELLS, Table, check_size, counted, refusal
 from tailbound.tables.unpack import plain_text
 
@@ -164,6 +165,29 @@ def _sample(rows: Iterator[Row], limits: Limits) -> list[Row]:
 
 def read_text(path: Path, options: ReadOptions, limits: Limits, scratch: Path) -> Table:
     path, encoding, warnings = plain_text(path, options.encoding, scratch / "text", limits)
+
+    def read(options: ReadOptions, last: int | None) -> Table:
+        part = path if last is None else _top(path, last, scratch / "top")
+        return _read(part, encoding, warnings, options, limits)
+
+    def survey() -> list[Section]:
+        with path.open("rb") as file:
+            lines = Lines(file, limits)
+            delimiter = options.delimiter or find_delimiter(lines.head(options.skip_rows or 0))
+            return find_sections(map(strings, lines.everything()), delimiter)
+
+    return read_one(read, survey, options)
+
+
+def _top(path: Path, rows: int, target: Path) -> Path:
+    with path.open("rb") as file, target.open("wb") as copy:
+        copy.writelines(islice(file, rows))
+    return target
+
+
+def _read(
+    path: Path, encoding: str, warnings: list[str], options: ReadOptions, limits: Limits
+) -> Table:
     with path.open("rb") as file:
         reader = _Reader(Lines(file, limits), options, limits)
         decimal = reader.decimal()

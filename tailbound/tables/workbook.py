@@ -16,6 +16,7 @@ from tailbound.tables.footer import TAIL_ROWS, last_row
 from tailbound.tables.layout import HEAD_CELLS, HEAD_ROWS, Row, find_layout, look_at
 from tailbound.tables.options import ReadOptions
 from tailbound.tables.roles import finish_sheet
+from tailbound.tables.sections import Section, find_sections, read_one
 from tailbound.tables.table import Table, listing, quoted, refusal, too_large
 from tailbound.tables.unpack import DAMAGED, member_pieces
 
@@ -81,6 +82,12 @@ class _Sheet:
             Row(at, [_spelt(*cell) for cell in zip(*pair, strict=True)])
             for at, pair in enumerate(pairs, start + 1)
         ]
+
+    def sections(self) -> list[Section]:
+        if self.texts.is_empty():
+            return []
+        lines = self.texts.select(pl.concat_str(pl.all().fill_null(""), separator="\t"))
+        return find_sections([lines.to_series()], "\t")
 
     def block(self, first_row: int, last: int, errors: set[int]) -> Block:
         part = slice(first_row - 1, max(last, first_row - 1))
@@ -148,12 +155,21 @@ def read_workbook(path: Path, members: list[str], options: ReadOptions, limits: 
         if isinstance(error, fastexcel.FastExcelError) or type(error).__name__ == "PanicException":
             raise refusal(DAMAGED) from None  # a panic in Rust has no class to import
         raise
+    error_rows = errors.get(_member_of(path, book.sheet_names.index(name)), set())
+
+    def read(options: ReadOptions, last: int | None) -> Table:
+        part = _Sheet(sheet.texts[:last], sheet.numbers[:last])
+        return _read(part, error_rows, options.model_copy(update={"sheet": name}), limits)
+
+    return read_one(read, sheet.sections, options)
+
+
+def _read(sheet: _Sheet, error_rows: set[int], options: ReadOptions, limits: Limits) -> Table:
     height, width = sheet.texts.shape
     start = options.skip_rows or 0
     head_rows = min(HEAD_ROWS, max(20, HEAD_CELLS // max(width, 1)))
     layout = find_layout(sheet.rows(start, start + head_rows), options)
     names = layout.names + [""] * (width - len(layout.names))
-    error_rows = errors.get(_member_of(path, book.sheet_names.index(name)), set())
     tail = sheet.rows(max(height - TAIL_ROWS - 2 * (options.skip_footer or 0), 0), height)
     for row in tail:
         if row.number in error_rows and not any(row.cells):
@@ -167,7 +183,7 @@ def read_workbook(path: Path, members: list[str], options: ReadOptions, limits: 
     gathered = Gathered(width, decimal, limits, skip_blank_rows=width > 1)
     gathered.add(block)
     skip_rows = layout.top_row - 1 if options.skip_rows is None else options.skip_rows
-    found = {"sheet": name, "header": layout.header, "skip_rows": skip_rows, "decimal": decimal}
+    found = {"header": layout.header, "skip_rows": skip_rows, "decimal": decimal}
     return finish_sheet(
         gathered, names, "xlsx", options.model_copy(update=found), layout.warnings + warnings
     )

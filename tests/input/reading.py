@@ -11,6 +11,7 @@ import xlsxwriter
 
 from tailbound.errors import InvalidInput
 from tailbound.limits import Limits
+from tailbound.problem.data import make_data
 from tailbound.problem.document import parse_spec
 from tailbound.problem.scenarios import bind_scenarios
 from tailbound.tables.options import ReadOptions
@@ -24,7 +25,7 @@ def read(content, limits=None, **options):
         return read_table(path, ReadOptions(**options), limits or Limits())
 
 
-def bind(table, random=None, **scenarios):
+def bind(table, /, random=None, **scenarios):
     random = random or {"r": {"columns": "all"}}
     return bind_scenarios(
         parse_spec({"variables": {}, "random": random, "scenarios": scenarios}), table
@@ -40,6 +41,10 @@ def taken(bound):
 
 def scenarios(content, **options):
     return taken(bind(read(content, **options), **options))
+
+
+def data_of(table):
+    return make_data({}, {"a": table}, (), [])["a"].whole().array
 
 
 def refused(function, *arguments, **options):

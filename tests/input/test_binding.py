@@ -19,8 +19,9 @@ def test_all_takes_what_is_not_named_and_says_what_it_leaves_out():
     assert bound.probabilities.tolist() == [0.2, 0.8]
     assert bound.table.mean[bound.columns["r"]] == 2
     notes = " ".join(bound.warnings)
-    for words in ("'Date' (dates", "'city' (labels", "'spare' (excluded", "Dropped 1", "sum to 5"):
+    for words in ("'city' (labels", "'spare' (excluded", "Dropped 1", "sum to 5"):
         assert words in notes
+    assert "Date" not in notes
 
 
 def test_a_gap_in_an_unused_column_costs_neither_a_row_nor_a_copy():

@@ -164,11 +164,25 @@ def test_what_is_no_problem_at_all(content):
     assert len(refused(parse_document, content)) < 200
 
 
-@pytest.mark.parametrize(
-    "name", ["Zürich, Köln, Genève".encode() + b"\xff", "주식".encode("cp949")]
-)
-def test_a_name_whose_encoding_is_in_doubt_is_refused(name):
+def test_a_stray_byte_in_utf_8_is_refused():
+    name = "Zürich, Köln, Genève".encode() + b"\xff"
     assert "Line 3" in refused(parsed, START.encode() + b"name: " + name)
+
+
+@pytest.mark.parametrize(
+    ("name", "page"),
+    [(name, "cp949") for name in ("주식", "삼성전자", "위험 한도")]
+    + [(name, "gbk") for name in ("股票", "风险", "投资组合", "北京")],
+)
+def test_a_name_in_an_east_asian_code_page(name, page):
+    assert parse_document(f"{START}name: {name}".encode(page)).data["name"] == name
+
+
+@pytest.mark.parametrize("line", ["maximize: {}", "subject_to:\n  cap: {}", "define: {{a: {}}}"])
+def test_an_expression_that_starts_with_a_bracket_needs_quotes(line):
+    text = "[1, 2] @ x"
+    assert "'single quotes'" in refused(parse_document, line.format(text).encode())
+    assert text in str(parse_document(line.format(f"'{text}'").encode()).data)
 
 
 def test_messages_stay_short_and_encodable():

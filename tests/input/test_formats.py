@@ -14,11 +14,11 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from input.reading import bind, npy, read, refused, scenarios, taken, workbook
+from input.reading import bind, data_of, npy, read, refused, scenarios, taken, workbook
 from tailbound.errors import TailboundError
 from tailbound.tables import table as table_module
 from tailbound.tables.frames import write_frame
-from tailbound.tables.read import data_of, read_data, read_table, table_from
+from tailbound.tables.read import read_table, table_from
 from tailbound.tables.store import import_table, open_table
 
 VALUES = np.random.default_rng(2).normal(0, 0.01, (12, 2))
@@ -92,7 +92,7 @@ def test_an_array_is_stored_in_chunks_and_opened_again(form, pack, tmp_path, mon
     array, path = ARRAYS[form], tmp_path / "upload"
     matrix = array.reshape(len(array), -1)
     path.write_bytes(pack(npy(array)))
-    assert np.array_equal(read_data(path), array)
+    assert np.array_equal(data_of(read_table(path)), array)
     stored = import_table(path, tmp_path / "stored")
     table = open_table(tmp_path / "stored")
     assert table.key == stored.key and table.columns == ("0", "1", "2")[: matrix.shape[1]]

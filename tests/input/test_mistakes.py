@@ -120,9 +120,9 @@ MISTAKES = {
     "single equals sign": (constraint("x = 1"), "subject_to.cap", "x = 1", "=="),
     "strict inequality": (constraint("x < 1"), "subject_to.cap", "x < 1", "<="),
     "two comparisons": (
-        constraint("0 <= x <= 1"),
+        constraint("0 <= x >= 1"),
         "subject_to.cap",
-        "0 <= x <= 1",
+        "0 <= x >= 1",
         "one constraint for each",
     ),
     "index from 1": (objective("w[3]"), "minimize", "'w[3]'", "start at 0"),

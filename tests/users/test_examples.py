@@ -22,6 +22,15 @@ def portfolio(table, data):
     return cp.Problem(cp.Maximize(252 * cp.mean(returns @ w)), limits)
 
 
+def rebalance(assets, prices, data):
+    returns = prices.set_index("Date").sort_index().pct_change().dropna()
+    assets, w = assets.set_index("ticker").loc[returns.columns], cp.Variable(12, nonneg=True)
+    exposure = pd.get_dummies(assets.sector).to_numpy(float).T @ w
+    limits = [cp.sum(w) == 1, w <= assets.cap.values, exposure >= 0.15, exposure <= 0.35]
+    limits += [cp.norm1(w - assets.held.values) <= data["most_traded"], w[0] >= 0.05]
+    return cp.Problem(cp.Minimize(cvar(-returns.to_numpy() @ w, 0.95)), limits)
+
+
 def newsvendor(table, data):
     order = cp.Variable(5, bounds=[0, 2000])
     sold = [cp.minimum(order[i], table.iloc[:, i].to_numpy()) for i in range(5)]
@@ -49,17 +58,19 @@ def regression(table, data):
     return cp.Problem(cp.Minimize(cvar(cp.abs(table["minutes"].to_numpy() - fit), 0.8)))
 
 
-MODELS = {model.__name__: model for model in (portfolio, newsvendor, dispatch, regression)}
+MODELS = {
+    model.__name__: model for model in (portfolio, rebalance, newsvendor, dispatch, regression)
+}
 PUBLISHED = {"paper": 0.404314, "three-assets": 0.115908}
 
 
 def optimum(starter):
     if starter.name in PUBLISHED:
         return PUBLISHED[starter.name]
-    (table,) = map(pd.read_csv, starter.tables.values())
+    tables = map(pd.read_csv, starter.tables.values())
     data = yaml.safe_load(starter.text).get("data", {})
     arrays = {name: np.array(value) for name, value in data.items()}
-    return MODELS[starter.name](table, arrays).solve(cp.CLARABEL)
+    return MODELS[starter.name](*tables, arrays).solve(cp.CLARABEL)
 
 
 @pytest.mark.parametrize("starter", catalogue(), ids=lambda starter: starter.name)

@@ -55,9 +55,12 @@ def test_arrays_stand_wherever_lists_do(problem, returns, tmp_path):
 @pytest.mark.parametrize(
     "shuffle", [lambda s: s.sort_values(), lambda s: s.to_frame().T.iloc[:, ::-1]]
 )
-def test_labels_in_another_order_are_refused(problem, returns, shuffle):
-    with pytest.raises(tailbound.InvalidInput, match=r"data\.mu: Its labels are in another order"):
-        tailbound.solve(problem, scenarios=returns, data={"mu": shuffle(returns.mean())})
+def test_labels_in_another_order_are_matched(problem, returns, shuffle):
+    data = {"mu": shuffle(252 * returns.mean())}
+    result = tailbound.solve(problem | {"maximize": "mu @ w"}, scenarios=returns, data=data)
+    assert result.objective.value == approx(
+        tailbound.solve(problem, scenarios=returns).objective.value, rel=2e-4
+    )
 
 
 @pytest.mark.parametrize(

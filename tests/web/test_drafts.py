@@ -42,7 +42,8 @@ scenarios:
 random: {{r: {{columns: all}}}}
 """
     file = {"name": "mine.csv", "line": 4}
-    assert outline(server, text) == {"file": file, "needs_table": True, "numbers": {"a": 2}}
+    data = {"numbers": {"a": 2}, "data_files": {"f": {"name": "f.csv", "line": 2}}}
+    assert outline(server, text) == {"file": file, "needs_table": True, **data}
 
 
 @pytest.mark.parametrize(
@@ -55,7 +56,12 @@ random: {{r: {{columns: all}}}}
     ],
 )
 def test_some_problems_need_no_table(server, text):
-    assert outline(server, text) == {"file": None, "needs_table": False, "numbers": {}}
+    assert outline(server, text) == {
+        "file": None,
+        "needs_table": False,
+        "numbers": {},
+        "data_files": {},
+    }
 
 
 def test_half_a_character_is_no_fault_of_the_server(server):

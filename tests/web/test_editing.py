@@ -150,3 +150,16 @@ def test_an_example_s_table_is_served_whole(server):
         server.http.get("/v1/examples/portfolio/tables/returns.csv").content == table.read_bytes()
     )
     server.call("GET", "/v1/examples/portfolio/tables/portfolio.yaml", 404)
+
+
+def test_a_data_file_is_asked_for_and_matched_by_label(page, server):
+    starter = example("rebalance")
+    editor(page).fill(starter.text)
+    drop(page, "prices.csv", starter.tables["prices.csv"].read_text())
+    press(page, "Solve")
+    expect(page.locator(".faults")).to_contain_text("Drop assets.csv")
+    drop(page, "assets.csv", starter.tables["assets.csv"].read_text())
+    result = solve(page, server)
+    assert "sectors[Staples]" in [row[0] for row in rows(card(page, "Constraints"))]
+    shown = dict(rows(card(page, "Defined")))["exposure[Banks]"]
+    assert float(shown) == approx(result["defined"]["exposure"][0], rel=1e-5)

@@ -66,7 +66,7 @@ class PayloadCache:
             self._idle_since.pop(table.key, None)
             if table.key in self._tables:
                 return self._tables[table.key]
-        shell = replace(table, values=np.empty((0, 0)), aside={}, row_numbers=None)
+        shell = replace(table.for_workers(), values=np.empty((0, 0)))
         if self._shared_disk and table.path is not None:
             return self._tables.setdefault(table.key, PackedTable(shell, None))
         try:

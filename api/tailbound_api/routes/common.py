@@ -23,6 +23,10 @@ Cursor = Annotated[str | None, Query(pattern="^[0-9]{1,18}$", description="An ea
 DatasetChoice = Annotated[
     str | None, Query(description="A dataset's id, to use in place of `scenarios.file`")
 ]
+DataChoices = Annotated[
+    list[str] | None,
+    Query(alias="data", description="NAME:ID, a dataset to use in place of `data.NAME.file`"),
+]
 IdempotencyKey = Annotated[
     str | None,
     Header(

@@ -11,6 +11,7 @@ from tailbound_api.bodies import on_document
 from tailbound_api.refusals import documented
 from tailbound_api.routes.common import (
     Cursor,
+    DataChoices,
     DatasetChoice,
     IdempotencyKey,
     Limit,
@@ -20,7 +21,7 @@ from tailbound_api.routes.common import (
     service_of,
     stored_problem,
 )
-from tailbound_service.intake import with_dataset
+from tailbound_service.intake import with_datasets
 from tailbound_service.submissions import Submission
 
 router = APIRouter(prefix="/v1", tags=["jobs"])
@@ -29,24 +30,32 @@ PROBLEM = document_body("ProblemSpec")
 
 
 @router.post("/plans", openapi_extra=PROBLEM, responses=documented(413))
-async def make_plan(request: Request, dataset: DatasetChoice = None) -> Plan:
+async def make_plan(
+    request: Request, dataset: DatasetChoice = None, tables: DataChoices = None
+) -> Plan:
     """The steps, step size and guarantees of the planned method. Nothing is queued."""
     service = service_of(request)
     return await on_document(
-        request, service.settings.limits, lambda data: service.plan(with_dataset(data, dataset))
+        request,
+        service.settings.limits,
+        lambda data: service.plan(with_datasets(data, dataset, tables or ())),
     )
 
 
 @router.post("/jobs", status_code=202, openapi_extra=PROBLEM, responses=documented(413, 429, 507))
 async def submit_job(
-    request: Request, response: Response, dataset: DatasetChoice = None, key: IdempotencyKey = None
+    request: Request,
+    response: Response,
+    dataset: DatasetChoice = None,
+    tables: DataChoices = None,
+    key: IdempotencyKey = None,
 ) -> Job:
     """Queue a problem. The job is on the disk before the answer is sent."""
     service = service_of(request)
     job = await on_document(
         request,
         service.settings.limits,
-        lambda data: service.submit(Submission(with_dataset(data, dataset), key)),
+        lambda data: service.submit(Submission(with_datasets(data, dataset, tables or ()), key)),
     )
     response.headers["Location"] = f"/v1/jobs/{job.id}"
     return job

@@ -10,7 +10,7 @@ from tailbound_api.bodies import on_document, using
 from tailbound_api.refusals import documented
 from tailbound_api.routes import common
 from tailbound_api.routes.common import awaited, document_body, service_of
-from tailbound_service.intake import with_dataset
+from tailbound_service.intake import with_datasets
 from tailbound_service.service import Service
 from tailbound_service.submissions import Data, Submission
 
@@ -27,25 +27,30 @@ async def submit_sweep(
     request: Request,
     response: Response,
     dataset: common.DatasetChoice = None,
+    tables: common.DataChoices = None,
     key: common.IdempotencyKey = None,
 ) -> Sweep:
     """Each point is a job. They run by rising value, each from the last point that was solved."""
     service = service_of(request)
     sweep = await on_document(
-        request, service.settings.limits, lambda data: _submit(service, data, dataset, key)
+        request,
+        service.settings.limits,
+        lambda data: _submit(service, data, dataset, tables or [], key),
     )
     response.headers["Location"] = f"/v1/sweeps/{sweep.id}"
     return sweep
 
 
-def _submit(service: Service, data: Data, dataset: str | None, key: str | None) -> Sweep:
+def _submit(
+    service: Service, data: Data, dataset: str | None, tables: list[str], key: str | None
+) -> Sweep:
     try:
         asked = SweepRequest.model_validate(data)
     except ValidationError as error:
         raise explained(error) from None
 
     def submit(problem: Data) -> Sweep:
-        problem = with_dataset(problem, dataset)
+        problem = with_datasets(problem, dataset, tables)
         return service.submit_sweep(Submission(problem, key, asked.parameter, asked.values))
 
     if isinstance(asked.problem, dict):

@@ -10,6 +10,7 @@ from starlette.concurrency import run_in_threadpool
 
 from tailbound.jobs import Dataset
 from tailbound.problem.document import parse_document
+from tailbound.tables.encoding import code_page
 from tailbound_api.bodies import document_bytes
 from tailbound_api.refusals import documented
 from tailbound_api.routes.common import document_body, service_of, stored_problem
@@ -35,6 +36,14 @@ async def outline_draft(request: Request) -> Outline:
     limits = service_of(request).settings.limits
     content = await document_bytes(request, limits)
     return await run_in_threadpool(lambda: outline_of(parse_document(content, limits)))
+
+
+@router.post("/drafts/text", openapi_extra=PROBLEM, responses=documented(413))
+async def decode_draft(request: Request) -> Draft:
+    """The text of a file in a legacy code page."""
+    content = await document_bytes(request, service_of(request).settings.limits)
+    page = await run_in_threadpool(code_page, content)
+    return Draft(text=content.decode(page, errors="replace"))
 
 
 @router.post("/drafts/scenario-file", openapi_extra=PROBLEM, responses=documented(413))

@@ -20,13 +20,14 @@ PLACES_TRIED = 4  # each costs a reading of the whole document
 
 
 class ScenarioFile(BaseModel):
-    name: str = Field(description="`scenarios.file`, without its folders")
+    name: str = Field(description="The file's name, without its folders")
     line: int | None
 
 
 class Outline(BaseModel):
     file: ScenarioFile | None
     needs_table: bool = Field(description="It reads columns, and has no rows or dataset of its own")
+    data_files: dict[str, ScenarioFile] = Field(description="The files named under `data`")
     numbers: dict[str, float] = Field(description="The numbers under `data` that a sweep can vary")
 
 
@@ -39,6 +40,13 @@ def outline_of(document: Document) -> Outline:
     return Outline(
         file=None if path is None else ScenarioFile(name=_name(path), line=_line(document)),
         needs_table=reads_columns and not scenarios.keys() & {"dataset", "rows"},
+        data_files={
+            name: ScenarioFile(name=_name(entry["file"]), line=_line(document, f"data.{name}"))
+            for name, entry in _section(document, "data").items()
+            if name.isidentifier()
+            and isinstance(entry, dict)
+            and isinstance(entry.get("file"), str)
+        },
         numbers={
             name: value
             for name, value in _section(document, "data").items()
@@ -88,5 +96,5 @@ def _name(path: str) -> str:
     return name.encode(errors="replace").decode()  # an escape can spell half a character
 
 
-def _line(document: Document) -> int | None:
-    return document.locate(invalid("scenarios.file", "")).errors[0].line
+def _line(document: Document, section: str = "scenarios") -> int | None:
+    return document.locate(invalid(f"{section}.file", "")).errors[0].line

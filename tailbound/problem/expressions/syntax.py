@@ -12,6 +12,7 @@ from tailbound.problem.expressions.node import Refusal
 NAME = r"[^\W\d]\w*"
 TOKEN = re.compile(
     rf"(?P<number>(?:[0-9][0-9_]*\.?[0-9_]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"
+    r"""|(?P<label>"[^"]*"|'[^']*'|[“„][^“”]*[“”]|‘[^’]*’)"""
     r"|(?P<space>\s+)|(?P<sign>[-+*/@()\[\],:<>=.])|(?P<other>.)",
     re.DOTALL,
 )
@@ -29,9 +30,13 @@ def is_name(name: str) -> bool:
 
 
 def names_in(text: str) -> list[str]:
-    """Those that are not called as functions."""
+    """Those that are not called as functions, and do not name a column after a point."""
     names = (match for match in TOKEN.finditer(text) if match.lastgroup == "name")
-    return [match[0] for match in names if not CALL.match(text, match.end())]
+    return [
+        match[0]
+        for match in names
+        if not CALL.match(text, match.end()) and text[match.start() - 1 : match.start()] != "."
+    ]
 
 
 def _without_powers(name: str) -> bool:
@@ -50,6 +55,15 @@ class Parsed:
         start, stop = self.offsets[node.col_offset], self.offsets[node.end_col_offset or 0]
         return " ".join(self.text[start : min(stop, start + length)].split())
 
+    def attribute(self, node: ast.Attribute) -> str:
+        stop = node.end_col_offset or 0
+        return self.text[self.offsets[stop - len(node.attr)] : self.offsets[stop - 1] + 1]
+
+    def label(self, node: ast.expr) -> str | None:
+        """The text between the quotes, if the node is that."""
+        is_text = isinstance(node, ast.Constant) and isinstance(node.value, str)
+        return self.quote(node)[1:-1].strip() if is_text else None
+
 
 def parse(text: str, limits: Limits) -> Parsed:
     if len(text) > limits.expression_length:
@@ -61,6 +75,8 @@ def parse(text: str, limits: Limits) -> Parsed:
     if not text:
         raise Refusal("is empty. Write an expression")
     masked, offsets = _mask(text, limits)
+    if re.search(r'"(?: ?"|n)', re.sub(r'"n*"', '"', masked)):
+        raise Refusal('has text right after a quoted label. Write several as w[["a", "b"]]')
     try:
         return Parsed(text, ast.parse(masked, mode="eval").body, offsets)
     except (RecursionError, MemoryError):
@@ -81,11 +97,14 @@ def _mask(text: str, limits: Limits) -> tuple[str, list[int]]:
             if not _without_powers(token):
                 raise Refusal(f"cannot be read at '{shorten(token)}': write a power as x^2")
             token = "n" * len(token)
+        elif match.lastgroup == "label":
+            token = '"' + "n" * (len(token) - 2) + '"'
         elif match.lastgroup == "space":
             token = " "
         elif match.lastgroup == "other":
             if token not in SPELLINGS:
                 mend = ". Write a share as a fraction: 0.95 for 95%" * (token == "%")
+                mend += " alone. Close the quote" * (token in "\"'“”‘’")
                 raise Refusal(f"holds the character {token!r}, which no expression may use{mend}")
             token = SPELLINGS[token]
         depth += (token in ("(", "[")) - (token in (")", "]"))
@@ -101,6 +120,8 @@ def _mask(text: str, limits: Limits) -> tuple[str, list[int]]:
 def _advice(masked: str) -> str:
     if masked.count("(") != masked.count(")") or masked.count("[") != masked.count("]"):
         return "its brackets do not pair up"
+    if re.search(r"[n\]]\.[0-9]", masked):
+        return 'write a column whose name begins with a digit as data["2024"]'
     if re.search(r"[0-9)\]] ?n|[n0-9)] [n0-9]", masked):
         return "an operator is missing. Write a product with *, as in 2 * x"
     if re.search(r"=[<>]|(?<![<>=])=(?!=)", masked):

@@ -17,7 +17,7 @@ const URGENCY = ["in conflict", "violated", "not proved", "binding", "unknown", 
 export const lacksOptimum = ({ status }) => status === "infeasible" || status === "unbounded";
 
 /** A record of scalars, or of lists, as one record for each element. */
-function elements(name, figures) {
+function elements(name, { labels, ...figures }) {
   const list = Object.values(figures).find(Array.isArray);
   if (!list) return [{ ...figures, name }];
   const at = (index) =>
@@ -25,7 +25,10 @@ function elements(name, figures) {
       key,
       Array.isArray(value) ? value[index] : value,
     ]);
-  return list.map((_, index) => ({ ...Object.fromEntries(at(index)), name: `${name}[${index}]` }));
+  return list.map((_, index) => ({
+    ...Object.fromEntries(at(index)),
+    name: `${name}[${labels?.[index] ?? index}]`,
+  }));
 }
 
 export function headline({ objective, certificate, sense, timing, samples }) {
@@ -91,6 +94,16 @@ function decisions({ variables, labels, status }) {
       tiles(...scalars.map(([name, value]) => [h("code", name), number(value, 6)])),
     vectors.map(([name, values]) => vector(name, values, labelsOf.get(name))),
   );
+}
+
+function definitions({ defined = {}, defined_labels = {} }) {
+  const labelsOf = new Map(Object.entries(defined_labels));
+  const rows = Object.entries(defined)
+    .flatMap(([name, value]) => elements(name, { value, labels: labelsOf.get(name) }))
+    .filter((row) => !Array.isArray(row.value));
+  if (!rows.length) return null;
+  const cells = (row) => [h("code", row.name), number(row.value, 6)];
+  return card("Defined", table({ Name: "name", Value: "number" }, rows, cells, SHOWN_ROWS));
 }
 
 function marker(name, x, tone, xanchor) {
@@ -203,7 +216,7 @@ function constraints(result) {
 /** The result's cards in two columns, with any others under the constraints. */
 export function resultColumns(result, ...others) {
   const [left, right] = [
-    h("div.column", decisions(result), constraints(result), others),
+    h("div.column", decisions(result), constraints(result), definitions(result), others),
     risk(result),
   ];
   return right ? h("div.columns", left, h("div.column", right)) : left;

@@ -1,4 +1,4 @@
-// The scenario table: drop a file, see how it was read, and settle what was unclear.
+// A table: drop a file, see how it was read, and settle what was unclear.
 
 import { post } from "./api.js";
 import { button, card, field, filePicker, fill, h, notes, table } from "./dom.js";
@@ -12,22 +12,28 @@ const CHOICES = {
   decimal: ["Decimal mark", { point: "Point: 1,234.5", comma: "Comma: 1.234,5" }],
   header: ["First row", { true: "Names", false: "Numbers" }],
   drop_incomplete: ["Incomplete rows", { true: "Drop them" }, "Refuse them"],
+  returns: ["Prices", { simple: "Use simple returns", log: "Use log returns" }, "Use as they are"],
+  transpose: ["Scenarios are in", { true: "Columns" }, "Rows"],
 };
 const ENTRIES = {
   skip_rows: ["Rows above the table", "number"],
   skip_footer: ["Rows below the table", "number"],
   encoding: ["Encoding", "text"],
   sheet: ["Sheet", "text"],
+  table: ["Table, of several", "text"],
+  index: ["Label column", "text"],
+  missing: ["Code for no value", "text"],
 };
 const DELIMITERS = { ",": "commas", ";": "semicolons", "\t": "tabs", " ": "spaces" };
 const FORMATS = { text: "Text", xlsx: "Excel workbook", parquet: "Parquet", npy: "NumPy array" };
 
 function reading({ format, options }) {
-  const { encoding, delimiter, decimal, sheet, header, skip_rows, skip_footer } = options;
+  const { encoding, delimiter, decimal, sheet, table, header, skip_rows, skip_footer } = options;
   const facts = [
     FORMATS[format] ?? format,
     encoding,
     sheet && `sheet “${sheet}”`,
+    table && `table “${table}”`,
     delimiter && `split by ${DELIMITERS[delimiter] ?? delimiter}`,
     decimal && `decimal ${decimal === "," ? "comma" : "point"}`,
     header === false && "no header",
@@ -59,10 +65,10 @@ export class TablePanel {
   #upload = new AbortController();
   #onread;
   #body = h("div.stack");
-  element = card("Scenario table", this.#body);
 
   /** `onread` is called whenever `dataset` changes. */
-  constructor(onread) {
+  constructor(onread, title = "Scenario table") {
+    this.element = card(title, this.#body);
     this.#onread = onread;
     this.#draw();
   }

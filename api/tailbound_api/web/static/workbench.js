@@ -2,6 +2,7 @@
 
 import { Refusal, get, post, send } from "./api.js";
 import { purgeCharts } from "./charts.js";
+import { DataFiles } from "./data-files.js";
 import { button, card, download, filePicker, fill, h, prose } from "./dom.js";
 import {
   draft,
@@ -25,10 +26,13 @@ const tablePanel = new TablePanel(() => {
   naming = nameTable(tablePanel.dataset);
   changed();
 });
+const dataFiles = new DataFiles(changed);
 const faults = h("div.faults.stack", { role: "alert" });
 const plan = h("div");
 /** Settles once the latest table's name is in the text. */
 let naming = Promise.resolve();
+/** Settles once the files that were last dropped have been read. */
+let dropping = Promise.resolve();
 
 function changed() {
   draft.text = editor.text;
@@ -80,28 +84,45 @@ function load(text) {
 async function loadExample({ name, text, tables }) {
   tablePanel.show(null);
   load(text);
+  dataFiles.follow(await outline(text));
   for (const table of tables) {
     const response = await send("GET", `examples/${name}/tables/${table}`);
-    await tablePanel.read(new File([await response.blob()], table));
+    await readTables([new File([await response.blob()], table)]);
   }
+}
+
+/** Each file that the text names under `data` goes there. The first other one is the scenarios. */
+async function readTables(files) {
+  const named = await outline(editor.text).catch(() => ({ data_files: {} }));
+  const taken = await Promise.all(files.map((file) => dataFiles.offer(file, named)));
+  const table = files.find((_, index) => !taken[index]);
+  if (table) await tablePanel.read(table);
+}
+
+/** The server guesses a legacy code page, as it does for any problem. */
+async function decoded(body) {
+  return (await post("drafts/text", { body, type: "application/yaml" })).text;
 }
 
 async function openProblem(file) {
   const bytes = new Uint8Array(await file.arrayBuffer());
   const encoding = { 0xff: "utf-16le", 0xfe: "utf-16be" }[bytes[0]] ?? "utf-8";
   const text = new TextDecoder(encoding).decode(bytes);
-  if (mayReplace())
-    load(text.includes("\ufffd") ? new TextDecoder("windows-1252").decode(bytes) : text);
+  if (mayReplace()) load(text.includes("\ufffd") ? await decoded(file) : text);
 }
 
 /** The text, and the dataset to run it on: never a table other than the one that it names. */
 async function submission() {
+  await dropping;
   await tablePanel.ready;
   await naming;
   const [{ text }, { dataset }] = [editor, tablePanel];
-  const { file, needs_table } = await outline(text);
-  if (!needs_table) return { text, query: {} };
-  if (!file || file.name === dataset?.name) return { text, query: { dataset: dataset?.id } };
+  const named = await outline(text);
+  const { file, needs_table } = named;
+  const { data, errors } = await dataFiles.choices(named);
+  if (errors.length) throw new Refusal(422, { errors });
+  if (!needs_table) return { text, query: { data } };
+  if (!file || file.name === dataset?.name) return { text, query: { data, dataset: dataset?.id } };
   const message = `Drop ${file.name} on this page${dataset ? `, or write ${dataset.name} here` : ""}.`;
   throw new Refusal(422, { errors: [{ path: "scenarios.file", message, line: file.line }] });
 }
@@ -195,11 +216,9 @@ function listen(signal) {
     const files = [...event.dataTransfer.files];
     if (files.length) event.preventDefault();
     highlight(false);
-    const [problem, table] = [true, false].map((kind) =>
-      files.find((file) => PROBLEM_FILE.test(file.name) === kind),
-    );
+    const problem = files.find((file) => PROBLEM_FILE.test(file.name));
     if (problem) await openProblem(problem);
-    if (table) tablePanel.read(table);
+    dropping = readTables(files.filter((file) => !PROBLEM_FILE.test(file.name)));
   });
 }
 
@@ -223,7 +242,7 @@ export async function showWorkbench(view, signal) {
     h(
       "div.workbench",
       problemCard(examples),
-      h("div.side", faults, fill(plan), tablePanel.element),
+      h("div.side", faults, fill(plan), tablePanel.element, dataFiles.element),
     ),
   );
   listen(signal);
