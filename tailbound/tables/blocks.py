@@ -31,6 +31,12 @@ class Block:
         return cls(np.array(rows, dtype=np.intp), values, np.arange(len(texts)), texts)
 
     @classmethod
+    def of_numbers(cls, columns: list[AnyArray], first_row: int) -> "Block":
+        values = np.ascontiguousarray(np.stack(columns, axis=1), dtype=float)
+        rows = np.arange(first_row, first_row + len(values))
+        return cls(rows, values, np.empty(0, dtype=np.intp), strings(()))
+
+    @classmethod
     def of_frame(cls, frame: pl.DataFrame, first_row: int) -> "Block":
         """From columns that are all Float64 or String."""
         height, width = frame.shape

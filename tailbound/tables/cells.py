@@ -127,8 +127,10 @@ def spelt_numbers(values: Array) -> pl.Series:
 
 def tidy_cells(texts: pl.Series) -> pl.Series:
     """Labels, spelt as `names.tidy` spells a header's."""
-    texts = texts.fill_null("").str.strip_chars(PADDING)
-    return texts.str.replace_all(r"\s+", " ").str.normalize("NFC")
+    cells = pl.first().fill_null("").str.strip_chars(PADDING)
+    return (
+        texts.to_frame().select(cells.str.replace_all(r"\s+", " ").str.normalize("NFC")).to_series()
+    )
 
 
 def parse_either(texts: pl.Series) -> tuple[Array, AnyArray]:

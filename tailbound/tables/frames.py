@@ -143,12 +143,20 @@ def read_columns(
         raise refusal(f"The table is empty: it has no {'rows' if names else 'columns'}.")
     step = max(1, SLICE_CELLS // len(names))
 
+    plain = all(type(cells) is np.ndarray and cells.dtype.kind == "f" for cells in columns)
+
     def blocks() -> Iterator[Block]:
-        return (Block.of_frame(slices(start, step), start + 1) for start in range(0, rows, step))
+        for start in range(0, rows, step):
+            if plain:
+                yield Block.of_numbers(
+                    [cells[start : start + step] for cells in columns], start + 1
+                )
+            else:
+                yield Block.of_frame(slices(start, step), start + 1)
 
     decimal: str = options.decimal or "."
     warnings: list[str] = []
-    if options.decimal is None and pl.String in slices(0, 1).dtypes:
+    if options.decimal is None and not plain and pl.String in slices(0, 1).dtypes:
         decimal, warnings = choose_decimal((block.texts.drop_nulls() for block in blocks()), None)
     gathered = Gathered(len(names), decimal, limits, skip_blank_rows=False)
     for block in blocks():
@@ -216,7 +224,10 @@ def _parts(source: Any) -> tuple[list[str], list[Any]]:
             raise refusal("An array with named fields needs one value per field and row.")
         return names, [source[name] for name in names]
     if hasattr(source, "iloc"):
-        return list(map(label_of, source.columns)), [column.array for _, column in source.items()]
+        names = list(map(label_of, source.columns))
+        if set(source.dtypes) == {np.dtype(float)}:
+            return names, list(source.to_numpy().T)
+        return names, [column.array for _, column in source.items()]
     columns = list(source.values())
     flat = all(hasattr(cells, "__len__") and getattr(cells, "ndim", 1) == 1 for cells in columns)
     if not flat or len(set(map(len, columns))) > 1:

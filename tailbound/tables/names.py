@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from functools import lru_cache
 
 from tailbound.tables.table import quoted, refusal
 
@@ -36,8 +37,11 @@ def tidy(name: str) -> str:
 
 def says(pattern: re.Pattern[str], name: str) -> bool:
     """Whether a name fits the pattern, however its words are cased and joined."""
-    if len(name) > 60:
-        return False
+    return len(name) <= 60 and _fits(pattern, name)
+
+
+@lru_cache(maxsize=4096)  # a backtest asks about the same names again and again
+def _fits(pattern: re.Pattern[str], name: str) -> bool:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
     words = re.findall(r"[^\W_]+|[#№]", unicodedata.normalize("NFKC", spaced).casefold())
     return pattern.fullmatch(" ".join(words[:-1] if words[1:] == ["#"] else words)) is not None
