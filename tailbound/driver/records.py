@@ -95,8 +95,8 @@ RECORDS = [
     record(
         "descent",
         DescentState,
-        "goal incumbent proof penalty width turn fruitless idle best_error best_merit crossed "
-        "memories",
+        "goal incumbent proof penalty width turn fruitless idle failed best_error best_merit "
+        "crossed memories",
     ),
     record(
         "refinement",

@@ -30,6 +30,7 @@ class NewtonSettings:
     most_steps: int = 200
     patience: int = 10  # steps in which nothing improves, before the method is stuck
     last_patience: int = 3  # the same once the gap is closed, and only residuals are left
+    hopeless: float = 1e3  # or once priced violations are this many times the gap and the objective
     improvement: float = 0.9  # a figure has improved when it falls to this share of its best
     needless: float = 1e-6  # of the aim: a smaller gap is no improvement
     to_boundary: float = 0.99  # of the longest step that keeps slacks and multipliers positive
@@ -241,7 +242,8 @@ class Solver:
         if (np.abs(at.y) > SETTINGS.diverged * self.radius).any():
             progress.best = at
             return "diverged"
-        patience = SETTINGS.last_patience if gap <= aim and closed <= 1 else SETTINGS.patience
+        hopeless = unmet > SETTINGS.hopeless * max(gap, abs(residuals.objective))
+        patience = SETTINGS.last_patience if closed <= 1 or hopeless else SETTINGS.patience
         spent = progress.idle >= patience or progress.steps >= SETTINGS.most_steps
         return "stuck" if spent or gap > SETTINGS.diverged * progress.first_gap else None
 

@@ -31,7 +31,8 @@ class Choice:
         rows = max(CHOICE.held_cells / self._row_cells, CHOICE.rows_per_variable * size)
         tails = sum(piece.node.size * piece.tail for piece in form.tails) * oracle.rows.count
         self._least_width = rows / (2 * tails) if tails else np.inf
-        fewest = rows if self.large else max(rows, self._held(BANDS.first_width))
+        modest = self._held(np.inf) * self._row_cells <= CHOICE.whole_cells
+        fewest = max(rows, self._held(BANDS.first_width) * modest)
         if self._held(np.inf) <= CHOICE.least_saving * fewest:
             self._least_width = np.inf
         self._last: tuple[float, Evaluation] | None = None

@@ -39,6 +39,7 @@ class DescentState:
     turn: int = 0  # how often a step has given way
     fruitless: int = 0  # of those, since a move last paid
     idle: int = 0  # moves of this step since one paid
+    failed: bool = False  # whether a step has ever found no solution
     best_error: float = np.inf
     best_merit: float = np.inf
     crossed: Indices = field(default_factory=lambda: np.zeros(0, np.intp))  # rows to keep holding
@@ -124,6 +125,7 @@ class Descent:
             needed = 2 * proposal.proof.multipliers * (proposal.proof.bound > -np.inf)
             state.penalty = np.maximum(state.goal.penalty, np.maximum(needed, proposal.penalty))
         state.best_merit = min(state.best_merit, self.merit(state.incumbent.values))
+        state.failed |= proposal.failed
         before, grew, state.crossed = state.incumbent, len(crossed) > len(state.crossed), crossed
         for at in measured[::-1]:
             closes = self.error(at, accuracy) <= 1

@@ -90,7 +90,8 @@ class InteriorPoint:
             if objective - proof.bound <= accuracy.gap(objective) or ending == "diverged":
                 break
         assert proof is not None
-        return Proposal(points, proof, settled=ending == "converged" and task.working.whole)
+        solved, whole = ending == "converged", task.working.whole
+        return Proposal(points, proof, settled=solved and whole, failed=not solved)
 
 
 def _into(domain: Domain, x: Array, radius: Array) -> Array:

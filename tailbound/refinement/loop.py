@@ -134,7 +134,7 @@ class Refinement:
         doubtful = state.feasible is None and not state.checked and bool(self.problem.constraints)
         if grade == Grade.STRICT or (grade == Grade.CERTIFIED and state.bound_only):
             state.verdict = "optimal"
-        elif doubtful and (descent.struggling or distance > FAR):
+        elif doubtful and (descent.struggling or descent.state.failed or distance > FAR):
             goal = replace(descent.state.goal, weights=np.zeros(self.problem.row_count))
             start = incumbent if distance < FAR else self._measured(self.scaling.metrics.x)
             state.feasibility = start_descent(self.choice, goal, start, 0 * goal.weights)

@@ -32,12 +32,13 @@ class ChoiceSettings:
     """Which step goes first, and when it gives way."""
 
     large_table: int = 3_000_000  # cells of a pass, from which a first-order step can pay
-    newton_cells: int = 80_000_000  # a dearer interior-point solve waits for a first-order step
+    newton_cells: int = 150_000_000  # a dearer interior-point solve waits for a first-order step
     held_cells: int = 4_000_000  # an interior-point solve holds at least the rows that this buys
     rows_per_variable: int = 4  # and at least this many
     least_saving: float = 6.0  # it holds all rows unless that is this many times more
     settled_spread: float = 0.5  # chains that shrank a loss's deviation to this share run again
     most_rounds: int = 2
+    whole_cells: int = 400_000_000  # up to which bands as wide as the first count as no saving
     most_copied: int = 60_000_000  # cells of a first-order step's bands
     few_variables: int = 10  # below which cuts are the better first-order step
     error_fall: float = 0.5  # a move has paid when the error falls to this share of its best

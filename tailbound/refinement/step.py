@@ -76,6 +76,7 @@ class Proposal:
     proof: Proof
     memory: Any = None
     settled: bool = False  # the point solves the step's model, so take it whatever its merit
+    failed: bool = False  # the step found no solution of its model
     paused: bool = False  # there is no point yet: call again with this memory
     penalty: Array = field(default_factory=lambda: np.zeros(1))  # the least that the step needed
 
