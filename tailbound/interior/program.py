@@ -4,6 +4,7 @@ minimise  objective(y)   subject to   limits(y) ≤ 0,   lower ≤ y ≤ upper, 
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,11 @@ class Residuals:
     equalities: Array
     gradient: Array  # of the Lagrangian
     gross: Array  # about the size of the terms of that gradient
+
+
+class Direction(NamedTuple):
+    step: Iterate
+    left: Residuals | None  # in the linearised equations, if that was asked for
 
 
 class LiftedProgram:
@@ -99,9 +105,7 @@ class LiftedProgram:
         self.system = kind(hessian, self.equalities, floor, check)
         self._softness = at.slacks / at.duals
 
-    def direction(
-        self, residuals: Residuals, aims: Array, checked: bool = False
-    ) -> tuple[Iterate, Residuals | None]:
+    def direction(self, residuals: Residuals, aims: Array, checked: bool = False) -> Direction:
         """Newton's, where each slack is to change by its aim less (slack/dual) · Δdual.
 
         If `checked`, also what the linearised equations are left with.
@@ -113,7 +117,7 @@ class LiftedProgram:
         y, prices = self.system.solve(-right, -residuals.equalities)
         return self._finish(y, prices, self._sweep(y, offsets, True, checked), aims, residuals)
 
-    def correction(self, left: Residuals) -> tuple[Iterate, Residuals | None]:
+    def correction(self, left: Residuals) -> Direction:
         """One step of iterative refinement."""
         y, prices = self.system.solve(-left.gradient, -left.equalities)
         nothing = np.zeros(self.pairs)
@@ -127,13 +131,13 @@ class LiftedProgram:
 
     def _finish(
         self, y: Array, prices: Array, sweep: Sweep, aims: Array, before: Residuals
-    ) -> tuple[Iterate, Residuals | None]:
+    ) -> Direction:
         step = Iterate(y, sweep.t, aims - self._softness * sweep.duals, sweep.duals, prices)
         if sweep.gradient is None:
-            return step, None
+            return Direction(step, None)
         gradient = before.gradient + sweep.gradient.total(self.size) + self.transpose @ prices
         equalities = before.equalities + self.equalities @ y
-        return step, replace(before, equalities=equalities, gradient=gradient)
+        return Direction(step, replace(before, equalities=equalities, gradient=gradient))
 
     def _sweep(self, y: Array | None, offsets: Array, residuals: bool, collect: bool) -> Sweep:
         sweep = Sweep(

@@ -18,7 +18,7 @@ import numpy as np
 
 from tailbound.arrays import Array
 from tailbound.interior.dense import Check, Singular
-from tailbound.interior.program import LiftedProgram, Residuals
+from tailbound.interior.program import Direction, LiftedProgram, Residuals
 from tailbound.interior.rows import Iterate
 
 STEP_PAIRS = 1000  # what the interpreter's share of a direction is worth
@@ -37,6 +37,7 @@ class NewtonSettings:
     nearest_boundary: float = 0.9999  # the same, as the predictor comes to remove the whole gap
     exact_gap: float = 1e-4  # of the first, above which a direction needs no refinement
     centred_cells: int = 10  # of the Hessian for each inequality, from which a corrector pays
+    correctors: int = 2
     long_step: float = 0.7  # which needs none
     stretch: float = 1.5  # of a shorter one, that it aims for
     least_stretch: float = 0.1
@@ -112,19 +113,18 @@ class Solver:
             return "stuck"
         aims, target, share = -at.slacks, 0.0, SETTINGS.to_boundary
         if program.pairs:
-            step, _ = program.direction(residuals, aims)
+            step = program.direction(residuals, aims).step
             primal, dual = self._lengths(at, step, 1.0)
             left = float((at.slacks + primal * step.slacks) @ (at.duals + dual * step.duals)) / gap
             target = min(1.0, left) ** 3 * gap / pairs
             if program.smooth:  # at the boundary, steps are too short to mend what curvature broke
-                unmet = np.abs(residuals.gradient) @ reach + at.duals @ np.abs(
-                    residuals.inequalities
-                )
+                unmet = float(np.abs(residuals.gradient) @ reach)
+                unmet += float(at.duals @ np.abs(residuals.inequalities))
                 target = max(target, min(SETTINGS.least_fall * gap, SETTINGS.lead * unmet) / pairs)
                 left = max(left, target * pairs / gap)
             aims = (target - min(primal, dual) * step.slacks * step.duals) / at.duals - at.slacks
             share = min(max(share, 1 - left), SETTINGS.nearest_boundary)
-        step = self._refined(*self._centred(aims, target), reach)
+        step = self._refined(self._centred(aims, target), reach)
         moved = self._moved(at, step, gap, share)
         if moved is None:
             return "stuck"
@@ -137,27 +137,37 @@ class Solver:
         pushed = (np.isinf(program.lower) != np.isinf(program.upper)) * SETTINGS.damping
         return np.asarray(pushed / (self.radius * reach) + (SETTINGS.far * reach) ** -2)
 
-    def _centred(self, aims: Array, target: float) -> tuple[Iterate, Residuals | None]:
+    def _centred(self, aims: Array, target: float) -> Direction:
         program, at = self.program, self.progress.at
         checked = (
             bool(program.smooth)
             or target * program.pairs < SETTINGS.exact_gap * self.progress.first_gap
         )
-        first = program.direction(self.residuals, aims, checked)
-        step = first[0]
+        best = program.direction(self.residuals, aims, checked)
         if program.size**2 < SETTINGS.centred_cells * (program.pairs + STEP_PAIRS):
-            return first
-        if min(lengths := self._lengths(at, step, 1.0)) > SETTINGS.long_step:
-            return first
-        primal, dual = (min(1.0, SETTINGS.stretch * a + SETTINGS.least_stretch) for a in lengths)
-        products = (at.slacks + primal * step.slacks) * (at.duals + dual * step.duals)
-        most = SETTINGS.centred * target
-        change = (products.clip(target / SETTINGS.centred, most) - products).clip(-most)
-        second = program.direction(self.residuals, aims + change / at.duals, checked)
-        return second if sum(self._lengths(at, second[0], 1.0)) > sum(lengths) else first
+            return best
+        lengths = self._lengths(at, best.step, 1.0)
+        for _ in range(SETTINGS.correctors):
+            if min(lengths) > SETTINGS.long_step:
+                break
+            primal, dual = (
+                min(1.0, SETTINGS.stretch * a + SETTINGS.least_stretch) for a in lengths
+            )
+            aimed, most = at.moved(best.step, primal, dual), SETTINGS.centred * target
+            products = aimed.slacks * aimed.duals
+            aims = (
+                aims
+                + (products.clip(target / SETTINGS.centred, most) - products).clip(-most) / at.duals
+            )
+            trial = program.direction(self.residuals, aims, checked)
+            if sum(longer := self._lengths(at, trial.step, 1.0)) <= sum(lengths):
+                break
+            best, lengths = trial, longer
+        return best
 
-    def _refined(self, step: Iterate, left: Residuals | None, reach: Array) -> Iterate:
+    def _refined(self, direction: Direction, reach: Array) -> Iterate:
         """Iterative refinement, for as long as it is needed and helps."""
+        step, left = direction
         if left is None:
             return step
         residuals = self.residuals

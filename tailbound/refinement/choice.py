@@ -49,6 +49,12 @@ class Choice:
     def newton_is_cheap(self, width: float) -> bool:
         return bool(self._held(width) * self._row_cells <= CHOICE.newton_cells)
 
+    def newton_is_due(self, width: float) -> bool:
+        """Whether first-order moves, which narrow the bands, have little left to save."""
+        cells = self._held(max(width, self._least_width)) * self._row_cells
+        narrow = width <= CHOICE.nearly_least * self._least_width
+        return bool(cells <= (CHOICE.whole_cells if narrow else CHOICE.due_cells))
+
     @property
     def needs_no_start(self) -> bool:
         """Whether the steps find their way from anywhere sooner than the chains would."""
@@ -71,7 +77,7 @@ class Choice:
     def width(self, step: Step, wanted: float) -> float:
         if isinstance(step, InteriorPoint):
             width = max(wanted, self._least_width)
-            return width if width * self.problem.form.thinnest_tail < 1 else np.inf
+            return width if self._held(width) < CHOICE.most_held * self._held(np.inf) else np.inf
         if self.many_tails or (not self.large and isinstance(step, CuttingPlanes)):
             return np.inf
         copied = self._held(1.0) * self.problem.width  # about in proportion to the width

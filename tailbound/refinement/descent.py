@@ -106,6 +106,9 @@ class Descent:
         self._working = None
         drift = working.drift(proposal.points[0]) if proposal.points else 0.0
         change = np.clip(drift / BANDS.aimed_drift, BANDS.least_change, BANDS.most_change)
+        change = (
+            max(change, 1.0) if isinstance(step, InteriorPoint) else change
+        )  # it ends or misses
         width = max(working.width * float(change), BANDS.narrowest)
         width = state.width if working.whole else width
         points = proposal.points
@@ -134,7 +137,8 @@ class Descent:
                 state.incumbent = at
         misled = state.incumbent is before and not working.whole and bool(measured) and not grew
         state.width = BANDS.widening * working.width if misled else width
-        self._take_stock(step, working, accuracy, grew)
+        travelled = drift > BANDS.safe_drift and state.incumbent is not before
+        self._take_stock(step, working, accuracy, grew or travelled)
         return measured
 
     def _working_set(self, step: Step) -> WorkingSet:
@@ -162,25 +166,26 @@ class Descent:
                     break
         return measured
 
-    def _take_stock(self, step: Step, working: WorkingSet, accuracy: Accuracy, grew: bool) -> None:
+    def _take_stock(
+        self, step: Step, working: WorkingSet, accuracy: Accuracy, advanced: bool
+    ) -> None:
+        """A move has `advanced` if it added rows, or gained as far as its bands could see."""
         state, values = self.state, self.state.incumbent.values
         error, merit = self.error(state.incumbent, accuracy), self.merit(values)
         gap = merit - state.proof.bound if state.proof.bound > -np.inf else accuracy.gap(merit)
         least = max(CHOICE.merit_fall * gap, CHOICE.rounding * abs(merit))
         fall = CHOICE.slow_error_fall if self.struggling else CHOICE.error_fall
-        paid = grew or error < fall * state.best_error or merit < state.best_merit - least
+        paid = advanced or error < fall * state.best_error or merit < state.best_merit - least
         state.best_error, state.best_merit = (
             min(error, state.best_error),
             min(merit, state.best_merit),
         )
         state.idle, state.fruitless = (0, 0) if paid else (state.idle + 1, state.fruitless)
         if isinstance(step, InteriorPoint) and not (paid or working.whole):
-            state.width, state.idle = BANDS.widening * working.width, 0
-            state.width = max(state.width, BANDS.narrowest) if working.width < np.inf else np.inf
-            if working.width < np.inf:
-                return
+            state.width, state.idle = BANDS.widening * working.width, 0  # more rows must help
+            return
         ripe = not self.struggling and not isinstance(step, InteriorPoint)
-        ripe = ripe and self.choice.newton_is_cheap(state.width)
+        ripe = ripe and self.choice.newton_is_due(state.width)
         if ripe or state.idle >= step.patience(len(state.incumbent.x)):
             state.turn, state.fruitless, state.idle = (
                 state.turn + 1,

@@ -72,11 +72,13 @@ class InteriorPoint:
                 self._paused = solver.progress, model
                 return Proposal([], task.proof, solver.progress, paused=True)
         best, last = solver.progress.best, solver.progress.at
-        steps = [solver.snapped(), best.y] if ending == "converged" else [best.y]
+        steps = [solver.snapped() if ending == "converged" else None, best.y]
         steps += [last.y] * (last is not best)
-        steps = [y for y in steps if y is not None][: None if task.working.whole else 1]
-        points = [model.point(y) for y in steps]
-        points = [_into(domain, x, model.radius[: domain.size]) for x in points]
+        radius = model.radius[: domain.size]
+        points = [_into(domain, model.point(y), radius) for y in steps if y is not None]
+        if steps[0] is not None and _breaks_linear_rows(task, points[0]):
+            del points[0]
+        points = points if task.working.whole else points[:1]  # a pass is dear
         proof: Proof | None = None
         for negligible in NEGLIGIBLE:
             objective = solver.cleaned(best, negligible)
@@ -92,6 +94,12 @@ class InteriorPoint:
         assert proof is not None
         solved, whole = ending == "converged", task.working.whole
         return Proposal(points, proof, settled=solved and whole, failed=not solved)
+
+
+def _breaks_linear_rows(task: Task, x: Array) -> bool:
+    form, goal = task.working.problem.form, task.goal
+    broken = form.linear @ x + form.offset - goal.limits > task.accuracy.violations
+    return bool((broken & (np.diff(form.weights.indptr) == 0)).any())
 
 
 def _into(domain: Domain, x: Array, radius: Array) -> Array:

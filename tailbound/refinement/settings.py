@@ -15,7 +15,7 @@ class BandSettings:
     )
     narrowest: float = 0.002
     widest: float = 2.0  # for a first-order step
-    least_outside: int = 300  # rows, however thin the tail
+    least_side: int = 300  # rows on each side, however thin the tail
     deviations: float = 4.0  # of a band's losses, that make up its span
     safe_drift: float = 0.25  # of that span, up to which few rows cross from outside
     wild_drift: float = 1.5  # beyond which a move is cut short
@@ -38,7 +38,10 @@ class ChoiceSettings:
     least_saving: float = 6.0  # it holds all rows unless that is this many times more
     settled_spread: float = 0.5  # chains that shrank a loss's deviation to this share run again
     most_rounds: int = 2
-    whole_cells: int = 400_000_000  # up to which bands as wide as the first count as no saving
+    whole_cells: int = 450_000_000  # a solve that is worth its cost if bands can save little of it
+    due_cells: int = 40_000_000  # a solve that is cheaper than more first-order moves
+    nearly_least: float = 2.0  # times the least width
+    most_held: float = 0.5  # of the rows; wider bands give way to the whole table
     most_copied: int = 60_000_000  # cells of a first-order step's bands
     few_variables: int = 10  # below which cuts are the better first-order step
     error_fall: float = 0.5  # a move has paid when the error falls to this share of its best

@@ -110,12 +110,13 @@ class WorkingSet(TableOracle):
         chances = np.full(len(rows), 1 / count) if weights is None else weights
         held, inside = chances > 0, NO_ROWS
         partial = len(rows) < self.table.live
-        reach = mass + max(self.width * mass, BANDS.least_outside / count)
+        side = max(self.width * mass, BANDS.least_side / count)
+        reach = mass + side
         if reach < chances.sum() - 2 / count:
             held[:], partial = False, True
             held[tail_of(losses, weights, count, 1 - reach).rows] = True
-        if self.width < 1 and sums:
-            inside = np.sort(tail_of(losses, weights, count, 1 - (1 - self.width) * mass).rows[:-1])
+        if side < mass and sums:
+            inside = np.sort(tail_of(losses, weights, count, 1 - (mass - side)).rows[:-1])
             held[inside], partial = False, partial or len(inside) > 0
         span, kept = BANDS.deviations * float(losses[held].std()), rows[held]
         first = (piece.span.start + element) * count

@@ -48,7 +48,7 @@ def test_a_random_problem_by_the_ways_of_large_ones(seed, monkeypatch):
     for name in ("large_table", "newton_cells", "held_cells", "rows_per_variable"):
         monkeypatch.setattr(CHOICE, name, 0)
     monkeypatch.setattr(CHOICE, "few_variables", 4)
-    monkeypatch.setattr(BANDS, "least_outside", 0)
+    monkeypatch.setattr(BANDS, "least_side", 0)
     monkeypatch.setattr(passes, "LOCAL_CELLS", 50)
     check(RandomProblem(seed))
 

@@ -54,7 +54,7 @@ def test_resuming(name, monkeypatch):
     if name == "banded":
         for setting in ("large_table", "newton_cells", "held_cells", "rows_per_variable"):
             monkeypatch.setattr(CHOICE, setting, 0)
-        monkeypatch.setattr(BANDS, "least_outside", 20)
+        monkeypatch.setattr(BANDS, "least_side", 20)
     document, options = RUNS[name]
     keeper = Keeper()
     whole = solve(document, observer=keeper, **options).model_dump(exclude={"timing", "plan"})

@@ -65,7 +65,7 @@ def test_a_neutral_portfolio_with_many_assets(banded, monkeypatch):
         monkeypatch.setattr(CHOICE, "few_variables", 1000)
         for name in ("held_cells", "rows_per_variable", "least_saving"):
             monkeypatch.setattr(CHOICE, name, 0)
-        monkeypatch.setattr(BANDS, "least_outside", 0)
+        monkeypatch.setattr(BANDS, "least_side", 0)
     rng = np.random.default_rng(0)
     returns, beta = rng.standard_t(4, (600, 60)) + rng.normal(0, 0.1, 60), rng.normal(1, 0.3, 60)
     document = {
