@@ -117,7 +117,7 @@ class Adaptive:
             self._run_again(state.refinement.optimality.incumbent, means.multipliers, before)
 
     def _run_again(self, at: PointMetrics, multipliers: Array, before: PointMetrics) -> None:
-        """On a large table with free variables, while a round still moves the losses too far for bands to hold."""
+        """With free variables, a round may have moved the losses too far for bands to hold."""
         rounds, pairs = self.state.rounds, zip(at.figures, before.figures, strict=True)
         moved = not self.context.problem.domain.bounded and any(
             (a.deviation < CHOICE.settled_spread * b.deviation).any() for a, b in pairs
