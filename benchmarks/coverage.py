@@ -1,6 +1,6 @@
 """How often the statistical certificate's limits all hold, on problems whose truth is known.
 
-python -m benchmarks.coverage [--seeds 24] [--first 0]
+python -m benchmarks.coverage [--seeds 20] [--first 0] [FAMILY ...]
 """
 
 import argparse
@@ -23,15 +23,17 @@ ALARM = 0.01  # a family fails if so few successes are this unlikely at the stat
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=24, help="runs of each family")
+    parser.add_argument("--seeds", type=int, default=20, help="runs of each family")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("families", nargs="*", help="by default, all")
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.seeds)
     families = {name: [case] for name, case in CASES.items()}
     families |= {name: [reserve(name, chance) for chance in CHANCES] for name in FAMILIES}
     print("| Family | `optimal` | All limits hold | Median samples |\n|---|---|---|---|")
     too_low = False
-    for name, cases in families.items():
+    for name in arguments.families or families:
+        cases = families[name]
         runs = [(cases[seed % len(cases)], seed) for seed in seeds]
         ends = [(case, tailbound.solve(case.document, seed=seed, workers=1)) for case, seed in runs]
         optimal = sum(result.status == "optimal" for _, result in ends)

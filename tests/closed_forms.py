@@ -16,7 +16,9 @@ class Case:
     optimum: float
 
     def covered(self, result):
-        """Whether every limit in the certificate holds."""
+        """Whether every limit in the certificate holds. One that is withheld claims nothing."""
+        if result.objective.gap is None:
+            return result.status == "stalled"
         value, *excesses = self.rows(np.array(result.variables["x"]))
         uppers = [row.upper for row in result.constraints.values()]
         held = all(excess <= upper + 1e-12 for excess, upper in zip(excesses, uppers, strict=True))

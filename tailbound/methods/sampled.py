@@ -51,8 +51,9 @@ UNBOUNDED_STAGES = 3  # in a row that run away, before the problem is called unb
 DOUBTFUL_STAGES = 3  # in a row that give no limits, before the run has stalled
 FIXED_STAGES = 5  # after which a problem with nothing random in it has stalled
 MOST_RESERVE = 0.1  # of the tolerance, kept back since its scale is an estimate too
-ZERO_PATIENCE = 50_000_000  # cells of work, after which an optimum near zero may end the run
-PATIENCE = 2_000_000_000  # and after which any tolerance that is out of reach does
+ZERO_STAGES = 2  # after which an optimum that cannot be told from zero may end the run
+PATIENCE = 2_000_000_000  # cells of work: the most to plan for that, and the least before any
+# other tolerance is called out of reach
 FASTEST = 1e9  # cells a second: more than a large machine gets through
 MARGIN_AIM, GAP_AIM = 0.4, 0.7  # the next stage's margins and gap, in tolerances
 LEAST_GROWTH, MOST_GROWTH = 2.0, 16.0  # of the samples, from one stage to the next
@@ -257,8 +258,8 @@ class Sampled:
         """Judged by the work done, and not by the clock, so that the seed decides the answer."""
         options, spent = self.problem.options, self.samples * self._row_cost
         near_zero = abs(found.metrics.values[0]) <= found.gap < math.inf
-        if near_zero and options.tolerance is None and spent >= ZERO_PATIENCE:
-            return found.error > LEAST_GROWTH
+        if near_zero and options.tolerance is None and self.state.number >= ZERO_STAGES:
+            return found.error > max(LEAST_GROWTH, math.sqrt(PATIENCE / spent))
         return spent >= PATIENCE and found.error > math.sqrt(FASTEST * options.time_limit / spent)
 
     def _growth(self, found: CertifiedPoint, trained: CertifiedPoint) -> float:

@@ -186,7 +186,8 @@ def _least_lagrangian(
     wanted = (
         tolerances_of(problem, candidate.at)[0] if weights[0] else weights @ candidate.at.values
     )
-    small = BOUND_SHARE * max(float(wanted), np.finfo(float).tiny)
+    noise = weights @ candidate.at.upper_spreads / candidate.size  # less than any batch's error
+    small = BOUND_SHARE * float(max(wanted, noise, np.finfo(float).tiny))
     return least_value(choice, scaling, at, weights, limits, small, candidate.moves)
 
 

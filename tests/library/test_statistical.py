@@ -12,7 +12,6 @@ from closed_forms import CASES
 from rare_events import FAMILIES, coin, reserve
 from solving import PAPER, build, solve
 from tailbound import InvalidInput
-from tailbound.methods import sampled
 from tailbound.methods.validation import Stage, lopsided
 from tailbound.planning.plan import admit
 
@@ -179,8 +178,7 @@ def test_no_limit_is_given_where_the_far_tail_decides(objective):
     assert (result.status, result.objective.gap) == ("stalled", None) and "cap" in result.message
 
 
-def test_an_optimum_of_zero_ends_and_its_advice_works(monkeypatch):
-    monkeypatch.setattr(sampled, "ZERO_PATIENCE", 1e6)
+def test_an_optimum_of_zero_ends_and_its_advice_works():
     random = {"e": {"distribution": "normal", "size": 2}}
     objective = f"mean(norm(x - e)) - {stats.chi(2).mean()}"
     document = {"variables": {"x": {"size": 2}}, "random": random, "minimize": objective}
