@@ -43,7 +43,7 @@ BLOCK_VALUES = 2**15  # samples in one block: they stay in a core's cache
 BOUND_STEPS = 6  # of refinement, for the bound on a table
 MEASURE_CELLS = 5_000_000  # the most work on measuring the average, beyond the least samples
 MEASURE_PASSES = 10  # the most that a batch's bound is expected to take
-MEASURE_MOVES = 2  # that a batch may spend on its bound
+MEASURE_MOVES = 1  # that a batch may spend on its bound
 STANDARD_ERRORS = 30  # that the measurement aims to fit in the tolerance
 
 
