@@ -44,20 +44,26 @@ def decisions(result: Result) -> Records:
     return Records({"variable": str, "label": str, "value": float}, rows)
 
 
-def _state(value: float | None, upper: float | None, tolerance: float | None) -> str:
+def _state(priced: bool, value: float | None, upper: float | None, tolerance: float | None) -> str:
     if value is None or tolerance is None:
         return "unknown"
     if value > tolerance:
         return "violated"
     if upper is None or upper > tolerance:
         return "not proved"
-    return "binding" if value >= -tolerance else "slack"
+    return "binding" if priced or value >= -tolerance else "slack"
 
 
 def constraints(result: Result) -> Records:
     figures = ("value", "upper", "tolerance", "multiplier", "exceedance")
+    solved = result.status == "optimal" and result.certificate.kind == "exact"
     rows = [
-        (element_name(name, index), _state(*row[:3]), *row, _row_label(constraint.labels, index))
+        (
+            element_name(name, index),
+            _state(solved and bool(row[3]), *row[:3]),
+            *row,
+            _row_label(constraint.labels, index),
+        )
         for name, constraint in result.constraints.items()
         for index, *row in _elements(*(getattr(constraint, figure) for figure in figures))
     ]

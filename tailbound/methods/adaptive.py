@@ -83,6 +83,10 @@ class Adaptive:
         return certified_point(self.context.problem, self.state.refinement)
 
     def wind_up(self) -> None:
+        self._ensure_answer()
+        self.refinement.wind_up()
+
+    def _ensure_answer(self) -> None:
         if self.state.refinement.answer is None:
             self.refinement.offer(self.state.rounds.scaling.metrics.x, self.state.multipliers)
 
@@ -91,7 +95,7 @@ class Adaptive:
             self._run_chains()
             return
         with self.context.timed("certificate"):
-            self.wind_up()
+            self._ensure_answer()
             moved = self.refinement.step()
         if moved:
             self._after_move()

@@ -7,7 +7,7 @@
 A step goes on while its moves pay, and then gives way to the next.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -97,18 +97,15 @@ class Descent:
         """The points that were measured, or None if the step has only paused."""
         state, step = self.state, self.step
         working = self._working or self._working_set(step)
-        reach = max(FAR, REACH_GROWTH * self.scaling.distance(state.incumbent.x))
-        task = Task(state.goal, accuracy, working, self.scaling, state.proof, state.penalty, reach)
-        proposal = step.propose(task, state.memories.get(step.name))
+        proposal = step.propose(self._task(working, accuracy), state.memories.get(step.name))
         if proposal.paused:
             state.memories[step.name], self._working = proposal.memory, working
             return None
         self._working = None
         drift = working.drift(proposal.points[0]) if proposal.points else 0.0
         change = np.clip(drift / BANDS.aimed_drift, BANDS.least_change, BANDS.most_change)
-        change = (
-            max(change, 1.0) if isinstance(step, InteriorPoint) else change
-        )  # it ends or misses
+        if isinstance(step, InteriorPoint):  # it ends or misses
+            change = max(change, 1.0)
         width = max(working.width * float(change), BANDS.narrowest)
         width = state.width if working.whole else width
         points = proposal.points
@@ -140,6 +137,19 @@ class Descent:
         travelled = drift > BANDS.safe_drift and state.incumbent is not before
         self._take_stock(step, working, accuracy, grew or travelled)
         return measured
+
+    def unfinished(self, accuracy: Accuracy) -> list[PointMetrics]:
+        """Measure the points that a paused step has reached."""
+        if self._working is None:
+            return []
+        task = replace(self._task(self._working, accuracy), hurried=True)
+        proposal = self.step.propose(task, self.state.memories[self.step.name])
+        return self._measure(proposal.points, proposal.proof, accuracy, self.state.width)
+
+    def _task(self, working: WorkingSet, accuracy: Accuracy) -> Task:
+        state = self.state
+        reach = max(FAR, REACH_GROWTH * self.scaling.distance(state.incumbent.x))
+        return Task(state.goal, accuracy, working, self.scaling, state.proof, state.penalty, reach)
 
     def _working_set(self, step: Step) -> WorkingSet:
         state, problem = self.state, self.oracle.problem

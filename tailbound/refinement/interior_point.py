@@ -49,9 +49,12 @@ class InteriorPoint:
         with np.errstate(all="ignore"):
             try:
                 kept = self._paused and self._paused[0] is memory and self._paused[1]
-                model, self._paused = kept or _model(task), None
+                model = kept or _model(task)
             except (Unsuitable, RecursionError):
                 return Proposal([], task.proof)
+            if task.hurried and memory:
+                reached = memory.at.y, memory.best.y
+                return Proposal([_point(model, y) for y in reached], task.proof)
             return self._solve(task, model, memory or _first_progress(task, model))
 
     def _solve(self, task: Task, model: Model, progress: Progress) -> Proposal:
@@ -71,11 +74,10 @@ class InteriorPoint:
             if time.monotonic() > pause:
                 self._paused = solver.progress, model
                 return Proposal([], task.proof, solver.progress, paused=True)
-        best, last = solver.progress.best, solver.progress.at
+        best, last, self._paused = solver.progress.best, solver.progress.at, None
         steps = [solver.snapped() if ending == "converged" else None, best.y]
         steps += [last.y] * (last is not best)
-        radius = model.radius[: domain.size]
-        points = [_into(domain, model.point(y), radius) for y in steps if y is not None]
+        points = [_point(model, y) for y in steps if y is not None]
         if steps[0] is not None and _breaks_linear_rows(task, points[0]):
             del points[0]
         points = points if task.working.whole else points[:1]  # a pass is dear
@@ -102,9 +104,10 @@ def _breaks_linear_rows(task: Task, x: Array) -> bool:
     return bool((broken & (np.diff(form.weights.indptr) == 0)).any())
 
 
-def _into(domain: Domain, x: Array, radius: Array) -> Array:
+def _point(model: Model, y: Array) -> Array:
     """Take rounding out of the sets' terms, without moving a variable off its bound."""
-    x = np.clip(x, *domain.hull)
+    domain = model.problem.domain
+    x, radius = np.clip(model.point(y), *domain.hull), model.radius[: domain.size]
     ease = np.minimum(np.minimum(x - domain.lower, domain.upper - x), radius)
     for ball in domain.balls:
         ease[ball.span] = 1.0

@@ -13,6 +13,7 @@ from tailbound.arrays import Array
 from tailbound.certificates.certified import CertifiedPoint
 from tailbound.certificates.recession import FAR, HORIZON, recession_direction
 from tailbound.certificates.tolerances import tolerances_of
+from tailbound.oracles.magnitudes import magnitudes_of
 from tailbound.oracles.metrics import PointMetrics
 from tailbound.oracles.scaling import Scaling
 from tailbound.oracles.table import TableOracle
@@ -116,6 +117,12 @@ class Refinement:
             self._judge(descent)
         return True
 
+    def wind_up(self) -> None:
+        """A move that was cut short may have passed a better point than the answer."""
+        for descent in self._descents:
+            for at in descent.unfinished(self.termination.accuracy(descent.state)):
+                self._consider(at, offered=False)
+
     def _consider(self, at: PointMetrics, offered: bool) -> None:
         state, rules = self.state, self.termination
         near = state.feasibility or self.scaling.distance(at.x) < FAR
@@ -194,9 +201,20 @@ def certified_point(problem: Problem, state: RefinementState) -> CertifiedPoint 
         tolerances=tolerances_of(problem, at, proof.multipliers),
         bound=proof.bound,
         gap=abs(float(at.values[0]) - proof.bound),
-        multipliers=proof.multipliers,
+        multipliers=_prices(problem, at, proof.multipliers),
         samples=problem.rows.count,
         conflict=state.conflict,
         least_violation=state.least_violation,
         growing=state.growing,
     )
+
+
+def _prices(problem: Problem, at: PointMetrics, multipliers: Array) -> Array:
+    """An interior point leaves every row a little slack and a little price. The lesser is zero:
+
+    λ = 0  where  λ · size of the row / size of the objective  <  slack / size of the row
+    """
+    sizes = magnitudes_of(problem, at)
+    with np.errstate(all="ignore"):
+        slack = multipliers * sizes.rows / sizes.objective < -at.values / sizes.rows
+    return np.where(slack, 0.0, multipliers)

@@ -56,6 +56,7 @@ class Task:
     proof: Proof  # the best so far; its multipliers are a guess while its bound is infinite
     penalty: Array
     reach: float  # in scales from the start: the farthest to go while there is no bound
+    hurried: bool = False  # the solve is ending: a paused step is to give the points that it has
 
     def done(self, x: Array, values: Array, proof: Proof) -> bool:
         """Whether a step should end at a point where its model has these values."""

@@ -8,7 +8,11 @@ from pytest import approx
 import tailbound
 from random_problems import RandomProblem, Term
 from solving import solve
+from tailbound.display import records
+from tailbound.execution.context import Interrupted
 from tailbound.interior import bordered
+from tailbound.interior.solver import Solver
+from tailbound.refinement import interior_point
 from tailbound.refinement.cutting_planes import CuttingPlanes
 from tailbound.refinement.settings import BANDS, CHOICE
 
@@ -132,3 +136,47 @@ def test_a_tail_that_many_rows_share():
         document, returns, cp.Problem(cp.Maximize(returns.mean(0) @ w + 2), rules)
     )
     assert result.variables["idle"] < 100
+
+
+def test_only_binding_rows_have_a_price():
+    rng = np.random.default_rng(5)
+    r, groups = rng.normal(0.001, 0.02, (300, 40)), rng.random((12, 40))
+    limits = groups.mean(1) * np.tile([0.97, 1.3], 6)
+    document = {
+        "variables": {"w": {"size": 40, "lower": 0, "sum": 1}},
+        "data": {"groups": groups, "limits": limits},
+        "random": {"r": {"columns": "all"}},
+        "minimize": "cvar(-r @ w, 0.9) + sum_squares(w)",
+        "subject_to": {"caps": "groups @ w <= limits"},
+    }
+    w = cp.Variable(40, nonneg=True)
+    rules = [groups @ w <= limits, cp.sum(w) == 1]
+    cp.Problem(cp.Minimize(cvar(-r @ w, 0.9) + cp.sum_squares(w)), rules).solve(cp.CLARABEL)
+    binding = rules[0].dual_value > 1e-5
+    result = tailbound.solve(document, scenarios=r)
+    assert 0 < binding.sum() < 12
+    assert list(np.array(result.constraints["caps"].multiplier) > 0) == list(binding)
+    assert [row[1] == "binding" for row in records.constraints(result).rows] == list(binding)
+
+
+def test_a_solve_that_is_cut_short_keeps_the_point_it_had_reached(monkeypatch):
+    """Ten Newton steps take this problem most of the way."""
+    r = np.random.default_rng(6).normal(0.001, 0.02, (400, 120)) * np.linspace(0.2, 3, 120)
+    document = {
+        "variables": {"w": {"size": 120, "lower": 0, "sum": 1}},
+        "random": {"r": {"columns": "all"}},
+        "minimize": "cvar(-r @ w, 0.9)",
+    }
+    best = tailbound.solve(document, scenarios=r).objective.value
+    step = Solver.step
+
+    def step_until_late(self):
+        if self.progress.steps == 10:
+            raise Interrupted("time_limit")
+        return step(self)
+
+    monkeypatch.setattr(Solver, "step", step_until_late)
+    monkeypatch.setattr(interior_point, "PAUSE_SECONDS", 0.0)
+    result = tailbound.solve(document, scenarios=r)
+    assert result.status == "time_limit"
+    assert best <= result.objective.value <= best + 0.05 * abs(best)

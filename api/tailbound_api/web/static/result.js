@@ -177,19 +177,20 @@ function risk({ risk_terms: terms }) {
   return card(tails.length ? "Loss distribution" : "Distribution", charts, figures);
 }
 
-function stateOf({ value, upper, tolerance }) {
+function stateOf({ value, upper, tolerance, multiplier }, solved) {
   if (value == null || tolerance == null) return "unknown";
   if (value > tolerance) return "violated";
   if (upper == null || upper > tolerance) return "not proved";
-  return value >= -tolerance ? "binding" : "slack";
+  return (solved && multiplier) || value >= -tolerance ? "binding" : "slack";
 }
 
 function constraints(result) {
+  const solved = result.status === "optimal" && result.certificate?.kind === "exact";
   const rows = Object.entries(result.constraints)
     .flatMap(([name, figures]) => elements(name, figures))
     .map((row) => ({
       ...row,
-      state: result.conflict?.includes(row.name) ? "in conflict" : stateOf(row),
+      state: result.conflict?.includes(row.name) ? "in conflict" : stateOf(row, solved),
     }))
     .sort((a, b) => URGENCY.indexOf(a.state) - URGENCY.indexOf(b.state));
   if (!rows.length) return null;
