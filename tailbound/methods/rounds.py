@@ -34,6 +34,10 @@ TASK_CELLS = 150_000_000  # about a quarter of a second
 STEP_CELLS = 100_000  # what the interpreter's share of a step is worth
 SEGMENT_TASKS = 16
 GROUP_CELLS = 4_000_000
+LEAST_DEVIATION = 0.1  # of a tail's distance from the mean
+THRESHOLD_RATE, DUAL_RATE = 0.5, 0.5  # times the step size
+LEAST_DUAL_LENGTH = 0.25  # the multipliers' steps grow with their length, from this
+ANCHOR_PULL = 1e-2  # times the step size
 
 
 @dataclass
@@ -135,7 +139,9 @@ def start_round(
         if not term.measure.additive:
             span = problem.form.piece_of(term.node).span
             u[span] = each.threshold
-            deviations[span] = np.maximum(each.deviation, 0.1 * (each.value - each.mean))
+            deviations[span] = np.maximum(
+                each.deviation, LEAST_DEVIATION * (each.value - each.mean)
+            )
     chains, evaluators = problem.options.chains, evaluators_of(problem)
     batch = min(batch_size(problem), BRIEF_BATCH) if brief else batch_size(problem)
     cells = chains * batch * evaluators.row_cost + 2 * evaluators.fixed_cost + 1
@@ -250,7 +256,7 @@ class _Stepper:
                     group.u[:, span] + factor * (share @ piece.measure.disutility(above))[:, 0]
                 )
                 pull = (share @ slope)[:, 0] * share.size - 1
-                group.u[:, span] += 0.5 * self.size * self.pace.deviations[span] * pull
+                group.u[:, span] += THRESHOLD_RATE * self.size * self.pace.deviations[span] * pull
             slopes.append(slope)
         return pieces, slopes
 
@@ -261,8 +267,8 @@ class _Stepper:
         rows *= (group.z > 0) | (rows > 0)
         rows[:, 0] = 0.0
         group.dual_squares += (rows * rows).sum(axis=1)
-        length = np.sqrt((group.z * group.z).sum(axis=1)).clip(0.25)
-        rate = 0.5 * self.size * length / np.sqrt(group.dual_squares / group.done + 1e-300)
+        length = np.sqrt((group.z * group.z).sum(axis=1)).clip(LEAST_DUAL_LENGTH)
+        rate = DUAL_RATE * self.size * length / np.sqrt(group.dual_squares / group.done + 1e-300)
         np.maximum(group.z + rate[:, None] * rows, 0.0, out=group.z)
 
     def _primal_step(self, outcomes: Outcomes, slopes: list[Array]) -> None:
@@ -286,4 +292,4 @@ class _Stepper:
         group.x -= self.reach * rate * gradient
         project_rows(problem.domain, group.x, self.metric)
         if problem.singular:  # stay off the edge, where a slope is infinite
-            group.x += 1e-2 * self.size * (pace.anchor - group.x)
+            group.x += ANCHOR_PULL * self.size * (pace.anchor - group.x)

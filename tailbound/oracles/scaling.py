@@ -25,6 +25,12 @@ WILD = 10.0  # times a row's size
 WORTH_TAMING = 0.5  # a milder factor ends the search
 TAMINGS, LEAST_TAMING = 8, 1e-3  # the most times that a scale is shortened, and by what factor
 MEASURED_TAILS = 300  # each costs a sweep; the other rows take the median
+LEAST_UNIT = 0.01  # of the objective's change in single scenarios, which may cancel in the mean
+FLAT = 1e-12  # of a row's size: a smaller change gives no unit
+NUDGE = 0.01  # of the way to the middle, from a start where a slope is infinite
+ABSURD = 1e4  # times the values near zero, from which the middle is no start
+TRUSTED_SCALE = 1e6  # times what the constraints suggest: the most that the objective may
+WIDEST_RANGE = 1e3  # times a variable's natural step: a wider range is no guide
 
 
 @dataclass
@@ -75,9 +81,9 @@ def _scaling(problem: Problem, start: Array | None) -> Scaling:
         scaled = abs(jacobian * scale).tocsr()
         largest = scaled.max(axis=1).toarray().ravel().clip(1e-300)
         units = largest * np.sqrt((scaled * (1 / largest[:, None])).power(2).sum(axis=1))
-    units[0] = max(units[0], 0.01 * float(np.max(typical * scale)))
+    units[0] = max(units[0], LEAST_UNIT * float(np.max(typical * scale)))
     sizes = np.maximum(at.metrics.measures, spreads_of(problem, at.metrics.figures))
-    usable = (units > 1e-12 * sizes) & np.isfinite(units)
+    usable = (units > FLAT * sizes) & np.isfinite(units)
     fallback = np.where(sizes > 0, sizes, 1.0)
     return Scaling(at.metrics, scale, np.where(usable, units, fallback))
 
@@ -100,10 +106,10 @@ def _first_point(
     wanted = given_start(problem, middle) if start is None else start
     others = [middle, given_start(problem, near_zero(1.0)), near_zero(1e-4), near_zero(1e-8)]
     points = [project(domain, x, weight) for x in (wanted, *others)]
-    points.insert(1, project(domain, 0.99 * points[0] + 0.01 * points[1]))
+    points.insert(1, project(domain, (1 - NUDGE) * points[0] + NUDGE * points[1]))
     if start is None and (points[0] != points[3]).any():
         far, near = (np.abs(oracle.evaluate(x).values).max() for x in (points[0], points[3]))
-        if 0 < 1e4 * near < far:
+        if 0 < ABSURD * near < far:
             points.insert(0, points[3])
     for x in points:
         at = oracle.evaluate(x, full=True)
@@ -145,12 +151,14 @@ def _scales(problem: Problem, metrics: PointMetrics, jacobian: Matrix, typical: 
     real = np.isfinite(steps)
     counts = np.bincount(entries.col[real], minlength=len(natural))
     by_rows = np.exp(np.bincount(entries.col[real], steps[real], len(natural)) / counts)
-    natural = np.where((natural > 0) & ~(natural > 1e6 * by_rows), natural, by_rows)
+    natural = np.where((natural > 0) & ~(natural > TRUSTED_SCALE * by_rows), natural, by_rows)
     natural = np.where((natural > 0) & (natural < np.inf), natural, np.nan)
     extent = problem.domain.hull.high - problem.domain.hull.low
     free = np.nan_to_num(np.fmax(natural, np.abs(metrics.x)))
     free[free == 0] = 1.0
-    scale = np.where(extent < np.inf, np.fmin(extent, 1e3 * np.maximum(natural, free)), free)
+    scale = np.where(
+        extent < np.inf, np.fmin(extent, WIDEST_RANGE * np.maximum(natural, free)), free
+    )
     return _even_in_balls(problem, np.where(extent > 0, scale, 1.0))
 
 

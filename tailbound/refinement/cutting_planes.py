@@ -21,6 +21,9 @@ from tailbound.refinement.settings import MOVE_CELLS, REGION
 from tailbound.refinement.step import Proposal, Task
 
 COLUMN_CELLS, ENTRY_CELLS = 20_000, 300  # what a solve of the master problem costs for each
+COLLAPSED = 1e3  # times the least radius
+ROUNDING = 1e-14
+ON_BALL = 1e-12  # of its radius
 
 
 @dataclass
@@ -41,7 +44,9 @@ class CuttingPlanes:
     def propose(self, task: Task, memory: TrustRegion | None) -> Proposal:
         scale = task.scaling.scale
         region = deepcopy(memory) or TrustRegion(Cuts(len(scale)), scale, 0 * scale, 0.0)
-        if region.radius < 1e3 * REGION.least_radius:  # it has collapsed; the cuts are wiser now
+        if (
+            region.radius < COLLAPSED * REGION.least_radius
+        ):  # it has collapsed; the cuts are wiser now
             region.radius = REGION.first_radius
         search = _Search(task, region)
         x = search.run()
@@ -93,7 +98,7 @@ class _Search:
             rows &= excess >= np.partition(excess[rows], -most)[-most]
         wanted = (rows + goal.weights) @ form.weights > 0
         known = self.region.cuts.model(at.x, np.full(form.weights.shape[1], -np.inf))
-        wanted &= known < at.pieces - 1e-14 * np.abs(at.pieces)
+        wanted &= known < at.pieces - ROUNDING * np.abs(at.pieces)
         if not wanted.any():
             return True
         slopes = self.oracle.subgradients(at, wanted)
@@ -156,7 +161,7 @@ class _Search:
         before = len(self.region.cuts)
         for ball in self.domain.balls:
             length, radius = float(np.linalg.norm(x[ball.span])), float(ball.radius or 0)
-            if length > radius * (1 + 1e-12):
+            if length > radius * (1 + ON_BALL):
                 normal = np.zeros((1, len(x)))
                 normal[0, ball.span] = x[ball.span] / length
                 outside = np.array([length - radius])
@@ -166,7 +171,7 @@ class _Search:
     def _trial(self, centre: Evaluation, local: Solution) -> Evaluation | None:
         """Evaluate the step, drawn back if it lands where a value or a slope is infinite."""
         domain, singular = self.domain, self.problem.singular
-        x, rounding = local.x, 1e-14 * np.abs(centre.x)
+        x, rounding = local.x, ROUNDING * np.abs(centre.x)
         for edge in (np.zeros(len(x)), domain.lower, domain.upper):
             x = np.where(np.abs(x - edge) <= rounding, edge, x)
         if not np.isfinite(x).all():

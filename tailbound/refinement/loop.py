@@ -15,6 +15,7 @@ from tailbound.certificates.recession import FAR, HORIZON, recession_direction
 from tailbound.certificates.tolerances import tolerances_of
 from tailbound.oracles.magnitudes import magnitudes_of
 from tailbound.oracles.metrics import PointMetrics
+from tailbound.oracles.precise import precisely
 from tailbound.oracles.scaling import Scaling
 from tailbound.oracles.table import TableOracle
 from tailbound.problem.model import Problem
@@ -124,7 +125,7 @@ class Refinement:
                 self._consider(at, offered=False)
 
     def _consider(self, at: PointMetrics, offered: bool) -> None:
-        state, rules = self.state, self.termination
+        state, rules, at = self.state, self.termination, precisely(self.oracle, at)
         near = state.feasibility or self.scaling.distance(at.x) < FAR
         trusted = near or rules.proof.bound > -np.inf  # far out, rounding may be all there is
         if state.feasible is None and near and rules.meets_constraints(at):

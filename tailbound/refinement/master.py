@@ -38,6 +38,10 @@ SETTINGS: dict[str, bool | int | float | str] = {
 COST_SCALE = 1e3  # so that HiGHS's tolerance on slopes is finer than the proof's
 WATCHED_ENTRIES = 20_000  # from which a solve may be long enough to need interrupting
 FARTHEST = 1e15  # in local units; HiGHS takes 1e20 for infinity
+LEAST_ROW_UNIT = 1e-8  # of the row's value
+STEEPEST_CUT = 1e6  # in its piece's units
+HIGHEST_PRICE = 1e10  # of a violation, in the costs' units
+ZERO_DUAL, ZERO_SLACK = 1e-14, 1e-8
 
 
 @dataclass
@@ -67,7 +71,7 @@ class MasterProblem:
         )
         self.transpose = self.matrix.T.tocsr()
         self.row_unit = abs(self.matrix).max(axis=1).toarray().ravel()
-        self.row_unit = np.maximum(self.row_unit, 1e-8 * np.abs(self.base))
+        self.row_unit = np.maximum(self.row_unit, LEAST_ROW_UNIT * np.abs(self.base))
         self.row_unit[self.row_unit == 0] = 1.0
         complete = self.form.weights @ (self.piece_unit == 0) == 0
         self.rows = np.flatnonzero(complete[1:]) + 1  # the others have not been near their limits
@@ -109,7 +113,7 @@ class MasterProblem:
         """False where a piece's unit does not suit a new cut, so that a new model is needed."""
         own = np.append(self.piece_unit, np.inf)[cuts.piece]
         changes = _row_maxima(cuts.data * self.unit[cuts.columns], cuts.lengths)
-        return bool(((own > 0) & (changes <= 1e6 * own)).all())
+        return bool(((own > 0) & (changes <= STEEPEST_CUT * own)).all())
 
     def add(self, cuts: Cuts) -> None:
         rows, real = cuts.rows, cuts.piece != BALL
@@ -142,7 +146,7 @@ class MasterProblem:
         costs, prices = self.transpose @ weights, (penalty * self.row_unit)[self.rows]
         unit = float(np.max(weights * self.row_unit) * costs.any() or prices.max(initial=0) or 1.0)
         unit /= COST_SCALE
-        costs = np.concatenate([costs / unit, (prices / unit).clip(max=1e10)])
+        costs = np.concatenate([costs / unit, (prices / unit).clip(max=HIGHEST_PRICE)])
         if self._costs is None or (self._costs != costs).any():
             highs.changeColsCost(len(costs), _counting(len(costs)), costs)
             self._costs = costs
@@ -169,11 +173,11 @@ class MasterProblem:
     def _solution(self, unit: float) -> Solution:
         found, size, count = self.highs.getSolution(), len(self.x), len(self.rows)
         columns, duals = np.array(found.col_value), -np.array(found.row_dual)
-        self.duals = duals = np.where(duals > 1e-14, duals * unit, 0.0)
+        self.duals = duals = np.where(duals > ZERO_DUAL, duals * unit, 0.0)
         excess, multipliers = np.zeros((2, len(self.base)))
         split = self.matrix.shape[1]
         slacks = columns[split : split + count]
-        excess[self.rows] = np.where(slacks > 1e-8, slacks, 0) * self.row_unit[self.rows]
+        excess[self.rows] = np.where(slacks > ZERO_SLACK, slacks, 0) * self.row_unit[self.rows]
         multipliers[self.rows] = duals[:count] / self.row_unit[self.rows]
         shares = duals[count + len(self.domain.budgets) :][: len(self.cut_unit)] / self.cut_unit
         x = self.x + columns[:size] * self.unit

@@ -26,6 +26,9 @@ from tailbound.refinement.settings import MOVE_CELLS, SMOOTHING
 from tailbound.refinement.step import Proposal, Task
 
 ROOT_STEPS, ROOT_DIGITS = 30, 1e-4
+LEAST_MULTIPLIER = 1e-9  # so that a slack row's tails have a cost of smoothing too
+WIDEST_GAP = 1e3  # times that cost; it stands for an infinite gap
+LEAST_PENALTY = 1e-3  # of the goal's
 
 
 class SmoothedGradient:
@@ -40,10 +43,12 @@ class SmoothedGradient:
         working, smoothing, goal = task.working, memory or 1.0, task.goal
         value = float(goal.weights @ working.origin.values)
         aim = task.accuracy.gap(value)
-        needed = (goal.weights + task.proof.multipliers.clip(1e-9)) @ working.problem.form.weights
+        needed = (
+            goal.weights + task.proof.multipliers.clip(LEAST_MULTIPLIER)
+        ) @ working.problem.form.weights
         # Smoothing by b costs the objective about b² times this.
         cost = sum(needed[b.place] * (b.tail.value - b.tail.threshold) for b in working.every) / 8
-        gap = float(np.clip(value - task.proof.bound, 0, 1e3 * cost))
+        gap = float(np.clip(value - task.proof.bound, 0, WIDEST_GAP * cost))
         enough = np.sqrt(max(aim, SMOOTHING.gap_share * gap) / cost) if cost > 0 else 0.0
         smoothing = min(smoothing, max(enough, SMOOTHING.least_fall * smoothing), working.width)
         descent = _Descent(task, float(smoothing))
@@ -107,7 +112,7 @@ class _Descent:
         return here.at.x
 
     def _merit(self, values: Array) -> float:
-        penalty = np.maximum(2 * self.z, 1e-3 * self.goal.penalty)
+        penalty = np.maximum(2 * self.z, LEAST_PENALTY * self.goal.penalty)
         return float(self.goal.weights @ values + penalty @ (values - self.targets).clip(0))
 
     def _point(self, x: Array) -> _Point | None:

@@ -1,5 +1,7 @@
 """On a table, `optimal` means feasible, and no verdict depends on offsets, units or order."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -109,6 +111,24 @@ def test_nearly_dependent_columns(origin, degree, provable, loss):
         assert result.objective.value == approx(centred.objective.value, rel=2e-4)
     else:
         assert result.status == "stalled" and "centre their columns" in result.message
+
+
+@pytest.mark.parametrize(
+    ("loss", "by_hand"),
+    [
+        ("mean(square(y - f @ b))", lambda errors: np.square(errors).mean()),
+        ("cvar(abs(y - f @ b), 0.75)", lambda errors: np.sort(np.abs(errors))[-10:].mean()),
+    ],
+)
+def test_the_value_survives_cancellation(loss, by_hand):
+    """Beside rational arithmetic. In doubles, each error is wrong in its fourth digit."""
+    stamps = 1.7e12 + TIMES
+    result = regression(np.vander(stamps, 2), SALES, loss)
+    slope, intercept = map(Fraction, result.variables["b"])
+    errors = [
+        Fraction(y) - slope * Fraction(t) - intercept for t, y in zip(stamps, SALES, strict=True)
+    ]
+    assert result.objective.value == approx(by_hand(np.array(errors, float)), rel=1e-6)
 
 
 def test_exactly_dependent_columns_are_no_obstacle():
