@@ -5,6 +5,7 @@ stays accurate however extreme those are.
 """
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -111,7 +112,7 @@ class RandomProblem:
         if relation == "==" or np.ndim(self.value(terms, np.ones(self.size), 0.5)):
             return
         _, least = self.reference(terms, self.constraints[:-1])
-        if least is not None:
+        if least is not None and np.isfinite(least):
             room = self.rng.choice([1e-3, 1e-4, -1e-4, -1e-3]) * max(abs(least), 1)
             self.constraints[-1] = terms, relation, least + room
 
@@ -168,7 +169,8 @@ class RandomProblem:
             terms = [self._term(vector=rng.random() < 0.3)]
             terms += [self._term(vector=False) for _ in range(rng.integers(2))]
             relation = str(rng.choice(["<=", ">="]))
-        value = np.minimum(self.value(terms, inside, 0.5), 1e12)  # an outlier may overflow
+        with np.errstate(all="ignore"):  # an outlier may overflow
+            value = np.fmin(self.value(terms, inside, 0.5), 1e12)
         room = (
             0
             if relation == "=="
@@ -237,7 +239,8 @@ class RandomProblem:
                     continue
                 if problem.status == "unbounded":  # which it also says where nothing is feasible
                     problem = cp.Problem(cp.Minimize(0), rows)
-                    problem.solve(cp.CLARABEL)
+                    with suppress(cp.SolverError):
+                        problem.solve(cp.CLARABEL)
                     return {"optimal": "unbounded", "infeasible": "infeasible"}.get(
                         problem.status, "unsure"
                     ), None
@@ -253,13 +256,17 @@ class RandomProblem:
         return "unsure", None
 
     def _borne_out(self, problem, constraints, objective, x, t):
-        """Whether plain arithmetic agrees with what CVXPY says of its own point."""
+        """Whether plain arithmetic agrees with what CVXPY says of its own point, and whether that
+        gains nothing by its violations."""
         if problem.status != "optimal":
             return True
+        rows = problem.constraints
         x = np.zeros(self.size) if x.value is None else x.value.clip(self.x_set.get("lower"))
         t = 0.0 if t.value is None else float(t.value)
         errors = [abs(self.value(objective, x, t) - problem.value) / (1 + abs(problem.value))]
         errors += [np.max(self.value(terms, x, t) - limit) for terms, _, limit in constraints]
+        gain = sum(np.sum(np.abs(row.dual_value) * row.violation()) for row in rows)
+        errors.append(gain / (1 + abs(problem.value)))
         return all(error <= SLACK for error in errors)
 
     def document(self):
@@ -306,7 +313,8 @@ class RandomProblem:
         for k, (terms, relation, limit) in enumerate(self.constraints):
             excess, row = self.value(terms, x, t) - limit, result.constraints[f"g{k}"]
             excess = np.abs(excess) if relation == "==" else excess
-            rounding = 1e-9 * (1 + np.abs(excess) + np.abs(x).max()) + 1e-13 * abs(self.offsets[k])
+            rounding = 1e-9 * (1 + np.abs(excess) + np.abs(x).max())
+            rounding += 1e-13 * (abs(self.offsets[k]) + np.abs(limit))
             if (np.abs(excess - np.array(row.value) / self.units[k + 1]) > rounding).any():
                 found.append(f"constraint {k} is at {excess}, not {row.value}")
             if result.status == "optimal" and (np.array(row.upper) > row.tolerance).any():

@@ -8,6 +8,10 @@ that the multipliers weight, that relative change is about
 
 and the bound is lowered by SAFETY · δ times the size of the functions. So where columns are nearly
 dependent, σ is tiny and nothing is proved. Where they are exactly so, r has no part along v.
+
+A steep piece can make another's true slope look like rounding. So the bound is lowered by at least
+SAFETY · |r|·|x|, and then holds for SAFETY times each variable's size around x, whatever r is.
+Where |r|·|x| is a fair share of the functions' size, nothing is proved.
 """
 
 import numpy as np
@@ -43,7 +47,7 @@ def lowest(
         far[ball.span] = False
     if not far.any() or np.isnan(plain):
         return plain
-    needed = weights @ problem.form.weights
+    needed, rounding = weights @ problem.form.weights, LEVEL * gross @ np.abs(near)
     gross = gross + _nearby_slopes(problem, near, needed)
     reduced, base = cost.copy(), sum(ball.lowest(cost[ball.span]) for ball in domain.balls)
     for ball in domain.balls:
@@ -60,7 +64,9 @@ def lowest(
         return plain
     columns = np.flatnonzero(flat)
     change = _change(problem, columns, reduced[columns], gross[columns], weights, needed)
-    forgiven = rest - SAFETY * change * size if change < MOST_CHANGE else -np.inf
+    drift = np.abs(reduced[columns]) @ np.abs(near[columns])
+    harmless = change < MOST_CHANGE and drift <= MOST_CHANGE * size + rounding
+    forgiven = rest - SAFETY * max(change * size, drift) if harmless else -np.inf
     # A slope that rounds to zero proves no more than one that nearly does.
     return float(max(plain, forgiven) if np.isfinite((high - low)[columns]).all() else forgiven)
 

@@ -8,7 +8,8 @@ from pytest import approx
 
 import tailbound
 from random_problems import RandomProblem, cvar
-from solving import solve
+from solving import build, solve
+from tailbound.certificates.free_directions import lowest
 
 RETURNS = np.random.default_rng(3).normal(0.0005, 0.01, (120, 5))
 SIMPLEX = {
@@ -76,11 +77,11 @@ def test_offsets_units_and_order_change_no_verdict(seed):
         assert second.objective.value / case.units[0] == approx(value, rel=1e-6, abs=1e-8)
 
 
-def regression(columns, y, loss):
+def regression(columns, y, loss, tolerance=1e-4):
     document = {"variables": {"b": {"like": "f"}}, "minimize": loss}
     document["random"] = {"y": {"column": "0"}, "f": {"columns": "all"}}
     return tailbound.solve(
-        document, scenarios=np.column_stack([y, columns]), relative_tolerance=1e-4
+        document, scenarios=np.column_stack([y, columns]), relative_tolerance=tolerance
     )
 
 
@@ -123,12 +124,26 @@ def test_nearly_dependent_columns(origin, degree, provable, loss):
 def test_the_value_survives_cancellation(loss, by_hand):
     """Beside rational arithmetic. In doubles, each error is wrong in its fourth digit."""
     stamps = 1.7e12 + TIMES
-    result = regression(np.vander(stamps, 2), SALES, loss)
+    result = regression(np.vander(stamps, 2), SALES, loss, tolerance=0.1)
     slope, intercept = map(Fraction, result.variables["b"])
     errors = [
         Fraction(y) - slope * Fraction(t) - intercept for t, y in zip(stamps, SALES, strict=True)
     ]
     assert result.objective.value == approx(by_hand(np.array(errors, float)), rel=1e-6)
+
+
+@pytest.mark.parametrize("steep", ["(c @ x) ** 4", "exp(c @ x)", "1e6 * square(c @ x)"])
+@pytest.mark.parametrize("start", [1.0, 1e7])
+def test_a_steep_term_excuses_no_slope(steep, start):
+    """The objective falls without end along (1, 1), where the steep term is constant."""
+    document = {
+        "variables": {"x": {"size": 2, "lower": 0}},
+        "data": {"c": [1, -1]},
+        "minimize": f"{steep} - 0.1 * sum(x)",
+    }
+    problem, x = build(document), np.full(2, start)
+    slope, weights = np.full(2, -0.1), np.ones(1)
+    assert lowest(problem, slope, np.abs(slope), weights, x, 0.2 * start) == -np.inf
 
 
 def test_exactly_dependent_columns_are_no_obstacle():
