@@ -307,12 +307,13 @@ class RandomProblem:
         """Every claim of the result that the reference, or plain arithmetic, contradicts."""
         x, t = np.array(result.variables["v"]) / self.x_unit, result.variables["t"]
         found, claim, unit = [], result.objective, self.sense * self.units[0]
-        value = float(self.value(self.objective, x, t))
+        value, feasible = float(self.value(self.objective, x, t)), True
         if abs(value - claim.value / unit) > 1e-9 * (1 + abs(value) + np.abs(x).max()):
             found.append(f"the objective is {value}, not {claim.value / unit}")
         for k, (terms, relation, limit) in enumerate(self.constraints):
             excess, row = self.value(terms, x, t) - limit, result.constraints[f"g{k}"]
             excess = np.abs(excess) if relation == "==" else excess
+            feasible &= bool(np.all(excess <= 0))  # which proves it, whatever CVXPY says
             rounding = 1e-9 * (1 + np.abs(excess) + np.abs(x).max())
             rounding += 1e-13 * (abs(self.offsets[k]) + np.abs(limit))
             if (np.abs(excess - np.array(row.value) / self.units[k + 1]) > rounding).any():
@@ -324,7 +325,8 @@ class RandomProblem:
                 found.append(f"constraint {k} is broken by {excess}")
         if result.status in ("infeasible", "unbounded") and status not in (result.status, "unsure"):
             found.append(f"{result.status}, but CVXPY says {status}")
-        if status == "infeasible" and result.status == "optimal" and self.kind != "plain":
+        strict = self.kind != "plain"
+        if status == "infeasible" and result.status == "optimal" and strict and not feasible:
             found.append("optimal, but CVXPY says infeasible")
         if status == "unbounded" and claim.bound is not None:
             found.append("a bound on an unbounded problem")
