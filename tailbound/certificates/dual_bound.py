@@ -10,17 +10,18 @@ the constraints conflict. A solver only proposes z and λ. The minimum is taken 
 variables' true sets, so neither a solver's tolerances nor a trust region can make it wrong.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tailbound.arrays import Array, Matrix
-from tailbound.certificates.free_directions import lowest
+from tailbound.certificates.free_directions import MOST_CHANGE, lowest
 from tailbound.oracles.cuts import BALL, ROUNDING, Cuts
 from tailbound.oracles.minorant import Minorant
 from tailbound.problem.model import Problem
 
 CLEARLY = 1e-13  # a proof of a conflict must exceed this share of its own terms
+WRITTEN = 1e-15  # and this share of the rows' terms as written, constants that cancel included
 
 
 @dataclass(frozen=True)
@@ -30,14 +31,19 @@ class Proof:
     bound: float
     multipliers: Array
     size: float = 0.0  # of the terms that make up the bound
+    drift: float = 0.0  # what the slopes that it forgives are worth over each variable's size
 
     def or_better(self, other: "Proof") -> "Proof":
         return other if other.bound >= self.bound else self
 
-    @property
-    def shows_conflict(self) -> bool:
-        """For a proof with no weights."""
-        return self.bound > CLEARLY * self.size > 0
+    def beside(self, weights: Array, measures: Array) -> "Proof":
+        """Void, if its drift matters beside rows of these sizes: the optimum may lie that way."""
+        void = self.drift > MOST_CHANGE * (weights + self.multipliers) @ measures
+        return replace(self, bound=-np.inf) if void else self
+
+    def shows_conflict(self, measures: Array) -> bool:
+        """For a proof with no weights, and rows whose terms as written have these sizes."""
+        return bool(self.bound > CLEARLY * self.size + WRITTEN * self.multipliers @ measures > 0)
 
 
 def prove(
@@ -53,9 +59,10 @@ def prove(
     scale = total @ np.abs(form.offset + form.linear @ near) + abs(cut.offset + cut.slope @ near)
     scale += total @ np.abs(form.offset) + abs(charged)
     with np.errstate(all="ignore"):
-        bound = constant + lowest(problem, cost, gross, total, near, scale) - ROUNDING * size
+        least, drift = lowest(problem, cost, gross, total, near, scale)
+        bound = constant + least - ROUNDING * size
     valid = bound < np.inf and (multipliers >= 0).all()
-    return Proof(float(bound) if valid else -np.inf, multipliers, size)
+    return Proof(float(bound) if valid else -np.inf, multipliers, size, drift)
 
 
 def minorant_from(problem: Problem, cuts: Cuts, weights: Array, shares: Array) -> Minorant:

@@ -37,16 +37,16 @@ REMEMBERED = 8  # spectra
 
 def lowest(
     problem: Problem, cost: Array, gross: Array, weights: Array, near: Array, size: float
-) -> float:
-    """Of cost @ x. `gross` sums the sizes of each cost's terms, `weights` are those of the rows,
-    and `size` is that of the functions at the point `near`."""
+) -> tuple[float, float]:
+    """Of cost @ x, and the |r|·|x| beyond rounding that it forgives. `gross` sums the sizes of each
+    cost's terms, `weights` are the rows', and `size` is that of the functions at `near`."""
     domain, (low, high) = problem.domain, problem.domain.hull
     plain = domain.lowest(cost)
     far = np.maximum(high - near, near - low) > FAR * (np.abs(near) + 1)
     for ball in domain.balls:
         far[ball.span] = False
     if not far.any() or np.isnan(plain):
-        return plain
+        return plain, 0.0
     needed, rounding = weights @ problem.form.weights, LEVEL * gross @ np.abs(near)
     gross = gross + _nearby_slopes(problem, near, needed)
     reduced, base = cost.copy(), sum(ball.lowest(cost[ball.span]) for ball in domain.balls)
@@ -61,14 +61,16 @@ def lowest(
     flat = far & (np.abs(reduced) <= FLAT * gross) & (gross > 0)
     rest = base + times(reduced, np.where(flat, near, corner)).sum()
     if rest == -np.inf or not flat.any():
-        return plain
+        return plain, 0.0
     columns = np.flatnonzero(flat)
     change = _change(problem, columns, reduced[columns], gross[columns], weights, needed)
     drift = np.abs(reduced[columns]) @ np.abs(near[columns])
     harmless = change < MOST_CHANGE and drift <= MOST_CHANGE * size + rounding
     forgiven = rest - SAFETY * max(change * size, drift) if harmless else -np.inf
     # A slope that rounds to zero proves no more than one that nearly does.
-    return float(max(plain, forgiven) if np.isfinite((high - low)[columns]).all() else forgiven)
+    if plain >= forgiven and np.isfinite((high - low)[columns]).all():
+        return plain, 0.0
+    return float(forgiven), max(float(drift - rounding), 0.0)
 
 
 def _nearby_slopes(problem: Problem, x: Array, needed: Array) -> Array:

@@ -88,7 +88,7 @@ RECORDS = [
     ),
     record("term_figures", TermFigures, "mean deviation value threshold"),
     record("scaling", Scaling, "metrics scale units"),
-    record("proof", Proof, "bound multipliers size"),
+    record("proof", Proof, "bound multipliers size drift"),
     record("iterate", Iterate, "y t slacks duals prices"),
     record("progress", Progress, "at sizes first_gap best best_error least steps idle"),
     record("trust_region", TrustRegion, "cuts scale streak radius"),

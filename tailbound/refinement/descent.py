@@ -117,12 +117,11 @@ class Descent:
         if measured and isinstance(step, InteriorPoint) and not working.whole:
             crossed = working.crossings(self.choice.evaluate(measured[-1].x, width))
         # Nothing above has changed the state, so an interruption there loses only this move.
-        state.memories[step.name], state.proof = (
-            proposal.memory,
-            state.proof.or_better(proposal.proof),
-        )
+        best = min([state.incumbent, *measured], key=lambda at: self.merit(at.values))
+        proof = proposal.proof.beside(state.goal.weights, best.measures)
+        state.memories[step.name], state.proof = proposal.memory, state.proof.or_better(proof)
         if not state.goal.feasibility:
-            needed = 2 * proposal.proof.multipliers * (proposal.proof.bound > -np.inf)
+            needed = 2 * proof.multipliers * (proof.bound > -np.inf)
             state.penalty = np.maximum(state.goal.penalty, np.maximum(needed, proposal.penalty))
         state.best_merit = min(state.best_merit, self.merit(state.incumbent.values))
         state.failed |= proposal.failed

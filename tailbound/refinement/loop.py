@@ -171,7 +171,8 @@ class Refinement:
         accuracy = self.termination.accuracy(own)
         solved = descent.error(own.incumbent, accuracy) <= 1
         narrowed = np.isinf(own.goal.limits[1:]).any()
-        if own.proof.shows_conflict:
+        proved = own.proof.shows_conflict(own.incumbent.measures)
+        if proved:
             state.conflict = own.proof.multipliers
             if not narrowed:
                 state.answer = state.answer if state.bound_only else own.incumbent
@@ -180,7 +181,7 @@ class Refinement:
             if state.feasible or solved or descent.exhausted:
                 state.feasibility = None
                 self._descent(state.optimality).offer(own.incumbent, 0 * own.penalty)
-        elif solved or descent.exhausted or (narrowed and (own.proof.shows_conflict or own.turn)):
+        elif solved or descent.exhausted or (narrowed and (proved or own.turn)):
             # An interior point weights every row a little. Prove it again without those.
             weights = state.conflict / own.goal.penalty.clip(1e-300)
             needless = weights < NEEDLESS * weights.max()

@@ -9,6 +9,7 @@ from pytest import approx
 import tailbound
 from random_problems import RandomProblem, cvar
 from solving import build, solve
+from tailbound.certificates.dual_bound import Proof
 from tailbound.certificates.free_directions import lowest
 
 RETURNS = np.random.default_rng(3).normal(0.0005, 0.01, (120, 5))
@@ -143,7 +144,32 @@ def test_a_steep_term_excuses_no_slope(steep, start):
     }
     problem, x = build(document), np.full(2, start)
     slope, weights = np.full(2, -0.1), np.ones(1)
-    assert lowest(problem, slope, np.abs(slope), weights, x, 0.2 * start) == -np.inf
+    assert lowest(problem, slope, np.abs(slope), weights, x, 0.2 * start)[0] == -np.inf
+
+
+def test_a_bound_is_void_if_what_it_forgives_matters_at_the_best_point():
+    proof = Proof(-1e17, np.zeros(1), size=1e17, drift=1e12)
+    assert proof.beside(np.ones(1), np.full(1, 1e12)).bound == -np.inf
+    assert proof.beside(np.ones(1), np.full(1, 1e17)).bound == -1e17
+
+
+@pytest.mark.parametrize("offset", [1e3, 1e5, 1e9])
+@pytest.mark.parametrize("relations", [("==", "=="), ("<=", ">="), (">=", "<=")])
+def test_the_rounding_of_constants_is_no_conflict(offset, relations):
+    first, second = relations
+    result = tailbound.solve(
+        {
+            "variables": {"x": {"size": 2, "lower": -1, "upper": 1}},
+            "minimize": "x[0]",
+            "subject_to": {
+                "plain": f"sum(x) {first} 0.3721",
+                "shifted": f"sum(x) + {offset} {second} 0.3721 + {offset}",
+            },
+        }
+    )
+    lost = offset > 1e6  # the constant itself has moved by more than the plain row may
+    assert result.status == "optimal" or (lost and result.status == "stalled")
+    assert result.objective.value == approx(-0.6279, rel=1e-3)
 
 
 def test_exactly_dependent_columns_are_no_obstacle():
