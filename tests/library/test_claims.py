@@ -168,8 +168,8 @@ def test_the_rounding_of_constants_is_no_conflict(offset, relations):
         }
     )
     lost = offset > 1e6  # the constant itself has moved by more than the plain row may
-    assert result.status == "optimal" or (lost and result.status == "stalled")
-    assert result.objective.value == approx(-0.6279, rel=1e-3)
+    if not (lost and result.status == "stalled"):
+        assert result.status == "optimal" and result.objective.value == approx(-0.6279, rel=1e-3)
 
 
 def test_exactly_dependent_columns_are_no_obstacle():
