@@ -64,7 +64,7 @@ def lowest(
         return plain, 0.0
     columns = np.flatnonzero(flat)
     change = _change(problem, columns, reduced[columns], gross[columns], weights, needed)
-    drift = np.abs(reduced[columns]) @ np.abs(near[columns])
+    drift = float(np.abs(reduced[columns]) @ np.abs(near[columns]))
     harmless = change < MOST_CHANGE and drift <= MOST_CHANGE * size + rounding
     forgiven = rest - SAFETY * max(change * size, drift) if harmless else -np.inf
     # A slope that rounds to zero proves no more than one that nearly does.
