@@ -277,11 +277,18 @@ def _values_or_source(value: object) -> str:
     return "(source)" if meant or lone or value.keys() & {"file", "dataset"} else "(labelled)"
 
 
+def _overlapping(schema: dict[str, Any]) -> None:
+    """A source has the form of values by label too, so a value may fit both."""
+    if "oneOf" in schema:
+        schema["anyOf"] = schema.pop("oneOf")
+
+
 Constant = Annotated[
     Annotated[float | list[float] | list[list[float]], BeforeValidator(constant), Tag("(values)")]
     | Annotated[DataSource, Tag("(source)")]
     | Annotated[ByLabel, Tag("(labelled)")],
     Discriminator(_values_or_source),
+    Field(json_schema_extra=_overlapping),
 ]
 UNION_TAGS = {"(all)", "(names)", "(values)", "(source)", "(labelled)"}
 

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from jsonschema import Draft202012Validator
 
 CONFIG = Path(__file__).with_name("schemathesis.toml")
@@ -27,6 +28,14 @@ def test_the_schema_describes_problems_and_errors(server):
     assert set(submit["requestBody"]["content"]) == {"application/json", "application/yaml"}
     assert set(submit["responses"]["422"]["content"]) == {"application/problem+json"}
     assert "subject_to" in schema["components"]["schemas"]["ProblemSpec"]["properties"]
+
+
+@pytest.mark.parametrize("value", [1, [1, 2], {"dataset": "0123456789abcdef"}, {"A": 1, "B": 2}])
+def test_each_form_of_data_fits_the_schema(server, value):
+    components = server.call("GET", "/openapi.json")["components"]
+    form = {"$ref": "#/components/schemas/ProblemSpec", "components": components}
+    problem = {"variables": {"x": {}}, "data": {"c": value}, "minimize": "x"}
+    Draft202012Validator(form).validate(problem)
 
 
 def test_wrong_paths_and_methods_get_problem_details(server):
