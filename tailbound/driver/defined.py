@@ -37,5 +37,4 @@ def _measured(problem: Problem, risk: Node, x: Array) -> Array:
         return np.full(risk.size, np.nan)
     rows, measure = problem.rows, measure_of(risk)
     with np.errstate(all="ignore"):
-        losses = rows.values_of(risk.args[0], x).T
-        return np.array([measure.weigh(each, rows.weights, len(each)).value for each in losses])
+        return measure.of_columns(rows.values_of(risk.args[0], x), rows.weights)

@@ -158,7 +158,7 @@ def _histogram(problem: Problem, term: Term, x: Array) -> Histogram | None:
     """A picture, not a certificate: of a sample, unless the table is small."""
     rows = sample_of(problem) or problem.rows
     losses = rows.values_of(term.loss, x)[:, 0]
-    weights = np.full(rows.count, 1 / rows.count) if rows.weights is None else rows.weights
+    weights = rows.probabilities()
     losses, weights = losses[weights > 0], weights[weights > 0]
     if not np.abs(losses).max() < 1e300:
         return None

@@ -162,15 +162,11 @@ class AffineParts:
         return self._gradients(scene, node, scenarios, 0 * scenarios)
 
     def _gradients(self, scene: Scene, node: Node, scenarios: Indices, elements: Indices) -> Basis:
-        """By a backward pass in which each pair is a group."""
         program, blocks = Program([node]), []
         step = max(1, 8 * BLOCK_CELLS // (program.width + self.size))
         for at in range(0, len(scenarios), step):
-            chosen = scenarios[at : at + step]
-            values = program.forward(scene.x[None], [s[0, chosen, None] for s in scene.samples])
-            seed = np.zeros((len(chosen), 1, node.size))
-            seed[np.arange(len(chosen)), 0, elements[at : at + step]] = 1.0
-            block = program.backward(values, {node: seed}, self.size)
+            part = slice(at, at + step)
+            block = program.gradients(scene.x, scene.samples, scenarios[part], elements[part])
             thin = 10 * np.count_nonzero(block) < block.size
             blocks.append(sparse.csr_array(block) if thin else block)
         if all(isinstance(block, np.ndarray) for block in blocks):

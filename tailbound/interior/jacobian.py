@@ -49,7 +49,7 @@ class Basis:
         return weights if self.matrix is None else weights @ self.matrix
 
 
-def basis_of(matrix: Array | Matrix, first: int = 0) -> Basis:
+def basis_of(matrix: Array | Matrix) -> Basis:
     """Without its empty outer columns, and dense or sparse as suits it."""
     if isinstance(matrix, np.ndarray):
         used, entries = np.flatnonzero(matrix.any(axis=0)), np.count_nonzero(matrix)
@@ -62,11 +62,20 @@ def basis_of(matrix: Array | Matrix, first: int = 0) -> Basis:
     cells = matrix.shape[0] * matrix.shape[1]
     thin = cells > SMALL_CELLS and entries < DENSE_SHARE * cells
     matrix = sparse.csr_array(matrix) if thin else np.ascontiguousarray(dense(matrix))
-    return Basis(matrix, slice(first + start, first + stop))
+    return Basis(matrix, slice(start, stop))
 
 
 def dense(matrix: Array | Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
+
+
+def sums_by(index: Indices | None, values: Array, count: int) -> Array:
+    """`count` sums, with each value in the one that its index names, or else in its own."""
+    if index is None:
+        return values
+    if count == 1:
+        return np.array([values.sum()])
+    return np.bincount(index, values, count).astype(float, copy=False)
 
 
 def tally(rows: Indices, columns: Indices, values: Array, shape: tuple[int, int]) -> Array | Matrix:
@@ -89,11 +98,7 @@ class Term:
 
     def summed(self, values: Array) -> Array:
         """For each row of the basis, the sum of the values of the rows that use it."""
-        if self.index is None:
-            return values
-        if self.basis.count == 1:
-            return np.array([values.sum()])
-        return np.bincount(self.index, values, self.basis.count).astype(float, copy=False)
+        return sums_by(self.index, values, self.basis.count)
 
 
 class Image:

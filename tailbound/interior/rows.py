@@ -19,7 +19,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from tailbound.arrays import Array, Indices
-from tailbound.interior.jacobian import Curvature, Gradient, Image, Jacobian
+from tailbound.interior.jacobian import Curvature, Gradient, Image, Jacobian, sums_by
 
 
 @dataclass
@@ -101,11 +101,7 @@ class Child:
     weight: Array
 
     def gathered(self, values: Array, count: int) -> Array:
-        if self.rows is None:
-            return values
-        if count == 1:
-            return np.array([values.sum()])
-        return np.bincount(self.rows, values, count).astype(float, copy=False)
+        return sums_by(self.rows, values, count)
 
     def spread(self, values: Array) -> Array:
         return self.weight * (

@@ -42,7 +42,7 @@ class NewtonSettings:
     stretch: float = 1.5  # of a shorter one, that it aims for
     least_stretch: float = 0.1
     centred: float = 10.0  # a product within this factor of its target is left alone
-    to_domain: float = 0.9  # the same for the edge of a function's domain
+    to_domain: float = 0.9  # of the step that reaches the edge of a function's domain
     model_error: float = 0.75  # of the Newton decrement, that curvature may take back
     backtrack: float = 0.5
     most_backtracks: int = 60

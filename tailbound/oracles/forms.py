@@ -46,8 +46,7 @@ def _gradients(problem: Problem, node: Node, columns: Indices) -> Array:
     )
     count = 1 if not node.noise else max(2, most // node.size)
     if problem.finite and node.noise:
-        weights = problem.rows.weights
-        live = np.arange(problem.rows.count) if weights is None else np.flatnonzero(weights)
+        live = problem.rows.live
         chosen = live if len(live) <= count else rng.choice(live, count, replace=False)
         samples, count = problem.rows.take(chosen[None]), len(chosen)
     else:
@@ -57,10 +56,7 @@ def _gradients(problem: Problem, node: Node, columns: Indices) -> Array:
     step = max(1, 8 * BLOCK_CELLS // (program.width + size + node.size))
     for at in range(0, len(pairs), step):
         scenarios, elements = np.divmod(pairs[at : at + step], node.size)
-        values = program.forward(np.zeros((1, size)), [s[0, scenarios, None] for s in samples])
-        seed = np.zeros((len(elements), 1, node.size))
-        seed[np.arange(len(elements)), 0, elements] = 1.0
-        blocks.append(program.backward(values, {node: seed}, size)[:, columns])
+        blocks.append(program.gradients(np.zeros(size), samples, scenarios, elements)[:, columns])
     return np.nan_to_num(np.vstack(blocks), posinf=0.0, neginf=0.0)
 
 

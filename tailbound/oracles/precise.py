@@ -24,19 +24,13 @@ def precisely(oracle: TableOracle, at: PointMetrics) -> PointMetrics:
         return at
     if abs(at.values[0]) >= SPOILT * magnitudes_of(problem, at).rows[0]:
         return at
-    weights = np.full(rows.count, 1 / rows.count) if rows.weights is None else rows.weights
-    live, x = np.flatnonzero(weights), cast(Array, at.x.astype(np.longdouble))
-    weights, figures = weights[live], []
+    live, x = rows.live, cast(Array, at.x.astype(np.longdouble))
+    weights, figures = rows.probabilities(live), []
     try:
         values = Program(t.loss for t in problem.terms).forward(x[None], rows.take(live[None]))
         for term, each in zip(problem.terms, at.figures, strict=True):
             losses = values[term.loss][0].astype(float)
-            value = (
-                weights @ losses
-                if term.measure.additive
-                else [term.measure.weigh(loss, weights, rows.count).value for loss in losses.T]
-            )
-            figures.append(replace(each, value=np.asarray(value)))
+            figures.append(replace(each, value=term.measure.of_columns(losses, weights)))
         objective = float(metrics_from(problem, x, figures).values[0])
     except TypeError:  # a function that has no such precision
         return at

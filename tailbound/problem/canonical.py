@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from tailbound.arrays import Array, Indices, Matrix
+from tailbound.arrays import Array, Indices, Mask, Matrix
 from tailbound.problem.expressions.linear import Add, Dot, MatVec, Multiply, Sum, Take
 from tailbound.problem.expressions.node import Constant, Decision, Node, in_order
 from tailbound.problem.graph import Graph
@@ -69,6 +69,11 @@ class CanonicalForm:
     def tails(self) -> list[Piece]:
         """The pieces whose worst scenarios a pass must collect."""
         return [piece for piece in self.pieces if piece.has_threshold]
+
+    @property
+    def has_pieces(self) -> Mask:
+        """For each row; the others are plain linear ones."""
+        return np.asarray(np.diff(self.weights.indptr) > 0)
 
     @property
     def thinnest_tail(self) -> float:

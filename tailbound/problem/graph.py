@@ -153,9 +153,8 @@ class Graph:
             return twin
         if self.rows is None:
             return None
-        columns, weights = self._on_table(loss).T, self.rows.weights
-        figures = [measure.weigh(column, weights, len(column)).value for column in columns]
-        return self.const(np.reshape(figures, loss.shape))
+        figures = measure.of_columns(self._on_table(loss), self.rows.weights)
+        return self.const(figures.reshape(loss.shape))
 
     def _without_risk(self, root: Node) -> Node:
         twins: dict[Node, Node] = {}

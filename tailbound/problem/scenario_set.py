@@ -27,6 +27,17 @@ class ScenarioSet:
         """Kish's: the number of equally likely scenarios that would be as informative."""
         return self.count if self.weights is None else 1 / float(self.weights @ self.weights)
 
+    @property
+    def live(self) -> Indices:
+        """The rows of positive probability."""
+        return np.arange(self.count) if self.weights is None else np.flatnonzero(self.weights)
+
+    def probabilities(self, rows: Indices | None = None) -> Array:
+        """Of these rows, or of all."""
+        if self.weights is None:
+            return np.full(self.count if rows is None else len(rows), 1 / self.count)
+        return self.weights if rows is None else self.weights[rows]
+
     def block(self, start: int, stop: int) -> list[Array]:
         return [array[None, start:stop, columns] for array, columns in self.parts]
 

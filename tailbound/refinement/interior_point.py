@@ -101,7 +101,7 @@ class InteriorPoint:
 def _breaks_linear_rows(task: Task, x: Array) -> bool:
     form, goal = task.working.problem.form, task.goal
     broken = form.linear @ x + form.offset - goal.limits > task.accuracy.violations
-    return bool((broken & (np.diff(form.weights.indptr) == 0)).any())
+    return bool((broken & ~form.has_pieces).any())
 
 
 def _point(model: Model, y: Array) -> Array:
@@ -172,7 +172,8 @@ def _proof(task: Task, model: Model, x: Array, multipliers: Array) -> Proof:
             )
             continue
         scene = model.scenes[piece]
-        weights = model.probabilities(scene)[:, None] * own if piece.measure else own[None]
+        chances = working.rows.probabilities(scene.rows) if piece.measure else np.ones(1)
+        weights = chances[:, None] * own
         if piece.has_threshold:
             weights = np.zeros(weights.shape)
             for band in (band for band in working.every if band.piece is piece):

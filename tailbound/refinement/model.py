@@ -80,7 +80,7 @@ class Model:
     def _constraints(self, objective: Rows, limits: Array) -> list[Rows]:
         """Add the inequalities, in batches of like rows, and return the equalities."""
         problem, count = self.problem, self.problem.row_count
-        kinds = 1 + (np.diff(problem.form.weights.indptr) > 0) + problem.random_rows.astype(int)
+        kinds = 1 + problem.form.has_pieces + problem.random_rows.astype(int)
         kinds[np.isinf(limits)] = 0
         pairs = [c for c in problem.constraints if c.mirror and not self.goal.feasibility]
         if pairs := [c for c in pairs if not limits[c.all_rows].any()]:
@@ -163,7 +163,8 @@ class Model:
             scene = self._scene(piece)
             if piece.measure:
                 self.lifter.spend(len(entries) * len(scene.rows))
-                entries = entries.over(np.arange(len(scene.rows)), self.probabilities(scene))
+                chances = self.working.rows.probabilities(scene.rows)
+                entries = entries.over(np.arange(len(scene.rows)), chances)
             self.lifter.add(rows, scene, piece.node, entries.times(np.full(1, piece.sign)))
 
     def _add_tangents(
@@ -233,11 +234,7 @@ class Model:
                     marks[band.rows] = True
                 held = np.flatnonzero(marks)
             elif piece.measure:
-                held = (
-                    np.arange(table.count)
-                    if table.weights is None
-                    else np.flatnonzero(table.weights)
-                )
+                held = table.live
             if (key := held.tobytes()) not in self._made:
                 whole = len(held) == table.count
                 samples = table.block(0, table.count) if whole else table.take(held[None])
@@ -246,11 +243,6 @@ class Model:
             if len(held):
                 self.scenes[piece].learn(piece.node)
         return self.scenes[piece]
-
-    def probabilities(self, scene: Scene) -> Array:
-        table = self.working.rows
-        even = np.full(len(scene.rows), 1 / table.count)
-        return even if table.weights is None else table.weights[scene.rows]
 
     def guess(self, multipliers: Array, unit: float) -> Array:
         """A positive multiplier for every limit's rows; `unit` is that of the objective."""

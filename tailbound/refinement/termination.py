@@ -84,12 +84,13 @@ class Termination:
 
     def accuracy(self, descent: DescentState) -> Accuracy:
         problem, at, goal = self.problem, descent.incumbent, descent.goal
-        aims = self.aims(at) * (BOUND_ONLY_AIM if self.bound_only else AIM)
+        aim = BOUND_ONLY_AIM if self.bound_only else AIM
+        aims = self.aims(at) * aim
         if goal.feasibility:
             rounding = float((goal.penalty * rounding_of(self.problem, at))[goal.penalty > 0].min())
             return Accuracy(rounding, VIOLATION_DIGITS, np.full(len(aims), np.inf), 0 * aims)
         prices = np.maximum(self.proof.multipliers, goal.penalty).clip(1e-300)
-        curved = np.diff(problem.form.weights.indptr) > 0
+        curved = problem.form.has_pieces
         for function in (each for each in problem.constraints if each.mirror):
             curved[function.all_rows] = False
         with np.errstate(over="ignore"):
@@ -98,7 +99,7 @@ class Termination:
             MARGIN * affordable, MOST_MARGIN * magnitudes_of(problem, at).rows
         )
         margins[0] = 0.0
-        factor = self.share * (BOUND_ONLY_AIM if self.bound_only else AIM)
+        factor = self.share * aim
         floor = objective_floor(problem, at)
         least = self._eased(np.full(len(aims), max(problem.options.tolerance or 0.0, floor)), at)[0]
         sharp = exact(problem) and not self.noise

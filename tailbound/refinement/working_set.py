@@ -106,8 +106,8 @@ class WorkingSet(TableOracle):
     ) -> tuple[Band, Weighting]:
         """And the rows above it."""
         count, mass = self.rows.count, piece.tail
-        weights = None if self.rows.weights is None else self.rows.weights[rows]
-        chances = np.full(len(rows), 1 / count) if weights is None else weights
+        chances = self.rows.probabilities(rows)
+        weights = None if self.rows.weights is None else chances
         held, inside = chances > 0, NO_ROWS
         partial = len(rows) < self.table.live
         side = max(self.width * mass, BANDS.least_side / count)
@@ -130,12 +130,8 @@ class WorkingSet(TableOracle):
             tail, value=float(shares @ losses[inside]), rows=rows[inside], shares=shares
         )
         room, flat = 1 - float(shares.sum()), np.zeros(len(self.origin.x))
-        caps = (
-            np.full(len(kept), 1 / count) if self.rows.weights is None else self.rows.weights[kept]
-        )
-        return Band(
-            piece, element, kept, caps / mass, room, span, tail, partial, above.value, flat
-        ), above
+        caps = self.rows.probabilities(kept) / mass
+        return Band(piece, element, kept, caps, room, span, tail, partial, above.value, flat), above
 
     def _at(self, band: Band, x: Array) -> Outcomes:
         if x is not self._x:

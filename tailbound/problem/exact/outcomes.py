@@ -80,7 +80,7 @@ def _factors(
                 values = (source.loc[k] + atoms.values)[:, None]
                 factors.append(_Factor([span.start + k], values, atoms.probabilities))
     if columns:
-        chances = np.full(rows.count, 1 / rows.count) if rows.weights is None else rows.weights
+        chances = rows.probabilities()
         values = np.hstack([block[0] for block in rows.block(0, rows.count)])
         factors.append(_Factor(columns, values, chances))
     return factors

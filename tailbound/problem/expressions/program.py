@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from tailbound.arrays import Array
+from tailbound.arrays import Array, Indices
 from tailbound.errors import NumericalError
 from tailbound.problem.expressions.node import (
     Constant,
@@ -71,6 +71,16 @@ class Program:
                             share = _fit(op.pull(node, position, adjoint, values), arg)
                             adjoints[arg] = adjoints[arg] + share if arg in adjoints else share
         return gradient
+
+    def gradients(
+        self, x: Array, samples: Sequence[Array], scenarios: Indices, elements: Indices
+    ) -> Array:
+        """Of its one root: a row for each pair of a scenario and an element, which is a group."""
+        root = self.nodes[-1]
+        values = self.forward(x[None], [each[0, scenarios, None] for each in samples])
+        seed = np.zeros((len(elements), 1, root.size))
+        seed[np.arange(len(elements)), 0, elements] = 1.0
+        return self.backward(values, {root: seed}, len(x))
 
     def overflow(self, values: Values) -> NumericalError:
         """The error that names the first expression whose value is not finite, or the largest."""

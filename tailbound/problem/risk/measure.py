@@ -13,6 +13,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
+import numpy as np
+
 from tailbound.arrays import Array, Indices
 from tailbound.problem.expressions.curvature import CONVEX, Curvature
 from tailbound.problem.expressions.node import Args, Node, Operation, Values
@@ -65,6 +67,10 @@ class RiskMeasure(Operation):
     def weigh(self, losses: Array, probabilities: Array | None, count: int) -> Weighting:
         """Over `count` scenarios, of which `losses` holds at least the tail. With no
         probabilities they are equally likely."""
+
+    def of_columns(self, losses: Array, probabilities: Array | None) -> Array:
+        """The value for each column, of a table that holds every scenario."""
+        return np.array([self.weigh(each, probabilities, len(each)).value for each in losses.T])
 
     @staticmethod
     @abstractmethod

@@ -181,9 +181,8 @@ class CategoryAxes(Axes):
 
 def row_axis(rows: ScenarioSet) -> CategoryAxes:
     """Its values are the table's row numbers. The rarest rows lie furthest out."""
-    chances = np.full(rows.count, 1 / rows.count) if rows.weights is None else rows.weights
-    live = np.flatnonzero(chances)
-    chances, blocks = chances[live], list(row_slices(len(live), rows.width))
+    live = rows.live
+    chances, blocks = rows.probabilities(live), list(row_slices(len(live), rows.width))
 
     def cells(block: slice) -> Array:
         return np.hstack([part[0] for part in rows.take(live[None, block])])
