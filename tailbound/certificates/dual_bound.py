@@ -22,6 +22,7 @@ from tailbound.problem.model import Problem
 
 CLEARLY = 1e-13  # a proof of a conflict must exceed this share of its own terms
 WRITTEN = 1e-15  # and this share of the rows' terms as written, constants that cancel included
+SHORTFALL = 1e-7  # of a piece's weight, from which its interval bound makes up the rest
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,7 @@ def _cover(cuts: Cuts, shares: Array, needed: Array, floors: Array) -> tuple[Arr
         return shares, needed
     real = np.flatnonzero(cuts.piece != BALL)
     given = np.bincount(cuts.piece[real], shares[real], len(needed))
-    on_floor = np.isfinite(floors) & (given < needed * (1 - 1e-7))
+    on_floor = np.isfinite(floors) & (given < needed * (1 - SHORTFALL))
     bare = (given == 0) & (needed > 0) & ~on_floor
     if bare.any():  # a weight too small for the LP to notice: any of the piece's cuts will do
         latest = np.full(len(needed), -1)

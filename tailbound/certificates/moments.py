@@ -30,6 +30,7 @@ TILT = 0.1  # of a ray off its axis, so that no element of a joint law stays at 
 DISTANCES = (1.0, 1e-3, 1e3, 1e-6)  # from zero, of the points that are tried before a refusal
 INWARD = 1e-6  # share of the way to the middle: on the very edge, a heavy term may vanish
 POWERS = {"abs": 1.0, "square": 2.0, "sqrt": 0.5}  # at which these atoms leave zero
+INSIDE = 0.3, 0.7  # of each variable's range, between which the first point lies
 
 
 def refuse_heavy_tails(problem: Problem) -> None:
@@ -59,7 +60,7 @@ def term_without_moment(problem: Problem, x: Array) -> Term | None:
 def points_across(problem: Problem) -> Iterator[Array]:
     """The first is well inside the set, and at no special place."""
     domain, (low, high) = problem.domain, problem.domain.hull
-    shares = problem.rng(Stream.CONSTANTS).uniform(0.3, 0.7, domain.size)
+    shares = problem.rng(Stream.CONSTANTS).uniform(*INSIDE, domain.size)
     first = np.where(np.isfinite(low), low, np.minimum(high, 1.0) - 1)
     middle = project(domain, first + shares * np.where(np.isfinite(high), high - first, 1.0))
     yield middle

@@ -19,6 +19,8 @@ NEARLY = 1e-6  # and one this near is worth straightening the ray for
 STRAIGHTENINGS = 4
 MOST_CELLS = 4_000_000  # of the constraints that a ray is straightened against
 MINOR = (1e-2, 1e-6, 0.0)  # shares of the largest step, under which a variable is held still
+MOST_TURN = 0.5  # of each variable's step, in one straightening
+LEAST_DROP = 0.5  # of the one before
 
 
 def recession_direction(
@@ -77,7 +79,7 @@ def _straightened(oracle: TableOracle, start: PointMetrics, ray: Array) -> Array
         normals = np.vstack(beside) * ray[moving]
         normals /= np.abs(normals).max(axis=1, keepdims=True).clip(1e-300)
         turn = np.linalg.lstsq(normals, -normals.sum(axis=1), rcond=ROUNDING)[0]
-        if np.abs(turn).max() > 0.5:  # the constraints close in on it
+        if np.abs(turn).max() > MOST_TURN:  # the constraints close in on it
             return None
         ray = ray.copy()
         ray[moving] += ray[moving] * turn
@@ -91,7 +93,7 @@ def _falls_along(oracle: TableOracle, start: PointMetrics, ray: Array) -> bool:
         if (found := _far_point(oracle, start, length * ray)) is None:
             return False
         value, shares = found.objective, found.shares
-        if not (shares <= ROUNDING).all() or not previous - value > 0.5 * drop:
+        if not (shares <= ROUNDING).all() or not previous - value > LEAST_DROP * drop:
             return False
         previous, drop = value, previous - value if length > 1 else 0.0
     return True

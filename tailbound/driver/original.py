@@ -17,6 +17,7 @@ from tailbound.problem.sampling.mixture import stratified
 
 EXCEEDANCE_DRAWS = 2**14
 EXCEEDANCE_CELLS = 2**21  # a wide problem takes fewer draws
+FEWEST_DRAWS = 256
 
 
 def as_written(problem: Problem, found: CertifiedPoint | None) -> CertifiedPoint | None:
@@ -44,7 +45,9 @@ def _figures(form: ClosedForm, x: Array) -> TermFigures:
 
 def _exceedances(problem: Problem, x: Array) -> Array:
     """A constraint need not have a closed form for these, so they are estimated."""
-    count = min(EXCEEDANCE_DRAWS, max(256, 2 ** (EXCEEDANCE_CELLS // problem.width).bit_length()))
+    count = min(
+        EXCEEDANCE_DRAWS, max(FEWEST_DRAWS, 2 ** (EXCEEDANCE_CELLS // problem.width).bit_length())
+    )
     rows = stratified(problem, problem.rng(Stream.SCALING), count).rows
     metrics = TableOracle(Context(problem), rows).evaluate(x, full=True).metrics
     return metrics.exceedances if metrics else np.full(problem.row_count, np.nan)

@@ -9,7 +9,7 @@ from tailbound.arrays import Array
 from tailbound.certificates.certified import CertifiedPoint
 from tailbound.execution.context import Context
 from tailbound.methods.chains import ChainMeans
-from tailbound.methods.method import Start, fraction_of
+from tailbound.methods.method import HEAD_START, Start, fraction_of
 from tailbound.methods.rounds import Rounds
 from tailbound.oracles.metrics import PointMetrics
 from tailbound.oracles.scaling import Scaling
@@ -139,7 +139,7 @@ class Adaptive:
         assert refinement.answer is not None
         error = self.refinement.termination.error(refinement.answer)
         if not 0 < state.first_error < math.inf:
-            state.first_error = 10 * error
+            state.first_error = HEAD_START * error
         if error < ROUND_PROGRESS * state.best_error:
             state.best_error, state.idle_rounds = error, 0
         if (

@@ -9,6 +9,9 @@ from tailbound.certificates.certified import CertifiedPoint
 from tailbound.methods.chains import ChainMeans
 from tailbound.results import Status
 
+HEAD_START = 10  # times the first error, from which progress is counted
+NEARLY_DONE = 0.99
+
 
 @dataclass
 class Start:
@@ -64,4 +67,4 @@ def fraction_of(first_error: float, error: float) -> float:
     """How much of the way to the tolerance is behind, in orders of magnitude."""
     if not 1 < first_error < math.inf:
         return 0.0
-    return min(0.99, max(0.0, 1 - math.log(max(error, 1.0)) / math.log(first_error)))
+    return min(NEARLY_DONE, max(0.0, 1 - math.log(max(error, 1.0)) / math.log(first_error)))

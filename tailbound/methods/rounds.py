@@ -38,6 +38,12 @@ LEAST_DEVIATION = 0.1  # of a tail's distance from the mean
 THRESHOLD_RATE, DUAL_RATE = 0.5, 0.5  # times the step size
 LEAST_DUAL_LENGTH = 0.25  # the multipliers' steps grow with their length, from this
 ANCHOR_PULL = 1e-2  # times the step size
+LEAST_BATCH, MOST_BATCH = 8, 16 * BATCH
+FULL_BATCH_CHAINS = 8  # more chains share the draws of this many
+GROUP_CHAINS, MOST_GROUPS = 4, 64  # a brief round's groups are twice as large
+SCENARIO_PASSES, VARIABLE_CELLS = 3, 50  # the work of one chain's step
+DRAWN_CELLS = 2**16  # random values that are drawn at once
+DENSE_CELLS, CELLS_PER_ENTRY = 50_000, 4  # up to which a dense matrix is the quicker
 
 
 @dataclass
@@ -126,8 +132,8 @@ def batch_size(problem: Problem) -> int:
     """Enough to see each tail; smaller where there are so many chains that they share the work."""
     if not any(piece.measure for piece in problem.form.pieces):
         return 1
-    size = min(max(BATCH, TAIL_DRAWS / problem.form.thinnest_tail), 16 * BATCH)
-    return max(8, int(size * min(1, 8 / problem.options.chains)))
+    size = min(max(BATCH, TAIL_DRAWS / problem.form.thinnest_tail), MOST_BATCH)
+    return max(LEAST_BATCH, int(size * min(1, FULL_BATCH_CHAINS / problem.options.chains)))
 
 
 def start_round(
@@ -150,7 +156,7 @@ def start_round(
     pace = Pace(number, at.x, scaling.scale, scaling.units, deviations, steps, batch)
     z = np.append(0.0, (z * scaling.units / scaling.units[0])[1:])
     fitting = (GROUP_CELLS + evaluators.fixed_cost) // _chain_cells(problem, batch)
-    size = max(1, min(max(4 + 4 * brief, chains // 64), fitting))
+    size = max(1, min(max(GROUP_CHAINS * (1 + brief), chains // MOST_GROUPS), fitting))
     groups = []
     for first in range(0, chains, size):
         x, thresholds, duals = (np.tile(v, (min(size, chains - first), 1)) for v in (at.x, u, z))
@@ -159,7 +165,8 @@ def start_round(
 
 
 def _chain_cells(problem: Problem, batch: int) -> int:
-    return int(batch * 3 * evaluators_of(problem).row_cost + 50 * problem.domain.size)
+    scenarios = batch * SCENARIO_PASSES * evaluators_of(problem).row_cost
+    return int(scenarios + VARIABLE_CELLS * problem.domain.size)
 
 
 def advance_round(context: Context, current: Round) -> int:
@@ -196,7 +203,7 @@ def advance_group(problem: Problem, *, pace: Pace, group: Group, index: int, ste
     stepper = _Stepper(problem, pace, group)
     rng = problem.rng(Stream.ROUNDS, pace.number, index, group.done)
     chains, batch = len(group.x), pace.batch
-    together = max(1, 2**16 // (chains * batch * max(problem.width, 1)))
+    together = max(1, DRAWN_CELLS // (chains * batch * max(problem.width, 1)))
     with np.errstate(all="ignore"):
         for first in range(0, steps, together):
             count = min(together, steps - first)
@@ -209,7 +216,9 @@ def advance_group(problem: Problem, *, pace: Pace, group: Group, index: int, ste
 
 def _compact(matrix: Matrix) -> Matrix:
     return (
-        matrix.toarray() if matrix.shape[0] * matrix.shape[1] < 50_000 + 4 * matrix.nnz else matrix
+        matrix.toarray()
+        if matrix.shape[0] * matrix.shape[1] < DENSE_CELLS + CELLS_PER_ENTRY * matrix.nnz
+        else matrix
     )
 
 

@@ -16,7 +16,7 @@ from tailbound.execution.context import Context
 from tailbound.execution.streams import Stream
 from tailbound.kernels.projections import project
 from tailbound.methods.chains import ChainMeans
-from tailbound.methods.method import Start, fraction_of
+from tailbound.methods.method import HEAD_START, Start, fraction_of
 from tailbound.methods.rounds import Rounds
 from tailbound.methods.validation import (
     Stage,
@@ -231,7 +231,7 @@ class Sampled:
         found.growing = trained.growing
         state.status = self._verdict(found, trusted)
         if not 0 < state.first_error < math.inf:
-            state.first_error = 10 * found.error
+            state.first_error = HEAD_START * found.error
         state.samples *= (
             LEAST_GROWTH if state.runaways or state.doubts else self._growth(found, trained)
         )

@@ -24,6 +24,7 @@ SPARE_ROWS = 100  # of each form, beyond twice the columns
 NULL = 2e-15  # of the largest singular value: below it, columns are dependent as given
 PLAIN = 1e-5  # above it, nothing needs centring, and normal equations can tell so
 SWEEPS = 3  # of scaling rows and columns in turn
+MOST_PAIRS = 4  # of a scenario and an element, for each of those rows
 
 
 def piece_forms(problem: Problem, piece: Piece, columns: Indices) -> Array:
@@ -52,7 +53,11 @@ def _gradients(problem: Problem, node: Node, columns: Indices) -> Array:
     else:
         samples = problem.sample(rng, count).block(0, count)
     pairs, program, blocks = np.arange(count * node.size), Program([node]), []
-    pairs = pairs if len(pairs) <= 4 * most else rng.choice(pairs, 4 * most, replace=False)
+    pairs = (
+        pairs
+        if len(pairs) <= MOST_PAIRS * most
+        else rng.choice(pairs, MOST_PAIRS * most, replace=False)
+    )
     step = max(1, 8 * BLOCK_CELLS // (program.width + size + node.size))
     for at in range(0, len(pairs), step):
         scenarios, elements = np.divmod(pairs[at : at + step], node.size)

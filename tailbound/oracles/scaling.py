@@ -31,6 +31,9 @@ NUDGE = 0.01  # of the way to the middle, from a start where a slope is infinite
 ABSURD = 1e4  # times the values near zero, from which the middle is no start
 TRUSTED_SCALE = 1e6  # times what the constraints suggest: the most that the objective may
 WIDEST_RANGE = 1e3  # times a variable's natural step: a wider range is no guide
+FEWEST_ROWS = 256  # of the sample, however wide each is
+WORTH_SAMPLING = 3  # times the sample: a smaller table is used whole
+DEPTHS = 1e-4, 1e-8  # inside their bounds, of the last starts that are tried
 
 
 @dataclass
@@ -48,8 +51,10 @@ def sample_of(problem: Problem) -> ScenarioSet | None:
     """A fixed sample for rough figures; None where the whole table is no larger."""
 
     def draw(problem: Problem) -> ScenarioSet | None:
-        count = min(SAMPLE_ROWS, max(256, SAMPLE_CELLS // (1 + evaluators_of(problem).row_cost)))
-        if problem.finite and problem.rows.count <= 3 * count:
+        count = min(
+            SAMPLE_ROWS, max(FEWEST_ROWS, SAMPLE_CELLS // (1 + evaluators_of(problem).row_cost))
+        )
+        if problem.finite and problem.rows.count <= WORTH_SAMPLING * count:
             return None
         return problem.sample(problem.rng(Stream.SCALING), count)
 
@@ -104,7 +109,7 @@ def _first_point(
     with np.errstate(all="ignore"):
         middle = np.where(closed, low / 2 + high / 2, near_zero(1.0))
     wanted = given_start(problem, middle) if start is None else start
-    others = [middle, given_start(problem, near_zero(1.0)), near_zero(1e-4), near_zero(1e-8)]
+    others = [middle, given_start(problem, near_zero(1.0)), *map(near_zero, DEPTHS)]
     points = [project(domain, x, weight) for x in (wanted, *others)]
     points.insert(1, project(domain, (1 - NUDGE) * points[0] + NUDGE * points[1]))
     if start is None and (points[0] != points[3]).any():

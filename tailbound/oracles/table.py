@@ -23,6 +23,7 @@ TASK_CELLS = 60_000_000
 FLOOR_SAMPLE = 2048  # rows that tell how high a loss must be to matter
 SCREENED_ROWS = 16 * FLOOR_SAMPLE
 FLOOR_DEVIATIONS, FLOOR_SPARE = 4, 6  # of a rank in that sample, so that a floor is rarely too high
+SCATTERED_COST = 3  # of a row that is gathered, beside one that is read in order
 
 
 @dataclass
@@ -190,7 +191,7 @@ class TableOracle:
     def tail_subgradients(self, x: Array, requests: list[Request]) -> Array:
         if not requests:
             return np.zeros((0, len(x)))
-        gathered = 3 * sum(len(request.rows) for request in requests)  # scattered rows cost more
+        gathered = SCATTERED_COST * sum(len(request.rows) for request in requests)
         count = 1 if self.own_rows else self._split(gathered * self.evaluators.row_cost)
         task = partial(tail_subgradients, x=x, rows=self.own_rows)
         tasks = [partial(task, requests=_share(requests, k, count)) for k in range(count)]

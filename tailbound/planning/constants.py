@@ -26,6 +26,8 @@ POINT_SAMPLES, FEWEST_SAMPLES = 1024, 16  # at each point
 FAR_OUT = 1e3  # widths of the set; a point so far away projects onto its edge
 SAMPLE_CELLS = 20_000_000  # the most work on all points
 THRESHOLD_ROOM = 1.5  # an optimal threshold is taken to be within this times the largest seen
+FIXED_POINTS = 3  # the middle and two corners; the others are random
+FIRST_SAMPLES = 4 * POINT_SAMPLES  # for the values and thresholds at the points
 
 
 @dataclass(frozen=True)
@@ -154,13 +156,18 @@ def estimate_bounds(problem: Problem) -> Bounds:
     )
     size, rows = problem.domain.size, problem.row_count
     program = Program(piece.node for piece in form.pieces)
-    tries = int(np.clip(ROW_POINTS // rows, 3, POINTS))
+    tries = int(np.clip(ROW_POINTS // rows, FIXED_POINTS, POINTS))
     cost = tries * rows * (size + evaluators_of(problem).row_cost)
     count = int(np.clip(SAMPLE_CELLS // cost, FEWEST_SAMPLES, POINT_SAMPLES))
-    sample = problem.sample(rng, 4 * POINT_SAMPLES)
+    sample = problem.sample(rng, FIRST_SAMPLES)
     oracle, hull = TableOracle(Context(problem), sample), problem.domain.hull
     middle, extent = (hull.low + hull.high) / 2, hull.high - hull.low
-    ways = [np.zeros(size), np.ones(size), -np.ones(size), *rng.normal(size=(tries - 3, size))]
+    ways = [
+        np.zeros(size),
+        np.ones(size),
+        -np.ones(size),
+        *rng.normal(size=(tries - FIXED_POINTS, size)),
+    ]
     points = [project(problem.domain, middle + FAR_OUT * extent * way) for way in ways]
     measured = [oracle.metrics(x) for x in points]
     thresholds = np.zeros(len(tails))

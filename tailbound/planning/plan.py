@@ -6,7 +6,7 @@ import numpy as np
 
 from tailbound.arrays import Array
 from tailbound.certificates.moments import refuse_heavy_tails
-from tailbound.certificates.tolerances import tolerances_of
+from tailbound.certificates.tolerances import DEFAULT_RELATIVE, tolerances_of
 from tailbound.errors import InvalidInput, NumericalError, SolveFailed, invalid
 from tailbound.execution.context import Context
 from tailbound.execution.pool import cores
@@ -163,7 +163,9 @@ def _tolerance(problem: Problem) -> float:
     def at_start(problem: Problem) -> float:
         metrics = TableOracle(Context(problem), sample_of(problem)).metrics(first_point(problem))
         span = np.ptp(np.array(bounds_of(problem).ranges)[:, 0])
-        fallback = (problem.options.relative_tolerance or 1e-3) * (span if 0 < span < np.inf else 1)
+        fallback = (problem.options.relative_tolerance or DEFAULT_RELATIVE) * (
+            span if 0 < span < np.inf else 1
+        )
         return float(tolerances_of(problem, metrics)[0] or fallback)
 
     return problem.cached(_tolerance, at_start)

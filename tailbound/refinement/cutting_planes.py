@@ -39,7 +39,8 @@ class CuttingPlanes:
     sums_curved: ClassVar[bool] = True
 
     def patience(self, variables: int) -> int:
-        return 5 + min(variables, 40) // 4
+        more = min(variables, REGION.patient_variables) // REGION.variables_per_move
+        return REGION.least_patience + more
 
     def propose(self, task: Task, memory: TrustRegion | None) -> Proposal:
         scale = task.scaling.scale
@@ -65,7 +66,7 @@ class _Search:
 
     def run(self) -> Array:
         region, centre = self.region, self.oracle.evaluate(self.oracle.origin.x)
-        small = self.task.accuracy.gap(self._merit(centre.values)) / 4  # not worth a pass
+        small = REGION.small_gain * self.task.accuracy.gap(self._merit(centre.values))
         self._forget()
         self._learn(centre, self.proof.multipliers > 0)
         cells = (
@@ -189,7 +190,7 @@ class _Search:
     def _resize(self, step: Array, predicted: float, actual: float, small: float) -> None:
         region = self.region
         moved = step / (region.scale * region.radius)
-        full = np.where(np.abs(moved) > 0.999, np.sign(moved), 0.0)
+        full = np.where(np.abs(moved) > REGION.at_edge, np.sign(moved), 0.0)
         if predicted <= small:
             region.radius *= REGION.blind_growth if full.any() else 1.0
         elif actual > 0:
@@ -203,7 +204,7 @@ class _Search:
             region.streak = np.where(full * region.streak > 0, region.streak + full, full)
             growing = np.abs(region.streak) >= REGION.streak
             growing &= actual > REGION.streak_ratio * predicted
-            region.scale = region.scale * np.where(growing, 2.0, 1.0)
+            region.scale = region.scale * np.where(growing, REGION.streak_growth, 1.0)
         if region.radius > 1:
             region.scale, region.radius = region.scale * region.radius, 1.0
         extent = self.domain.hull.high - self.domain.hull.low

@@ -42,6 +42,8 @@ LEAST_ROW_UNIT = 1e-8  # of the row's value
 STEEPEST_CUT = 1e6  # in its piece's units
 HIGHEST_PRICE = 1e10  # of a violation, in the costs' units
 ZERO_DUAL, ZERO_SLACK = 1e-14, 1e-8
+LEAST_PIECE_UNIT = 1e-10  # of the piece's value
+LEAST_PIVOTS, PIVOTS_EACH = 1000, 20  # allowed in a solve, and for each row and variable
 
 
 @dataclass
@@ -161,7 +163,8 @@ class MasterProblem:
             left = min(self.context.deadline - time.monotonic(), 1e6)
             highs.setOptionValue("time_limit", highs.getRunTime() + max(left, 0.0) + 0.01)
             highs.setOptionValue(
-                "simplex_iteration_limit", 1000 + 20 * (highs.getNumRow() + len(self.x))
+                "simplex_iteration_limit",
+                LEAST_PIVOTS + PIVOTS_EACH * (highs.getNumRow() + len(self.x)),
             )
             highs.run()
             self.context.check()
@@ -219,4 +222,4 @@ def _piece_units(cuts: Cuts, unit: Array, values: Array) -> Array:
     units[cuts.piece[real]] = np.finfo(float).tiny ** 0.25  # only flat cuts so far
     middle = (np.cumsum(counts) - (counts + 1) // 2)[counts > 0]
     units[counts > 0] = changes[sloped][order][middle]
-    return np.where(units > 0, np.maximum(units, 1e-10 * np.abs(values)), 0.0)
+    return np.where(units > 0, np.maximum(units, LEAST_PIECE_UNIT * np.abs(values)), 0.0)

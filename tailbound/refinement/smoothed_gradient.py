@@ -29,6 +29,7 @@ ROOT_STEPS, ROOT_DIGITS = 30, 1e-4
 LEAST_MULTIPLIER = 1e-9  # so that a slack row's tails have a cost of smoothing too
 WIDEST_GAP = 1e3  # times that cost; it stands for an infinite gap
 LEAST_PENALTY = 1e-3  # of the goal's
+ROOT_FLATTENING = 16  # the most by which a secant's slope falls in one step
 
 
 class SmoothedGradient:
@@ -72,7 +73,7 @@ class _Descent:
         self.working, self.proof = task.working.smoothed(smoothing), task.proof
         self.held = np.flatnonzero(np.isfinite(self.goal.limits))
         self.limits = np.where(np.isfinite(self.goal.limits), self.goal.limits, 0.0)
-        self.targets = self.limits - task.accuracy.margins / 4
+        self.targets = self.limits - SMOOTHING.margin_share * task.accuracy.margins
         self.linear, self.z = self.problem.form.linear.toarray(), task.proof.multipliers.copy()
         self.weights = self.problem.form.weights.toarray()
         self.metric = (task.scaling.scale / task.scaling.scale.max()) ** 2
@@ -87,7 +88,8 @@ class _Descent:
         length = SMOOTHING.first_length * scale.max() / (pull or 1.0)
         recent, wait, refused = [here.values], SMOOTHING.bound_every, 0
         cells = working.cells + working.evaluators.fixed_cost + 1
-        for step in range(1, 1 + int(np.clip(MOVE_CELLS // cells, 10, SMOOTHING.steps))):
+        steps = int(np.clip(MOVE_CELLS // cells, SMOOTHING.least_steps, SMOOTHING.steps))
+        for step in range(1, 1 + steps):
             with np.errstate(all="ignore"):
                 landing = self._step(here, length)
             if not (np.abs(landing - x) < SMOOTHING.farthest * scale).all():
@@ -96,7 +98,7 @@ class _Descent:
             worst = max(map(self._merit, recent[-SMOOTHING.memory :]))
             if there is None or self._merit(there.values) > worst:
                 length, refused = length * SMOOTHING.shrink, refused + 1
-                if refused > SMOOTHING.most_refused + step // 3:
+                if refused > SMOOTHING.most_refused + step // SMOOTHING.steps_per_refusal:
                     break
                 continue
             moved, weights = there.at.x - here.at.x, self.z + self.goal.weights
@@ -185,6 +187,6 @@ def _root(falling: Callable[[float], float], start: float, steepest: float, most
         if guess == at or (np.isinf(low + high) and not np.isfinite(guess)):
             break
         there = falling(guess)
-        slope = max((value - there) / (guess - at), slope / 16)
+        slope = max((value - there) / (guess - at), slope / ROOT_FLATTENING)
         at, value = guess, there
     return at
