@@ -18,9 +18,8 @@ LEVELS = [0, 0.3, 0.5, 0.8, 0.9, 0.95, 0.99]
 NAMES = ["abs", "square", "sqrt", "exp", "log", "maximum", "minimum", "max", "min", "sum"]
 IN_CVXPY = {name: getattr(cp, name) for name in NAMES} | {
     name: getattr(cp, name)
-    for name in ("pos", "logistic", "huber", "norm", "sum_squares", "log_sum_exp")
+    for name in ("pos", "logistic", "huber", "norm", "sum_squares", "quad_form", "log_sum_exp")
 }
-IN_CVXPY["quad_form"] = lambda v, matrix: cp.sum_squares(_root(matrix).T @ v)
 IN_NUMPY = {name: getattr(np, name) for name in NAMES} | {
     "pos": lambda a: np.maximum(a, 0),
     "logistic": lambda a: np.logaddexp(0, a),
@@ -30,13 +29,6 @@ IN_NUMPY = {name: getattr(np, name) for name in NAMES} | {
     "quad_form": lambda v, matrix: v @ matrix @ v,
     "log_sum_exp": special.logsumexp,
 }
-
-
-def _root(matrix):
-    """CVXPY's own factorisation may take a singular matrix for an indefinite one."""
-    values, vectors = np.linalg.eigh(matrix)
-    kept = values > 1e-13 * values.max()
-    return vectors[:, kept] * np.sqrt(values[kept])
 
 
 def cvar(losses, level, weights):
@@ -245,6 +237,10 @@ class RandomProblem:
                     )
                 except cp.SolverError:
                     continue
+                except ValueError as error:  # it may take a large singular matrix for indefinite
+                    if "indefinite" not in str(error):
+                        raise
+                    break
                 if problem.status == "unbounded":  # which it also says where nothing is feasible
                     problem = cp.Problem(cp.Minimize(0), rows)
                     with suppress(cp.SolverError):
