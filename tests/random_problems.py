@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special
 
 SLACK = 1e-6  # the reference's own accuracy, in its units
+EQUAL = 1e-14  # as nearly as floating point can meet an equality
 KINDS = ("plain", "wide", "hostile")
 LEVELS = [0, 0.3, 0.5, 0.8, 0.9, 0.95, 0.99]
 NAMES = ["abs", "square", "sqrt", "exp", "log", "maximum", "minimum", "max", "min", "sum"]
@@ -317,7 +318,8 @@ class RandomProblem:
         for k, (terms, relation, limit) in enumerate(self.constraints):
             excess, row = self.value(terms, x, t) - limit, result.constraints[f"g{k}"]
             excess = np.abs(excess) if relation == "==" else excess
-            feasible &= bool(np.all(excess <= 0))  # which proves it, whatever CVXPY says
+            last_digits = EQUAL * (1 + np.abs(limit)) * (relation == "==")
+            feasible &= bool(np.all(excess <= last_digits))  # which proves it, whatever CVXPY says
             rounding = 1e-9 * (1 + np.abs(excess) + np.abs(x).max())
             rounding += 1e-13 * (abs(self.offsets[k]) + np.abs(limit))
             if (np.abs(excess - np.array(row.value) / self.units[k + 1]) > rounding).any():

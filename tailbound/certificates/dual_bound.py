@@ -21,7 +21,7 @@ from tailbound.oracles.minorant import Minorant
 from tailbound.problem.model import Problem
 
 CLEARLY = 1e-13  # a proof of a conflict must exceed this share of its own terms
-WRITTEN = 1e-15  # and this share of the rows' terms as written, constants that cancel included
+WRITTEN = 1e-15  # of a row's terms as written, constants that cancel included: their own rounding
 SHORTFALL = 1e-7  # of a piece's weight, from which its interval bound makes up the rest
 
 
@@ -38,13 +38,16 @@ class Proof:
         return other if other.bound >= self.bound else self
 
     def beside(self, weights: Array, measures: Array) -> "Proof":
-        """Void, if its drift matters beside rows of these sizes: the optimum may lie that way."""
+        """For rows whose terms as written have these sizes, less what rounding those could buy.
+        Void, if its drift matters beside them: the optimum may lie that way."""
         void = self.drift > MOST_CHANGE * (weights + self.multipliers) @ measures
-        return replace(self, bound=-np.inf) if void else self
+        bought = WRITTEN * float(self.multipliers @ measures)
+        return replace(self, bound=-np.inf if void else self.bound - bought)
 
-    def shows_conflict(self, measures: Array) -> bool:
-        """For a proof with no weights, and rows whose terms as written have these sizes."""
-        return bool(self.bound > CLEARLY * self.size + WRITTEN * self.multipliers @ measures > 0)
+    @property
+    def shows_conflict(self) -> bool:
+        """For a proof with no weights."""
+        return bool(self.bound > CLEARLY * self.size and self.multipliers.any())
 
 
 def prove(

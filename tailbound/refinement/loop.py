@@ -171,7 +171,7 @@ class Refinement:
         accuracy = self.termination.accuracy(own)
         solved = descent.error(own.incumbent, accuracy) <= 1
         narrowed = np.isinf(own.goal.limits[1:]).any()
-        proved = own.proof.shows_conflict(own.incumbent.measures)
+        proved = own.proof.shows_conflict
         if proved:
             state.conflict = own.proof.multipliers
             if not narrowed:

@@ -168,6 +168,7 @@ def test_the_rounding_of_constants_is_no_conflict(offset, relations):
         }
     )
     lost = offset > 1e6  # the constant itself has moved by more than the plain row may
+    assert result.objective.bound <= -0.6279 + 1e-12
     if not (lost and result.status == "stalled"):
         assert result.status == "optimal" and result.objective.value == approx(-0.6279, rel=1e-3)
 
