@@ -4,7 +4,8 @@ Sizes pass through a linear operation as its absolute value does. A nonlinear on
 
     |f(a)| + |f(a ± θ · size of a) − f(a)| / θ
 
-With a tiny θ that is its slope times the size. With a larger one it also sees a square at zero.
+That is its slope times the size. The objective also counts its second derivative times the size
+squared, which sees a square at zero. θ stays small, or an exponential would excuse anything.
 A random piece takes the median over a few scenarios, so that no outlier counts.
 """
 
@@ -18,14 +19,15 @@ from tailbound.oracles.metrics import PointMetrics
 from tailbound.oracles.scaling import scaling_of
 from tailbound.problem.expressions.linear import MatVec
 from tailbound.problem.expressions.node import Decision, Node, Values
-from tailbound.problem.expressions.nonlinear import Elementwise
+from tailbound.problem.expressions.nonlinear import Elementwise, Nonlinear
 from tailbound.problem.expressions.program import Program
 from tailbound.problem.model import Problem
 
 SCENARIOS = 15
 # The fine and the coarse value of each:
 LEAST_SIZES = np.array([1e-3, 0.1])[:, None]  # of a variable at zero, for its scale or else for 1
-STEPS = np.array([1e-8, 0.1])[:, None, None]  # θ
+STEPS = np.array([1e-8, 1e-4])[:, None, None]  # θ
+BENDS = np.array([0.0, 0.05])[:, None, None]  # the share of the second derivative that counts
 REMEMBERED = 8  # points
 
 
@@ -81,7 +83,7 @@ def _magnitudes(problem: Problem, x: Array) -> Magnitudes:
                     [sizes[a] for a in node.args]
                 )
             else:
-                sizes[node] = np.abs(values[node]) + _change(node, values, sizes) / STEPS
+                sizes[node] = np.abs(values[node]) + _change(node, values, sizes)
         pieces = np.zeros((len(STEPS), form.weights.shape[1]))
         for piece in form.pieces:
             each = sizes[piece.node]
@@ -92,8 +94,15 @@ def _magnitudes(problem: Problem, x: Array) -> Magnitudes:
 
 
 def _change(node: Node, values: Values, sizes: Values) -> Array:
-    op, change = node.operation, np.zeros(1)
-    for sign in (1.0,) if isinstance(op, Elementwise) and op.one_sided else (1.0, -1.0):
+    op = node.operation
+
+    def rise(sign: float) -> Array:
         moved = op.value([values[a] + sign * STEPS * sizes[a] * a.varies for a in node.args])
-        change = np.fmax(change, np.abs(moved - values[node]))
-    return change
+        return (moved - values[node]) / STEPS
+
+    up = rise(1.0)
+    if isinstance(op, Elementwise) and op.one_sided:
+        return np.fmax(np.abs(up), 0.0)
+    down, smooth = rise(-1.0), isinstance(op, Nonlinear) and op.steepens
+    bend = BENDS * np.abs(up + down) / STEPS if smooth else 0.0
+    return np.asarray(np.fmax(np.fmax(np.abs(up), np.abs(down)), 0.0) + np.fmax(bend, 0.0))

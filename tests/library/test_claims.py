@@ -173,6 +173,20 @@ def test_the_rounding_of_constants_is_no_conflict(offset, relations):
         assert result.status == "optimal" and result.objective.value == approx(-0.6279, rel=1e-3)
 
 
+@pytest.mark.parametrize("steepness", [100, 300, 600])
+@pytest.mark.parametrize("start", [0.1, 0.2])
+def test_a_steep_function_does_not_make_a_huge_objective_count_as_zero(steepness, start):
+    """The optimum is at x = y, where both terms are least together."""
+    result = tailbound.solve(
+        {
+            "variables": {"x": {"lower": 0, "start": 1 + start}, "y": {"lower": 1, "upper": 1}},
+            "minimize": f"exp({steepness} * (x - y)) + exp({steepness} * (y - x))",
+        }
+    )
+    assert result.objective.tolerance <= 1.001e-3 * result.objective.value
+    assert result.status != "optimal" or result.objective.value == approx(2, rel=1e-3)
+
+
 def test_exactly_dependent_columns_are_no_obstacle():
     seasons = np.eye(4)[np.arange(40) % 4]
     full, least = (np.column_stack([np.ones(40), TIMES, seasons[:, k:]]) for k in (0, 1))
