@@ -11,10 +11,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from tailbound.arrays import Array
 from tailbound.errors import InvalidInput, invalid, shorten, suggestion
 from tailbound.problem.document import Document, parse_document, parse_spec
+from tailbound.problem.sparse_data import checked_sparse
 from tailbound.problem.spec import ProblemSpec, Sampler
 from tailbound.results import Result
 from tailbound.tables.table import Table, under
@@ -142,6 +144,11 @@ def _array(name: str, value: Any) -> Array:
 
 def _datum(name: str, value: Any) -> Array | Table:
     """A frame keeps its labels, and so does a series that has any, or holds text."""
+    if sparse.issparse(value) and value.ndim > 1:
+        matrix: Array = checked_sparse(f"data.{name}", value)
+        return matrix
+    if sparse.issparse(value):
+        return _array(name, value.toarray())
     if hasattr(value, "columns") or hasattr(value, "iloc"):
         from tailbound.tables.frames import data_frame_table, is_plain_range  # imports Polars
 
@@ -177,6 +184,11 @@ def _table_changes(scenarios: Any) -> Changes:
     return changes | {("scenarios", "file"): "scenarios"}
 
 
+def _is_array(value: Any) -> bool:
+    shaped = hasattr(value, "__array__") and len(getattr(value, "shape", None) or np.shape(value))
+    return bool(shaped or sparse.issparse(value))
+
+
 def _take_objects(
     tree: Mapping[str, Any],
 ) -> tuple[Changes, dict[str, Array | Table], dict[str, Sampler]]:
@@ -184,7 +196,7 @@ def _take_objects(
     changes: Changes = {}
     arrays, samplers = {}, {}
     for name, value in _section(tree, "data").items():
-        if hasattr(value, "__array__") and len(getattr(value, "shape", None) or np.shape(value)):
+        if _is_array(value):
             arrays[name], changes["data", name] = _datum(name, value), {"file": f"{name}.npy"}
     for name, entry in _section(tree, "random").items():
         entry = entry if isinstance(entry, Mapping) else {"sampler": entry}

@@ -10,8 +10,8 @@ Status = Literal[
     "optimal", "completed", "infeasible", "unbounded", "time_limit", "stalled", "cancelled"
 ]
 Basis = Literal["derived", "given", "estimated"]
-Values = float | list[float]
-Figures = float | list[float | None] | None
+Values = float | list[float] | list[list[float]]
+Figures = float | list[float | None] | list[list[float | None]] | None
 
 
 class Model(BaseModel):
@@ -87,7 +87,7 @@ class Objective(Model):
 
 
 class Constraint(Model):
-    """For a vector constraint each figure is a list."""
+    """For a vector constraint each figure is a list, and for a matrix a list of rows."""
 
     value: Figures
     upper: Figures
@@ -97,6 +97,7 @@ class Constraint(Model):
         None, description="The share of scenarios in which the loss itself breaks the limit"
     )
     labels: list[str] | None = Field(None, description="Of a vector constraint's rows")
+    column_labels: list[str] | None = Field(None, description="Of a matrix constraint's columns")
 
 
 class Histogram(Model):
@@ -144,9 +145,12 @@ class Result(Shown):
     sense: Literal["minimize", "maximize"] = "minimize"
     variables: dict[str, Values]
     labels: dict[str, list[str]]
+    column_labels: dict[str, list[str]] = Field(
+        {}, description="Of the columns of each matrix, in `variables` or in `defined`"
+    )
     objective: Objective
     constraints: dict[str, Constraint]
-    defined: dict[str, Figures | list[list[float | None]]] = Field(
+    defined: dict[str, Figures] = Field(
         {}, description="The value of each `define` that is not random"
     )
     defined_labels: dict[str, list[str]] = Field({}, description="Of the rows of `defined`")

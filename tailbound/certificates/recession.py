@@ -55,11 +55,19 @@ def _far_point(oracle: TableOracle, start: PointMetrics, step: Array) -> _FarPoi
     excess = np.append(0.0, (far.values - rounding_of(oracle.problem, start))[1:].clip(0))
     if not excess.any():
         return _FarPoint(float(far.values[0]), excess, None)
-    slopes = oracle.subgradients(far, np.ones(len(far.pieces), bool))
-    with np.errstate(all="ignore"):
+    if form.crowded:  # only as many rows as a ray could be straightened against
+        broken = np.flatnonzero(excess)
+        if len(broken) * len(x) > MOST_CELLS:
+            return None
+        jacobian = oracle.jacobian(far, np.ones(len(far.pieces), bool), broken)
+        sizes = abs(jacobian) @ np.abs(x)
+    else:
+        slopes = oracle.subgradients(far, np.ones(len(far.pieces), bool))
+        jacobian = form.linear + form.weights @ slopes
         sizes = abs(form.linear) @ np.abs(x) + form.weights @ (abs(slopes) @ np.abs(x))
+    with np.errstate(all="ignore"):
         shares = np.where(excess > 0, excess / sizes, 0.0)
-    return _FarPoint(float(far.values[0]), shares, form.linear + form.weights @ slopes)
+    return _FarPoint(float(far.values[0]), shares, jacobian)
 
 
 def _straightened(oracle: TableOracle, start: PointMetrics, ray: Array) -> Array | None:

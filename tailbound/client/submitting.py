@@ -9,6 +9,7 @@ from uuid import uuid4
 
 import numpy as np
 from pydantic import BaseModel
+from scipy import sparse
 
 from tailbound.client.connection import Connection, ServiceError, check_header
 from tailbound.client.handles import JobHandle, SweepHandle
@@ -16,6 +17,7 @@ from tailbound.client.uploads import upload
 from tailbound.errors import InvalidInput, invalid, shorten
 from tailbound.inputs import Inputs, sweep_values
 from tailbound.jobs import Job, Sweep
+from tailbound.problem.sparse_data import as_document
 from tailbound.problem.spec import DataSource, ScenariosSpec
 from tailbound.results import Plan, Result
 from tailbound.tables.table import under
@@ -51,6 +53,8 @@ class _Submission:
             array = inputs.arrays.get(name)
             if isinstance(array, np.ndarray) and array.size <= INLINE_NUMBERS:
                 body["data"][name] = array.tolist()
+            elif sparse.issparse(array):
+                body["data"][name] = as_document(array)
             elif isinstance(source, DataSource) and source.file is not None:
                 body["data"][name] = self._uploaded(f"data.{name}", source, array)
         return body

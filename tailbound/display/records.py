@@ -16,19 +16,23 @@ class Records:
     rows: list[tuple[Any, ...]]
 
 
+Place = tuple[int, ...]
+
+
 def _elements(*figures: Any) -> Iterator[tuple[Any, ...]]:
-    """The index (None for a scalar) and each figure, element by element."""
+    """The place (empty for a scalar) and each figure, element by element."""
     size = next((len(figure) for figure in figures if isinstance(figure, list)), None)
     if size is None:
-        yield (None, *figures)
+        yield ((), *figures)
     for index in range(size or 0):
-        yield (index, *(each[index] if isinstance(each, list) else each for each in figures))
+        inner = (each[index] if isinstance(each, list) else each for each in figures)
+        for place, *rest in _elements(*inner):
+            yield ((index, *place), *rest)
 
 
-def _row_label(labels: list[str] | None, index: int | None) -> str:
-    if index is None:
-        return ""
-    return labels[index] if labels else str(index)
+def _label(place: Place, rows: list[str] | None = None, columns: list[str] | None = None) -> str:
+    axes = zip((rows, columns), place, strict=False)
+    return ", ".join(labels[index] if labels else str(index) for labels, index in axes)
 
 
 def element_name(name: str, label: object) -> str:
@@ -37,9 +41,9 @@ def element_name(name: str, label: object) -> str:
 
 def decisions(result: Result) -> Records:
     rows = [
-        (name, _row_label(result.labels.get(name), index), value)
+        (name, _label(place, result.labels.get(name), result.column_labels.get(name)), value)
         for name, values in result.variables.items()
-        for index, value in _elements(values)
+        for place, value in _elements(values)
     ]
     return Records({"variable": str, "label": str, "value": float}, rows)
 
@@ -59,34 +63,36 @@ def constraints(result: Result) -> Records:
     solved = result.status == "optimal" and result.certificate.kind == "exact"
     rows = [
         (
-            element_name(name, index),
+            element_name(name, _label(place)),
             _state(solved and bool(row[3]), *row[:3]),
             *row,
-            _row_label(constraint.labels, index),
+            _label(place, constraint.labels, constraint.column_labels),
         )
         for name, constraint in result.constraints.items()
-        for index, *row in _elements(*(getattr(constraint, figure) for figure in figures))
+        for place, *row in _elements(*(getattr(constraint, figure) for figure in figures))
     ]
     columns: dict[str, type] = {"constraint": str, "state": str}
     return Records(columns | dict.fromkeys(figures, float) | {"label": str}, rows)
 
 
 def defined(result: Result) -> Records:
-    """Numbers and vectors; a matrix has no place in a flat table."""
     rows = [
-        (name, _row_label(result.defined_labels.get(name), index), value)
+        (
+            name,
+            _label(place, result.defined_labels.get(name), result.column_labels.get(name)),
+            value,
+        )
         for name, values in result.defined.items()
-        for index, value in _elements(values)
-        if not isinstance(value, list)
+        for place, value in _elements(values)
     ]
     return Records({"name": str, "label": str, "value": float}, rows)
 
 
 def risk_terms(result: Result) -> Records:
     rows = [
-        (element_name(term.expression, index), *row)
+        (element_name(term.expression, _label(place)), *row)
         for term in result.risk_terms
-        for index, *row in _elements(term.cvar, term.var, term.mean)
+        for place, *row in _elements(term.cvar, term.var, term.mean)
     ]
     return Records({"expression": str, "cvar": float, "var": float, "mean": float}, rows)
 

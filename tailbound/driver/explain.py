@@ -82,7 +82,7 @@ def _names(problem: Problem, columns: Indices) -> list[str]:
         if len(own) == len(variable.lower):
             names.append(f"'{shorten(variable.name)}'")
         else:
-            labels = [shorten(variable.labels[k]) if variable.labels else k for k in own]
+            labels = [shorten(variable.label_of(k)) for k in own]
             names += [f"'{shorten(variable.name)}[{label}]'" for label in labels]
     return names
 

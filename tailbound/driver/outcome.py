@@ -12,7 +12,8 @@ from tailbound.driver.explain import conflict_of, explain
 from tailbound.driver.original import as_written
 from tailbound.methods.chains import ChainMeans
 from tailbound.oracles.scaling import sample_of
-from tailbound.problem.functions import Comparison
+from tailbound.problem.functions import Comparison, Definition
+from tailbound.problem.labels import Labels
 from tailbound.problem.model import Problem, Term
 from tailbound.results import (
     Certificate,
@@ -36,13 +37,19 @@ def figure(value: float) -> float | None:
 
 
 def _figures(values: Array, shape: tuple[int, ...]) -> Any:
-    return [figure(value) for value in values.tolist()] if shape else figure(values[0])
+    if len(shape) == 2:
+        return [_figures(row, shape[1:]) for row in values.reshape(shape)]
+    return [figure(value) for value in values.tolist()] if shape else figure(values.item())
 
 
-def _nested(values: Array) -> Any:
-    if values.ndim == 2:
-        return [_nested(row) for row in values]
-    return _figures(values.reshape(-1), values.shape)
+def _labels(axes: list[Labels | None], dimension: int, shape: tuple[int, ...]) -> list[str] | None:
+    labels = axes[dimension] if dimension < min(len(axes), len(shape)) else None
+    return list(labels) if labels and len(labels) == shape[dimension] else None
+
+
+def _defined_labels(defined: dict[str, Definition], dimension: int) -> dict[str, list[str]]:
+    found = {name: _labels(d.labels, dimension, d.node.shape) for name, d in defined.items()}
+    return {name: labels for name, labels in found.items() if labels}
 
 
 def make_result(
@@ -64,10 +71,12 @@ def make_result(
         sense="minimize" if problem.sense > 0 else "maximize",
         variables=domain.by_name(x),
         labels={v.name: v.labels for v in domain.variables if v.labels},
+        column_labels={v.name: v.column_labels for v in domain.variables if v.column_labels}
+        | _defined_labels(defined, 1),
         objective=_objective(problem, found, solved),
         constraints={name: _constraint(c, found, solved) for name, c in comparisons.items()},
-        defined={name: _nested(value) for name, value in defined_values(written, x, found)},
-        defined_labels={name: list(d.labels) for name, d in defined.items() if d.labels},
+        defined={name: _figures(v, v.shape) for name, v in defined_values(written, x, found)},
+        defined_labels=_defined_labels(defined, 0),
         conflict=_conflict(problem, found) if found and status == "infeasible" else None,
         risk_terms=[_risk_term(written, k, found) for k in range(len(written.terms))],
         certificate=Certificate(
@@ -110,12 +119,13 @@ def _conflict(problem: Problem, found: CertifiedPoint) -> list[str]:
 
 def _constraint(comparison: Comparison, found: CertifiedPoint | None, solved: bool) -> Constraint:
     """Of an equality or a comparison with two sides, each row shows its worse half."""
-    labels = list(comparison.labels) if comparison.labels else None
-    if found is None:
-        return Constraint(value=None, upper=None, tolerance=None, multiplier=None, labels=labels)
     parts = comparison.parts
-    spans = [rows for part in parts for rows in (part.rows, part.mirror) if rows]
     shape = np.broadcast_shapes(*(part.node.shape for part in parts))
+    labels, columns = (_labels(comparison.labels, dimension, shape) for dimension in (0, 1))
+    if found is None:
+        unknown = dict.fromkeys(("value", "upper", "tolerance", "multiplier"))
+        return Constraint(**unknown, labels=labels, column_labels=columns)
+    spans = [rows for part in parts for rows in (part.rows, part.mirror) if rows]
     rows = np.stack(np.broadcast_arrays(*(np.arange(span.start, span.stop) for span in spans)))
 
     def worse(excess: Array) -> Indices:
@@ -133,7 +143,8 @@ def _constraint(comparison: Comparison, found: CertifiedPoint | None, solved: bo
         tolerance=_figures(found.tolerances[shown], shape),
         multiplier=_figures(np.abs(price) if len(parts) > 1 else price, shape) if solved else None,
         exceedance=_figures(found.metrics.exceedances[shown], shape) if random else None,
-        labels=labels if labels and len(labels) == rows.shape[1] else None,
+        labels=labels,
+        column_labels=columns,
     )
 
 

@@ -2,15 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from tailbound.arrays import Array, Indices, Matrix
-from tailbound.interior.jacobian import SMALL_CELLS, Basis, Jacobian, Term, basis_of, dense
+from tailbound.interior.jacobian import SMALL_CELLS, Basis, Jacobian, Term, basis_of
 from tailbound.interior.rows import Rows
-from tailbound.problem.expressions.linear import Add, Dot, MatVec, Multiply, Sum, Take, factor_first
-from tailbound.problem.expressions.node import Decision, Node, unknown
+from tailbound.problem.expressions.linear import (
+    Add,
+    Dot,
+    MatVec,
+    Multiply,
+    RunningSum,
+    Sum,
+    Take,
+    dense,
+    factor_first,
+)
+from tailbound.problem.expressions.node import Decision, Node, in_order, unknown
 from tailbound.problem.expressions.program import Program
 from tailbound.problem.scenario_set import BLOCK_CELLS
 
@@ -52,7 +63,7 @@ class Entries:
         picked = replace(picked, scenarios=np.repeat(scenarios, len(self)))
         return picked.times(probabilities[picked.scenarios])
 
-    def through(self, matrix: Array) -> "Entries":
+    def through(self, matrix: Array | Matrix) -> "Entries":
         """From the elements of `matrix @ v` to those of v."""
         used = sparse.csr_array(matrix)[self.elements].tocoo()
         picked = self.picked(used.row.astype(np.intp)).times(used.data)
@@ -90,13 +101,40 @@ class Scene:
 
 
 class AffineParts:
-    def __init__(self, size: int, frame: Array | None = None) -> None:
-        """A step y moves the variables by y or, with a frame, by frame @ y."""
-        self.size, self.frame = size, frame
+    def __init__(
+        self, size: int, frame: Array | None = None, junctions: Sequence[Node] = ()
+    ) -> None:
+        """A step y moves the variables by y or, with a frame, by frame @ y. After those come the
+        steps of the junctions, where they are affine and the same in every scenario."""
+        self.decisions, self.size, self.frame = size, size, frame
         self.identity = Basis(frame, slice(0, size))
         self._matrices: dict[Node, Array | Matrix | None] = {}
         self._linear: dict[Node, bool] = {}
         self._bases: dict[Node, Basis] = {}
+        self.junctions: dict[Node, slice] = {}
+        for node in junctions if frame is None else ():
+            if self.holds(node) and not any(map(_scales_at_random, in_order([node]))):
+                self.junctions[node] = slice(self.size, self.size + node.size)
+                self.size += node.size
+
+    def ties(self, radius: Array) -> tuple[list[Rows], Array]:
+        """The equalities that give the junctions their steps, and the radii with theirs added.
+
+        With J for Jacobians, s = Js y. For a running sum of a, that is sₖ − sₖ₋₁ = (Ja y)ₖ.
+        """
+        ties, squares = [], np.append(radius**2, np.zeros(self.size - len(radius)))
+        for node, span in self.junctions.items():
+            own, op = self._matrix(node), node.op
+            if isinstance(op, RunningSum):
+                own, given = op.differences @ own, sparse.csr_array(self._matrix(node.args[0]))
+                spread = op.accumulate(given.power(2) @ squares)
+            else:
+                given = sparse.csr_array(self._derive(node))
+                spread = given.power(2) @ squares
+            squares[span] = np.where(spread > 0, spread, spread.max() or 1.0)
+            term = Term(basis_of(sparse.csr_array(own) - given), None, np.ones(node.size))
+            ties.append(Rows(np.zeros(node.size), Jacobian(node.size, (term,))))
+        return ties, np.append(radius, np.sqrt(squares[len(radius) :]))
 
     def basis(self, matrix: Array | Matrix) -> Basis:
         """Of rows of derivatives in the variables."""
@@ -122,7 +160,10 @@ class AffineParts:
         varying = [arg for arg in node.args if arg.varies]
         if not node.varies:
             return
-        if isinstance(node.op, Take):
+        if node in self.junctions:
+            varying = []
+            entries.link(rows, *self._basis(scene, node, entries))
+        elif isinstance(node.op, Take):
             entries = replace(entries, elements=node.op.indices[entries.elements])
         elif isinstance(node.op, Multiply):
             entries = entries.times(scene.read(factor_first(node.args)[0], entries))
@@ -134,9 +175,8 @@ class AffineParts:
 
     def _basis(self, scene: Scene, node: Node, entries: Entries) -> tuple[Basis, Indices]:
         """A basis, and each entry's row in it."""
-        if isinstance(node.op, Decision) and self.frame is None:
-            plain = Basis(None, node.op.variable.span)
-            return self._bases.setdefault(node, plain), entries.elements
+        if (span := self._span(node)) and self.frame is None:
+            return self._bases.setdefault(node, Basis(None, span)), entries.elements
         if (matrix := self._matrix(node)) is not None:
             if node not in self._bases:
                 self._bases[node] = self.basis(matrix)
@@ -149,6 +189,10 @@ class AffineParts:
             entries.scenarios * node.size + entries.elements, return_inverse=True
         )
         return self._gradients(scene, node, *np.divmod(pairs, node.size)), index
+
+    def _span(self, node: Node) -> slice | None:
+        """The steps that are its own."""
+        return node.op.variable.span if isinstance(node.op, Decision) else self.junctions.get(node)
 
     def _by_scenario(self, scene: Scene, node: Node) -> Basis:
         if isinstance(node.op, Dot):
@@ -163,7 +207,7 @@ class AffineParts:
 
     def _gradients(self, scene: Scene, node: Node, scenarios: Indices, elements: Indices) -> Basis:
         program, blocks = Program([node]), []
-        step = max(1, 8 * BLOCK_CELLS // (program.width + self.size))
+        step = max(1, 8 * BLOCK_CELLS // (program.width + self.decisions))
         for at in range(0, len(scenarios), step):
             part = slice(at, at + step)
             block = program.gradients(scene.x, scene.samples, scenarios[part], elements[part])
@@ -175,16 +219,15 @@ class AffineParts:
 
     def _matrix(self, node: Node) -> Array | Matrix | None:
         """An affine node's Jacobian, or None if it depends on the scenario."""
-        if node not in self._matrices:
+        if node not in self._matrices and (span := self._span(node)):
+            small = node.size * self.size <= SMALL_CELLS
+            eye = np.eye if small else partial(sparse.eye_array, format="csr")
+            self._matrices[node] = eye(node.size, self.size, k=span.start)
+        elif node not in self._matrices:
             self._matrices[node] = self._derive(node)
         return self._matrices[node]
 
     def _derive(self, node: Node) -> Array | Matrix | None:
-        if isinstance(node.op, Decision):
-            first, small = node.op.variable.span.start, node.size * self.size <= SMALL_CELLS
-            if small:
-                return np.eye(node.size, self.size, first)
-            return sparse.eye_array(node.size, self.size, k=first, format="csr")
         parts = [self._matrix(arg) for arg in node.args if arg.varies]
         factor = factor_first(node.args)[0]
         if any(part is None for part in parts) or (node.operation.product and factor.noise):
@@ -192,21 +235,42 @@ class AffineParts:
         known: list[Array | Matrix] = parts
         if isinstance(node.op, Add | Multiply):  # a single number is broadcast
             known = [
-                p if p.shape[0] == node.size else p[np.zeros(node.size, np.intp)] for p in known
+                p
+                if p.shape[0] == node.size
+                else _thinned(p, node.size)[np.zeros(node.size, np.intp)]
+                for p in known
             ]
         match node.op:
             case Add():
+                known = [_thinned(part, node.size) for part in known]
                 return sum(known[1:], known[0])
             case Multiply():
                 scaled = known[0] * factor.array.reshape(-1, 1)
                 return scaled if isinstance(scaled, np.ndarray) else sparse.csr_array(scaled)
             case Take(indices):
-                return known[0][indices]
+                return _thinned(known[0], node.size)[indices]
             case Dot():
-                return factor.array[None] @ known[0]
+                return factor.array.reshape(1, -1) @ known[0]
             case Sum():
                 return np.ones((1, known[0].shape[0])) @ known[0]
+            case RunningSum() as op:
+                return op.matrix() @ known[0]
+            case MatVec(matrix) if sparse.issparse(matrix):
+                return matrix @ _thinned(known[0], node.size)
             case MatVec(matrix):
                 thin = 10 * np.count_nonzero(matrix) < matrix.size > SMALL_CELLS
+                thin |= sparse.issparse(known[0]) and 10 * known[0].size < self.size
                 return (sparse.csr_array(matrix) if thin else matrix) @ known[0]
         raise unknown(node)
+
+
+def _scales_at_random(node: Node) -> bool:
+    product = node.varies and bool(node.args) and node.operation.product
+    return product and bool(factor_first(node.args)[0].noise)
+
+
+def _thinned(matrix: Array | Matrix, rows: int) -> Array | Matrix:
+    """Sparse, if it is mostly zeros and is about to make a large matrix of this many rows."""
+    if not isinstance(matrix, np.ndarray) or rows * matrix.shape[1] <= SMALL_CELLS:
+        return matrix
+    return sparse.csr_array(matrix) if 10 * np.count_nonzero(matrix) < matrix.size else matrix

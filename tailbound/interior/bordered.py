@@ -21,7 +21,8 @@ from scipy.sparse.linalg import splu
 from tailbound.arrays import Array, Mask, Matrix
 from tailbound.execution.waiting import patiently
 from tailbound.interior.dense import Check, Singular
-from tailbound.interior.jacobian import Curvature, dense, shifted
+from tailbound.interior.jacobian import Curvature, shifted
+from tailbound.problem.expressions.linear import dense
 
 SHIFT = 1e-13  # on the equilibrated diagonal; iterative refinement takes it out again
 BARE_SHIFT = 1e-7  # for a variable that has no curvature of its own in the corner

@@ -14,7 +14,8 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from tailbound.arrays import Array, Matrix
-from tailbound.interior.jacobian import Basis, Curvature, Term, dense, tally
+from tailbound.interior.jacobian import Basis, Curvature, Term, tally
+from tailbound.problem.expressions.linear import dense
 
 LEAST_SHIFT = 1e-15  # added to a unit diagonal; iterative refinement takes it out again
 SHIFT_GROWTH = 100.0  # each time that the factorisation fails

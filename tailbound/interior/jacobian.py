@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from tailbound.arrays import Array, Indices, Matrix
+from tailbound.problem.expressions.linear import dense
 
 SMALL_CELLS = 40_000  # up to which a dense matrix is quicker than a sparse one, however empty
 TYPICAL_ROWS = 256
@@ -63,10 +64,6 @@ def basis_of(matrix: Array | Matrix) -> Basis:
     thin = cells > SMALL_CELLS and entries < DENSE_SHARE * cells
     matrix = sparse.csr_array(matrix) if thin else np.ascontiguousarray(dense(matrix))
     return Basis(matrix, slice(start, stop))
-
-
-def dense(matrix: Array | Matrix) -> Array:
-    return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
 
 
 def sums_by(index: Indices | None, values: Array, count: int) -> Array:

@@ -10,15 +10,25 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
+from scipy import sparse
 
-from tailbound.arrays import Array, Indices
+from tailbound.arrays import Array, Indices, Matrix
 from tailbound.interior.affine import AffineParts, Entries, Scene
 from tailbound.interior.jacobian import Basis, Jacobian, Term
 from tailbound.interior.kinks import Limit, Maximum
 from tailbound.interior.rows import Child, Rows
 from tailbound.interior.rows import Node as TreeNode
 from tailbound.interior.smooth import Expansion, Quadratic, Smooth
-from tailbound.problem.expressions.linear import Add, Dot, MatVec, Multiply, Sum, Take, factor_first
+from tailbound.problem.expressions.linear import (
+    Add,
+    Dot,
+    MatVec,
+    Multiply,
+    RunningSum,
+    Sum,
+    Take,
+    factor_first,
+)
 from tailbound.problem.expressions.node import Node
 from tailbound.problem.expressions.nonlinear import Choice, Elementwise, QuadForm, Reduction
 from tailbound.problem.intervals import Interval
@@ -100,8 +110,12 @@ class Lifter:
             case Sum():
                 self.add(rows, scene, node.args[0], self._spread(entries, node.args[0].size))
             case MatVec(matrix):
-                self.spend(int(np.count_nonzero(matrix, axis=1)[entries.elements].sum()))
-                self.add(rows, scene, node.args[0], entries.through(matrix))
+                self.add(rows, scene, node.args[0], self._through(entries, matrix))
+            case RunningSum() as op if not node.noise and (node.convex.all() or node.concave.all()):
+                self._run_up(rows, scene, node, op, entries)
+            case RunningSum() as op:
+                self.spend(node.size * op.shape[op.axis] // 2)
+                self.add(rows, scene, node.args[0], self._through(entries, op.matrix()))
             case _:
                 signs = np.where(node.convex[entries.elements], 1.0, -1.0)
                 child = self._nonlinear(scene, node, entries, signs)
@@ -110,6 +124,30 @@ class Lifter:
     def _spread(self, entries: Entries, size: int) -> Entries:
         self.spend(len(entries) * size)
         return entries.spread(size)
+
+    def _through(self, entries: Entries, matrix: Array | Matrix) -> Entries:
+        matrix = sparse.csr_array(matrix)
+        self.spend(int(np.diff(matrix.indptr)[entries.elements].sum()))
+        return entries.through(matrix)
+
+    def _run_up(
+        self, rows: Rows, scene: Scene, node: Node, op: RunningSum, entries: Entries
+    ) -> None:
+        """The epigraph of a running sum of convex functions a is eₖ ≥ eₖ₋₁ + aₖ. Its elements
+        that are affine may have a weight of either sign, so those are summed outright."""
+        if len(plain := np.flatnonzero(node.affine[entries.elements])):
+            self.spend(node.size * op.shape[op.axis] // 2)
+            self.add(rows, scene, node.args[0], self._through(entries.picked(plain), op.matrix()))
+            entries = entries.picked(np.flatnonzero(~node.affine[entries.elements]))
+        if not len(entries):
+            return
+        sign, every = 1.0 if node.convex.all() else -1.0, np.arange(node.size)
+        own = self.rows(scene, node.args[0], 0 * every, every, np.full(node.size, sign))
+        values, (earlier, later) = sign * scene.values[node][0, 0], op.links
+        basis = self.epigraph(rows, own, values, entries.times(np.full(1, sign)))
+        before = Entries(later, earlier, earlier, np.ones(len(later)))
+        before.put(own, values[earlier])
+        before.link(own, basis, earlier)
 
     def _share(self, rows: Rows, scene: Scene, node: Node, entries: Entries) -> bool:
         """Stand for a function that many rows use by its epigraph."""
@@ -124,7 +162,7 @@ class Lifter:
         self.epigraph(rows, own, values, replace(entries, elements=index).times(signs[index]))
         return True
 
-    def epigraph(self, rows: Rows, own: Rows, values: Array, entries: Entries) -> None:
+    def epigraph(self, rows: Rows, own: Rows, values: Array, entries: Entries) -> Basis:
         """Add variables e ≥ `own`, which start at its values, and put them into the rows."""
         basis = self.new_variables(np.abs(values) + (np.abs(values).max() or 1.0) * 1e-2)
         own.constant = own.constant - values
@@ -132,6 +170,7 @@ class Lifter:
         self.limits.append((Limit(own), self.radius[-1]))
         entries.put(rows, values[entries.elements])
         entries.link(rows, basis, entries.elements)
+        return basis
 
     def _nonlinear(self, scene: Scene, node: Node, entries: Entries, signs: Array) -> TreeNode:
         """`signs` make it convex."""

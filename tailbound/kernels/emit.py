@@ -4,8 +4,12 @@ Names are synthetic and every number is read from the array `p` (indices from `q
 holds no user text, and a changed number gives the same source.
 """
 
+import numpy as np
+from scipy import sparse
+
+from tailbound.arrays import Array, Indices
 from tailbound.kernels.writer import Writer
-from tailbound.problem.expressions.linear import Add, Dot, MatVec, Multiply, Sum, Take
+from tailbound.problem.expressions.linear import Add, Dot, MatVec, Multiply, RunningSum, Sum, Take
 from tailbound.problem.expressions.node import Node, unknown
 from tailbound.problem.expressions.nonlinear import Choice, Elementwise, QuadForm, Reduction
 from tailbound.problem.risk.measure import RiskMeasure, measure_of
@@ -20,6 +24,7 @@ class Emitter:
         self.out = writer
         self.number = {node: k for k, node in enumerate(n for n in nodes if not n.is_constant)}
         self._constants: dict[tuple[Node, int], str] = {}
+        self._entries: dict[Node, tuple[str, str, str, int]] = {}
         self._seeded: set[Node] = set()
         for node, k in self.number.items():
             writer.vector(f"v{k}", node.size)
@@ -66,6 +71,12 @@ class Emitter:
 
     def forward(self, node: Node) -> None:
         out, op, inner = self.out, node.op, node.args[0].size
+        if _has_entries(node):
+            running = isinstance(op, RunningSum)
+            with out.each(node.size) as i:
+                out.line(f"{self.name('v', node, i)} = {self._arg(node, 0, i) if running else 0.0}")
+            self._each_entry(node, forward=True)
+            return
         if isinstance(op, Reduction) and inner > 1:
             whole = out.whole(f"v{self.number[node.args[0]]}", inner)
             out.line(f"{self.name('v', node, '0')} = {op.name}_loop({whole}, {self._data(node)})")
@@ -78,6 +89,24 @@ class Emitter:
                 out.line(f"{self.name('v', node, i)} = total")
             else:
                 out.line(f"{self.name('v', node, i)} = {self._formula(node, i)}")
+
+    def _each_entry(self, node: Node, forward: bool) -> None:
+        """v[row] += entry · argument[column] or, in reverse, d[column] += entry · d[row].
+        A running sum works in place, and so is its own argument."""
+        out, op = self.out, node.op
+        if node not in self._entries:
+            rows, columns, numbers = _entries_of(node)
+            lists = out.index_list(rows), out.index_list(columns), out.constant(numbers)
+            self._entries[node] = *lists, len(rows)
+        *names, count = self._entries[node]
+        arg = node if isinstance(op, RunningSum) else node.args[0]
+        with out.each(count, alone=True) as i:
+            at = i if forward else f"{out.count(count)} - 1 - {i}"
+            row, column, entry = (out.element(name, count, at) for name in names)
+            if forward:
+                out.line(f"{self.name('v', node, row)} += {entry} * {self.name('v', arg, column)}")
+            else:
+                out.line(f"{self.name('d', arg, column)} += {entry} * {self.name('d', node, row)}")
 
     def _factor(self, node: Node, position: int, i: str, j: str) -> str:
         if isinstance(node.op, MatVec):
@@ -132,7 +161,13 @@ class Emitter:
         for position, arg in enumerate(node.operation.followed(node.args) if node.args else ()):
             if not arg.varies:
                 continue
-            if isinstance(node.op, SUMS | Take | Reduction):
+            if isinstance(node.op, RunningSum):
+                self._each_entry(node, forward=False)
+                self.accumulate(arg, node.size, self.name("d", node, "i"))
+            elif _has_entries(node):
+                self.clear(arg)
+                self._each_entry(node, forward=False)
+            elif isinstance(node.op, SUMS | Take | Reduction):
                 self._spread(node, position)
             else:
                 self.accumulate(arg, node.size, self._share(node, position))
@@ -189,6 +224,21 @@ class Emitter:
                         else self._factor(node, position, i, j)
                     )
                     out.line(f"{self.name('d', arg, j)} += {factor}share")
+
+
+def _has_entries(node: Node) -> bool:
+    op = node.op
+    return isinstance(op, RunningSum) or (isinstance(op, MatVec) and sparse.issparse(op.matrix))
+
+
+def _entries_of(node: Node) -> tuple[Indices, Indices, Array]:
+    match node.op:
+        case RunningSum(links=(earlier, later)):
+            return later, earlier, np.ones(len(later))
+        case MatVec(matrix):
+            entries = sparse.coo_array(matrix)
+            return entries.row, entries.col, entries.data
+    raise unknown(node)
 
 
 def _has_threshold(node: Node) -> bool:

@@ -46,18 +46,21 @@ class Writer:
         if size == 1:
             yield "0"
             return
-        if size > UNROLLED and size not in self._counts:
-            self._counts[size] = self.index_list(np.array([size]))
         if not alone and self._joinable == (len(self.lines), self._depth, size, index):
             self.lines.pop()
         else:
             self.line(f"{index} = 0")
-            self.line(f"while {index} < {self._counts.get(size, size)}:")
+            self.line(f"while {index} < {self.count(size)}:")
         self._depth += 1
         yield index
         self.line(f"{index} += 1")
         self._depth -= 1
         self._joinable = None if alone else (len(self.lines), self._depth, size, index)
+
+    def count(self, size: int) -> str:
+        if size > UNROLLED and size not in self._counts:
+            self._counts[size] = self.index_list(np.array([size]))
+        return self._counts.get(size, str(size))
 
     def store(self, values: Array) -> int:
         self.numbers.append(np.ravel(values))

@@ -44,7 +44,7 @@ def _parts(problem: Problem) -> _Parts:
     program = Program(piece.node for piece in problem.form.pieces)
     samples = problem.sample(problem.rng(Stream.SCALING), SCENARIOS).block(0, SCENARIOS)
     matrices = {
-        node: node.op if node.op.matrix.min() >= 0 else MatVec(np.abs(node.op.matrix))
+        node: node.op if node.op.matrix.min() >= 0 else MatVec(abs(node.op.matrix))
         for node in program.nodes
         if isinstance(node.op, MatVec) and node.varies
     }

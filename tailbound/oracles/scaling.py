@@ -3,16 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
-from tailbound.arrays import Array, Matrix
+from tailbound.arrays import Array, Indices, Matrix
 from tailbound.execution.context import Context
 from tailbound.execution.streams import Stream
 from tailbound.kernels.projections import project
 from tailbound.oracles.evaluators import evaluators_of
 from tailbound.oracles.metrics import PointMetrics, spreads_of
 from tailbound.oracles.table import Evaluation, TableOracle
-from tailbound.problem.canonical import selection
 from tailbound.problem.expressions.node import Node, in_order
 from tailbound.problem.expressions.nonlinear import Nonlinear
 from tailbound.problem.model import Problem
@@ -25,6 +23,8 @@ WILD = 10.0  # times a row's size
 WORTH_TAMING = 0.5  # a milder factor ends the search
 TAMINGS, LEAST_TAMING = 8, 1e-3  # the most times that a scale is shortened, and by what factor
 MEASURED_TAILS = 300  # each costs a sweep; the other rows take the median
+MEASURED_ROWS = 32  # of those that have crowded pieces; the others are probed
+PROBES, PROBE = 8, 1e-6  # steps at random, and their length in scales
 LEAST_UNIT = 0.01  # of the objective's change in single scenarios, which may cancel in the mean
 FLAT = 1e-12  # of a row's size: a smaller change gives no unit
 NUDGE = 0.01  # of the way to the middle, from a start where a slope is infinite
@@ -86,6 +86,7 @@ def _scaling(problem: Problem, start: Array | None) -> Scaling:
         scaled = abs(jacobian * scale).tocsr()
         largest = scaled.max(axis=1).toarray().ravel().clip(1e-300)
         units = largest * np.sqrt((scaled * (1 / largest[:, None])).power(2).sum(axis=1))
+        units[1:] = np.maximum(units, _crowded_lengths(problem, at.x, scale))[1:]
     units[0] = max(units[0], LEAST_UNIT * float(np.max(typical * scale)))
     sizes = np.maximum(at.metrics.measures, spreads_of(problem, at.metrics.figures))
     usable = (units > FLAT * sizes) & np.isfinite(units)
@@ -128,8 +129,30 @@ def _jacobian(problem: Problem, oracle: TableOracle, at: Evaluation) -> Matrix:
     for piece in form.tails:
         wanted[piece.span.start + max(room, 1) : piece.span.stop] = False
         room -= piece.node.size
-    chosen = selection(np.flatnonzero(wanted), len(wanted))
-    return sparse.csr_array(form.linear + form.weights @ chosen.T @ oracle.subgradients(at, wanted))
+    rows = _crowded_rows(problem)
+    spaced = np.linspace(0, len(rows) - 1, min(len(rows), MEASURED_ROWS)).astype(np.intp)
+    return oracle.jacobian(at, wanted, rows[spaced])
+
+
+def _crowded_rows(problem: Problem) -> Indices:
+    crowded = np.zeros(problem.form.weights.shape[1])
+    for piece in problem.form.crowded:
+        crowded[piece.span] = 1.0
+    return np.flatnonzero(problem.form.weights @ crowded)
+
+
+def _crowded_lengths(problem: Problem, x: Array, scale: Array) -> Array:
+    """Of each row's gradient g through crowded pieces, by ‖g‖² = E (g·z)² for standard normal z."""
+    form = problem.form
+    if not form.crowded:
+        return np.zeros(problem.row_count)
+    moves = PROBE * scale * problem.rng(Stream.SCALING).normal(size=(PROBES, len(x)))
+    values = evaluators_of(problem).fixed.at(np.vstack([x, x + moves]), ()).values
+    changes = np.zeros((form.weights.shape[1], PROBES))
+    for piece in form.crowded:
+        own = piece.sign * values[piece.node][:, 0]
+        changes[piece.span] = np.nan_to_num(own[1:] - own[0], posinf=0.0, neginf=0.0).T
+    return np.asarray(np.sqrt(np.mean((form.weights @ changes / PROBE) ** 2, axis=1)))
 
 
 def typical_subgradients(problem: Problem, x: Array, weights: Array) -> Array:

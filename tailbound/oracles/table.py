@@ -14,7 +14,9 @@ from tailbound.oracles.evaluators import evaluators_of
 from tailbound.oracles.loss import Outcomes
 from tailbound.oracles.metrics import PointMetrics, make_metrics
 from tailbound.oracles.scan import Request, Scan, merge, scan, subgradients_of, tail_subgradients
-from tailbound.problem.canonical import Piece
+from tailbound.problem.canonical import MOST_SLOPES, Piece
+from tailbound.problem.expressions.linear import selection
+from tailbound.problem.expressions.node import Node
 from tailbound.problem.risk.measure import Weighting
 from tailbound.problem.scenario_set import ScenarioSet
 
@@ -162,6 +164,20 @@ class TableOracle:
     def subgradients(self, at: Evaluation, wanted: Mask) -> Matrix:
         return stack_rows(self.subgradient_blocks(at, wanted), len(at.x))
 
+    def jacobian(self, at: Evaluation, wanted: Mask, rows: Indices) -> Matrix:
+        """Of all rows, through the wanted pieces. Only these `rows` get their crowded pieces."""
+        form, wanted, seeds = self.problem.form, wanted.copy(), dict[Node, Array]()
+        for piece in form.crowded:
+            wanted[piece.span] = False
+            own = piece.sign * form.weights[rows][:, piece.span].toarray()[:, None]
+            seeds[piece.node] = seeds.get(piece.node, 0.0) + own
+        chosen = selection(np.flatnonzero(wanted), len(wanted))
+        total = form.linear + form.weights @ chosen.T @ self.subgradients(at, wanted)
+        if seeds and len(rows):
+            slopes = sparse.csr_array(at.fixed.subgradient(seeds))
+            total = total + selection(rows, len(form.offset)).T @ slopes
+        return sparse.csr_array(total)
+
     def subgradient_blocks(self, at: Evaluation, wanted: Mask) -> list[Array | Matrix]:
         problem = self.problem
         chosen = {piece: np.flatnonzero(wanted[piece.span]) for piece in problem.form.pieces}
@@ -181,6 +197,10 @@ class TableOracle:
                 block, tail_rows = tail_rows[: len(elements)], tail_rows[len(elements) :]
             elif piece.measure:
                 block = means[piece] if piece.owners is not None else means[piece][elements]
+            elif piece in problem.form.crowded and piece.owners is None:
+                parts = np.array_split(elements, -(-len(elements) * len(at.x) // MOST_SLOPES))
+                each = (subgradients_of(problem, piece, at.fixed, np.ones(1), p) for p in parts)
+                block = sparse.vstack([sparse.csr_array(part) for part in each], format="csr")
             else:
                 block = subgradients_of(problem, piece, at.fixed, np.ones(1), elements)
             block = piece.sign * block

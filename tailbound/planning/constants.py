@@ -12,8 +12,17 @@ from tailbound.execution.streams import Stream
 from tailbound.kernels.projections import project
 from tailbound.oracles.evaluators import evaluators_of
 from tailbound.oracles.table import TableOracle
-from tailbound.problem.canonical import selection
-from tailbound.problem.expressions.linear import Add, Dot, MatVec, Multiply, Sum, Take
+from tailbound.problem.canonical import CanonicalForm
+from tailbound.problem.expressions.linear import (
+    Add,
+    Dot,
+    MatVec,
+    Multiply,
+    RunningSum,
+    Sum,
+    Take,
+    selection,
+)
 from tailbound.problem.expressions.node import Decision, Node, in_order, unknown
 from tailbound.problem.expressions.nonlinear import Choice, Elementwise, QuadForm, Reduction
 from tailbound.problem.expressions.program import Program
@@ -62,9 +71,10 @@ def tail_factors(problem: Problem) -> tuple[Array, Array]:
 def derive_bounds(problem: Problem) -> Bounds:
     form, (factors, tails) = problem.written, tail_factors(problem)
     with np.errstate(all="ignore"):
-        partials = _partial_bounds([piece.node for piece in form.pieces], problem.domain.size)
-        slopes = _lengths(abs(form.linear) + form.weights @ partials)
-        lifted = _lengths(abs(form.linear) + _columns_times(form.weights, factors) @ partials) ** 2
+        partials, linear = _partial_bounds(form, problem.domain.size), abs(form.linear)
+        linear.resize(problem.row_count, partials.shape[1])
+        slopes = _lengths(linear + form.weights @ partials)
+        lifted = _lengths(linear + _columns_times(form.weights, factors) @ partials) ** 2
         lifted += _columns_times(form.weights, factors * tails).power(2).sum(axis=1)
         ranges = _ranges(problem)
         thresholds = np.where(tails > 0, form.bounds.magnitude, 0.0)
@@ -87,7 +97,8 @@ def _columns_times(matrix: Matrix, factors: Array) -> Matrix:
 
 
 def _lengths(matrix: Matrix) -> Array:
-    lengths = np.sqrt(matrix.power(2).sum(axis=1))
+    """Of rows of partial bounds."""
+    lengths = np.sqrt(matrix[:, :-1].power(2).sum(axis=1)) + matrix[:, -1:].sum(axis=1)
     return np.where(np.isnan(lengths), np.inf, lengths)
 
 
@@ -101,28 +112,58 @@ def _rest(problem: Problem, tails: Array) -> Array:
     return Interval(low + form.offset, high + form.offset).known().magnitude
 
 
-def _partial_bounds(roots: list[Node], variables: int) -> Matrix:
-    """Bounds on the size of each partial derivative of each element of the roots."""
+def _partial_bounds(form: CanonicalForm, variables: int) -> Matrix:
+    """Bounds on the size of each partial derivative of each element of the pieces. A last column
+    bounds the length of what comes through junctions, which adds by the triangle inequality."""
     found: dict[Node, Matrix] = {}
+    roots, width, junctions = (
+        [piece.node for piece in form.pieces],
+        variables + 1,
+        {*form.junctions},
+    )
     inner = {node.args[1] for node in in_order(roots) if isinstance(node.op, QuadForm)}
+
+    def as_lengths(lengths: Array) -> Matrix:
+        return _rows_times(selection(np.full(len(lengths), variables), width), lengths)
+
     for node in in_order(roots):
         if isinstance(node.op, Decision):
-            found[node] = selection(np.arange(variables)[node.op.variable.span], variables)
+            found[node] = selection(np.arange(variables)[node.op.variable.span], width)
             continue
-        found[node] = sparse.csr_array((node.size, variables))
+        if node in junctions and isinstance(node.op, RunningSum):
+            found[node] = as_lengths(_running_lengths(node.op, found[node.args[0]]))
+            continue
+        found[node] = sparse.csr_array((node.size, width))
         for position, arg in enumerate(node.operation.followed(node.args) if node.args else ()):
             if arg.varies and node not in inner:
                 found[node] = found[node] + _local_bound(node, position) @ found[arg]
-    return sparse.vstack(
-        [sparse.csr_array((0, variables)), *(found[r] for r in roots)], format="csr"
-    )
+        if node in junctions:
+            found[node] = as_lengths(_lengths(found[node]))
+    return sparse.vstack([sparse.csr_array((0, width)), *(found[r] for r in roots)], format="csr")
+
+
+def _rows_times(matrix: Matrix, factors: Array) -> Matrix:
+    """Of a matrix with one entry in each row."""
+    matrix.data *= factors
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _running_lengths(op: RunningSum, rows: Matrix) -> Array:
+    """‖Σ rows‖² ≤ c Σ ‖row‖², where no variable is in more than c of them."""
+    direct = rows[:, :-1]
+    shared = np.bincount(direct.indices).max(initial=0)
+    squares = op.accumulate(direct.power(2).sum(axis=1))
+    return np.asarray(np.sqrt(shared * squares) + op.accumulate(rows[:, -1:].sum(axis=1)))
 
 
 def _local_bound(node: Node, position: int) -> Matrix:
     arg, other = node.args[position], node.args[-1 - position]
     match node.op:
         case MatVec(matrix):
-            return sparse.csr_array(np.abs(matrix))
+            return sparse.csr_array(abs(matrix))
+        case RunningSum() as running:
+            return running.matrix()
         case Take(indices):
             return selection(indices, arg.size)
         case Multiply() | Dot():
@@ -137,10 +178,7 @@ def _local_bound(node: Node, position: int) -> Matrix:
             raise unknown(node)
     if isinstance(node.op, Dot | QuadForm | Sum | Reduction):
         return sparse.csr_array(np.broadcast_to(factor, (1, arg.size)))
-    spread = selection(np.arange(node.size) % arg.size, arg.size)
-    spread.data *= factor
-    spread.eliminate_zeros()
-    return spread
+    return _rows_times(selection(np.arange(node.size) % arg.size, arg.size), factor)
 
 
 def estimate_bounds(problem: Problem) -> Bounds:

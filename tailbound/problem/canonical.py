@@ -11,13 +11,25 @@ import numpy as np
 from scipy import sparse
 
 from tailbound.arrays import Array, Indices, Mask, Matrix
-from tailbound.problem.expressions.linear import Add, Dot, MatVec, Multiply, Sum, Take
+from tailbound.problem.expressions.linear import (
+    Add,
+    Dot,
+    MatVec,
+    Multiply,
+    RunningSum,
+    Sum,
+    Take,
+    dense,
+    selection,
+)
 from tailbound.problem.expressions.node import Constant, Decision, Node, in_order
 from tailbound.problem.graph import Graph
 from tailbound.problem.intervals import Interval
+from tailbound.problem.junctions import FEW_ENTRIES, Junctions
 from tailbound.problem.risk.mean import Mean
 from tailbound.problem.risk.measure import RiskMeasure
 
+MOST_SLOPES = 2_000_000  # entries of a piece's subgradients that are worked out at once
 Key = tuple[RiskMeasure | None, Node]
 
 
@@ -52,6 +64,7 @@ class CanonicalForm:
     weights: Matrix
     pieces: list[Piece]
     bounds: Interval  # of the pieces
+    junctions: list[Node]  # among the pieces and inside them
 
     def values(self, x: Array, pieces: Array) -> Array:
         return np.asarray(self.linear @ x + self.offset + self.weights @ pieces)
@@ -69,6 +82,20 @@ class CanonicalForm:
     def tails(self) -> list[Piece]:
         """The pieces whose worst scenarios a pass must collect."""
         return [piece for piece in self.pieces if piece.has_threshold]
+
+    @cached_property
+    def crowded(self) -> list[Piece]:
+        """The fixed pieces whose subgradients, element by element or row by row, are too many."""
+        uses, junctions = (
+            np.bincount(self.weights.indices, minlength=len(self.bounds.low)),
+            {*self.junctions},
+        )
+        return [
+            piece
+            for piece in self.fixed
+            if (piece.owners is None or piece.node in junctions)
+            and max(piece.node.size, uses[piece.span].sum()) * self.linear.shape[1] > MOST_SLOPES
+        ]
 
     @property
     def has_pieces(self) -> Mask:
@@ -93,6 +120,7 @@ def canonical_form(
 ) -> CanonicalForm:
     """With `split_means`, a mean is taken term by term, and exactly where that is possible."""
     splitter = _Splitter(graph, sum(f.size for f in functions), variables, split_means)
+    splitter.junctions.visit(functions)
     first = 0
     for function in functions:
         splitter.give(
@@ -112,6 +140,7 @@ class _Splitter:
         self.leaves: dict[Key, Matrix] = {}
         self.linear: list[tuple[Matrix, int]] = []
         self.offset = np.zeros(rows)
+        self.junctions = Junctions(variables)
 
     def give(self, node: Node, weights: Matrix) -> None:
         if weights.shape[1] != node.size:  # the node was broadcast
@@ -139,9 +168,10 @@ class _Splitter:
                     ends.append(np.sort(sign * np.array(node.bounds), axis=0))
         weights = sparse.hstack(columns, format="csr")
         weights.eliminate_zeros()
-        return CanonicalForm(
-            self._linear(), self.offset, weights, pieces, Interval(*np.hstack(ends))
-        )
+        junctions = self.junctions.found
+        inside = in_order(piece.node for piece in pieces) if junctions else []
+        bounds, used = Interval(*np.hstack(ends)), [node for node in inside if node in junctions]
+        return CanonicalForm(self._linear(), self.offset, weights, pieces, bounds, used)
 
     def _linear(self) -> Matrix:
         total = sparse.csr_array((self.rows, self.variables))
@@ -154,33 +184,45 @@ class _Splitter:
         factor = next((arg for arg in args if arg.is_constant), None)
         other = next((arg for arg in args if arg is not factor), node)
         match node.op:
-            case Constant(array):
-                self.offset += weights @ array.reshape(-1)
+            case _ if node in self.junctions.found:
+                self._whole(node, weights)
+            case Constant():
+                self.offset += weights @ node.array.reshape(-1)
             case Decision(variable):
                 self.linear.append((weights, variable.span.start))
             case Add():
                 for arg in args:
                     self.give(arg, weights)
             case Dot() if factor is not None:
-                self.give(other, weights @ sparse.csr_array(factor.array[None]))
+                self.give(other, weights @ sparse.csr_array(factor.array.reshape(1, -1)))
             case Multiply() if factor is not None:
                 scaled = weights.copy()
-                scaled.data *= np.broadcast_to(factor.array, node.size)[weights.indices]
+                scaled.data *= np.broadcast_to(factor.array.ravel(), node.size)[weights.indices]
                 self.give(other, scaled)
             case Sum():
                 self.give(args[0], weights @ sparse.csr_array(np.ones((1, args[0].size))))
             case MatVec(matrix):
                 self.give(args[0], weights @ sparse.csr_array(matrix))
+            case RunningSum() as op:
+                self.give(args[0], weights @ op.matrix())
             case Take(indices):
                 self.give(args[0], weights @ selection(indices, args[0].size))
             case RiskMeasure(additive=True) if self.split_means:
                 self.give(args[0], weights)
             case RiskMeasure() as measure:
                 self._keep((measure, args[0]), weights)
-            case _ if node.noise and (twin := self.graph.at_mean(node)):
-                self.give(twin, weights)
-            case _:  # a random node is reached only from inside a mean
-                self._keep((Mean() if node.noise else None, node), weights)
+            case _:
+                self._whole(node, weights)
+
+    def _whole(self, node: Node, weights: Matrix) -> None:
+        """A random node is reached only from inside a mean."""
+        if node.noise and (twin := self.graph.at_mean(node)):
+            self.junctions.visit([twin])
+            if node in self.junctions.found:
+                self.junctions.add(twin)
+            self.give(twin, weights)
+        else:
+            self._keep((Mean() if node.noise else None, node), weights)
 
     def _keep(self, key: Key, weights: Matrix) -> None:
         self.leaves[key] = self.leaves[key] + weights if key in self.leaves else weights
@@ -194,14 +236,9 @@ class _Splitter:
         splits = self.split_means and measure is not None and measure.additive
         if not splits or owners is not None or len(used) >= node.size:
             return node, weights, owners
-        joined = self.graph.make(MatVec(weights[used].toarray()), (node,), (len(used),))
+        rows = weights[used] if len(used) * node.size > FEW_ENTRIES else dense(weights[used])
+        joined = self.graph.make(MatVec(rows), (node,), (len(used),))
         return joined, selection(used, self.rows).T.tocsr(), None
-
-
-def selection(indices: Indices, size: int) -> Matrix:
-    """The matrix that takes these elements of a vector."""
-    count = len(indices)
-    return sparse.csr_array((np.ones(count), indices, np.arange(count + 1)), (count, size))
 
 
 def _owners(root: Node, variables: int) -> Indices | None:
@@ -219,6 +256,11 @@ def _owners(root: Node, variables: int) -> Indices | None:
             passed = np.full((2, arg.size), -np.inf)
             if isinstance(node.op, Take):
                 np.maximum.at(passed.T, node.op.indices, marks.T)
+            elif isinstance(node.op, RunningSum):
+                passed = node.op.transposed.accumulate(marks, np.maximum)
+            elif isinstance(node.op, MatVec) and sparse.issparse(node.op.matrix):
+                rows, columns = node.op.matrix.nonzero()
+                np.maximum.at(passed.T, columns, marks.T[rows])
             elif isinstance(node.op, MatVec):
                 passed = np.array(
                     [np.where(node.op.matrix.T, row, -np.inf).max(axis=1) for row in marks]

@@ -5,12 +5,14 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from tailbound.arrays import Array
 from tailbound.errors import invalid, shorten, suggestion
 from tailbound.problem.expressions.node import Refusal
 from tailbound.problem.labels import Axis, Labels, Rank, owner
-from tailbound.problem.language import MATRIX_CELLS
+from tailbound.problem.shaping import MATRIX_CELLS
+from tailbound.problem.sparse_data import SparseData, checked_sparse
 from tailbound.problem.spec import DataSource
 from tailbound.tables.labels import label_column
 from tailbound.tables.missing import usual_codes, without_codes
@@ -63,6 +65,11 @@ class Sheet:
                 "Upload it again to match by label."
             )
 
+    @property
+    def has_text(self) -> bool:
+        """In a column other than that of its labels."""
+        return any(name != self.index for name in self.table.texts)
+
     def has_row(self, name: str) -> bool:
         """Whether a name is meant for a row, or for an element of a vector."""
         table, names = self.table, (*self.table.columns, *self.table.aside, *self.table.texts)
@@ -88,7 +95,7 @@ class Sheet:
         if table.dimensions == 2 or (
             table.dimensions is None and 1 not in (len(table.values), len(names))
         ):
-            if rows.labels is None and _is_symmetric(array):
+            if rows.labels is None and is_symmetric(array):  # the header names the rows too
                 rows = replace(rows, labels=columns.labels)
             return Constant(array, (rows, columns))
         if table.dimensions == 0:
@@ -157,14 +164,13 @@ class Sheet:
         )
 
 
-def _is_symmetric(array: Array) -> bool:
-    """Then the header names the rows too."""
+def is_symmetric(array: Array) -> bool:
     if array.shape[0] != array.shape[1]:
         return False
     return bool(np.abs(array - array.T).max() <= SYMMETRY * np.abs(array).max())
 
 
-Data = Array | Sheet
+Data = Array | Sheet  # the array may be a sparse matrix
 
 
 def _mapping_table(entries: Mapping[str, Any]) -> Table:
@@ -194,6 +200,10 @@ def make_data(
         path = f"data.{shorten(name)}"
         if isinstance(value, DataSource):
             raise invalid(path, "names a file that was not supplied. Upload it as a dataset.")
+        value = value.matrix() if isinstance(value, SparseData) else value
+        if sparse.issparse(value):
+            data[name] = checked_sparse(path, value)
+            continue
         if not isinstance(value, Table | Mapping):
             data[name] = _array(path, value)
             continue

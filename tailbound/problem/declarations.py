@@ -1,7 +1,8 @@
 """The names that a problem declares: data, random sources and variables."""
 
+import math
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tailbound.arrays import Array
 from tailbound.errors import invalid, shorten, suggestion
@@ -9,6 +10,8 @@ from tailbound.limits import Limits
 from tailbound.problem.data import Data, make_data
 from tailbound.problem.distributions import distribution_source
 from tailbound.problem.expressions.syntax import is_name, normal
+from tailbound.problem.fields import shape_of
+from tailbound.problem.labelled import Axes
 from tailbound.problem.labels import Axis, Labels, Rank, counts, owner, stems
 from tailbound.problem.parameters import Parameters
 from tailbound.problem.scenarios import Scenarios, bind_scenarios
@@ -45,7 +48,8 @@ def declare(
     for source, labels in make_sources(spec, scenarios, samplers, parameters, limits):
         sources.append(source)
         axes[source.name] = tuple(
-            Axis(n, labels, owner(source.name), Rank.RANDOM) for n in source.shape
+            Axis(size, own, owner(source.name), Rank.RANDOM)
+            for size, own in zip(source.shape, (*labels, None, None), strict=False)
         )
     domain = make_domain(spec, axes, parameters, limits)
     return Declarations(data, scenarios, sources, domain, axes, warnings)
@@ -53,7 +57,8 @@ def declare(
 
 def _known_labels(spec: ProblemSpec, scenarios: Scenarios | None) -> set[str]:
     """They tell which of several columns of a data file labels its rows."""
-    known = {label for variable in spec.variables.values() for label in variable.labels or ()}
+    axes = (axis for variable in spec.variables.values() for axis in variable.axis_labels())
+    known = {label for axis in axes for label in axis}
     if scenarios is not None and not counts(columns := scenarios.table.columns):
         known |= {*columns, *stems(columns)}
     return known
@@ -84,11 +89,12 @@ def make_sources(
     samplers: Mapping[str, Sampler],
     parameters: Parameters,
     limits: Limits,
-) -> Iterator[tuple[Source, Labels | None]]:
+) -> Iterator[tuple[Source, list[Labels | None]]]:
+    """Each with the labels of its axes."""
     room = limits.variables
     for name, entry in spec.random.items():
         path = f"random.{name}"
-        room -= entry.size or 0
+        room -= math.prod(shape_of(entry.size) or [0])
         if room < 0:
             raise invalid(f"{path}.size", f"passes the limit of {limits.variables} random values.")
         source: Source
@@ -96,13 +102,16 @@ def make_sources(
             entry, labels = parameters.distribution(name, entry)
             source = distribution_source(name, entry)
         elif entry.sampler is not None:
-            source, labels = simulator_source(name, entry.sampler, samplers), None
+            source, labels = simulator_source(name, entry.sampler, samplers), []
         else:
             assert scenarios is not None, "binding refuses columns without a table"
             source = columns_source(name, entry.column is not None, scenarios)
-            labels = tuple(source.labels)
-        if entry.size not in (None, source.size):
+            labels = [tuple(source.labels)]
+        shape = shape_of(entry.size)
+        if shape and math.prod(shape) != source.size:
             raise invalid(f"{path}.size", f"is {entry.size}, but {source.size} values came.")
+        if shape and len(shape) == 2:
+            source, labels = replace(source, shape=shape), labels if len(labels) == 2 else []
         yield source, labels
 
 
@@ -117,13 +126,13 @@ def make_domain(
     first = 0
     for name, entry in spec.variables.items():
         like = _like(f"variables.{name}", entry, random, parameters, spec.data)
-        entry, axis = parameters.variable(name, entry, like)
-        if first + (axis.size if axis else 1) > limits.variables:
+        entry, axes[name] = parameters.variable(name, entry, like)
+        shape = tuple(axis.size for axis in axes[name])
+        if first + math.prod(shape) > limits.variables:
             message = f"takes the problem past the limit of {limits.variables} variables."
             raise invalid(f"variables.{name}.size", message)
-        axes[name] = (axis,) if axis else ()
-        labels = list(axis.labels) if axis and axis.labels else None
-        variables.append(make_variable(name, entry, first, (axis.size,) if axis else (), labels))
+        labels = [axis.labels for axis in axes[name]]
+        variables.append(make_variable(name, entry, first, shape, labels))
         first = variables[-1].span.stop
     return Domain(variables)
 
@@ -134,17 +143,25 @@ def _like(
     random: Mapping[str, tuple[Axis, ...]],
     parameters: Parameters,
     data: Collection[str],
-) -> Axis | None:
+) -> Axes:
+    def axes_of(name: str, shape: tuple[int, ...] | None) -> Axes:
+        if normal(name) in random:
+            return random[normal(name)]
+        if name in data:
+            return parameters.like(f"{path}.like", name, shape)
+        message = f"'{shorten(name)}' is not a name under random or data."
+        raise invalid(f"{path}.like", message + suggestion(name, [*random, *data]))
+
     if entry.like is None:
-        return None
-    if normal(entry.like) in random:
-        axis = next(iter(random[normal(entry.like)]), None)
-    elif entry.like in data:
-        axis = parameters.rows_of(f"{path}.like", entry.like)
-    else:
-        message = f"'{shorten(entry.like)}' is not a name under random or data."
-        raise invalid(f"{path}.like", message + suggestion(entry.like, [*random, *data]))
-    if entry.size not in (None, size := axis.size if axis else 1):
-        message = f"is {entry.size}, but '{entry.like}' has {size} elements."
+        return ()
+    if isinstance(entry.like, str):
+        axes = axes_of(entry.like, shape_of(entry.size))
+    elif len(axes := tuple(a for name in entry.like for a in axes_of(name, (1,))[:1])) < 2:
+        raise invalid(
+            f"{path}.like", "needs two vectors: one for the rows, and one for the columns."
+        )
+    if shape_of(entry.size) not in (None, shape := tuple(axis.size for axis in axes) or (1,)):
+        sizes = " by ".join(map(str, shape))
+        message = f"is {entry.size}, but {shorten(repr(entry.like))} has {sizes} elements."
         raise invalid(f"{path}.size", f"{message} Leave one of size and like out.")
-    return axis
+    return axes

@@ -1,5 +1,6 @@
 """The distributions of scipy.stats, checked, as sources."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from operator import itemgetter
@@ -74,12 +75,14 @@ class Elliptical(Law):
 
 
 def distribution_source(name: str, spec: RandomSpec) -> Law:
+    """As a scalar or a vector."""
     from scipy import stats
 
     kind = "norm" if spec.distribution == "normal" else str(spec.distribution)
     given = dict(spec.model_extra or {})
+    size = math.prod(spec.size) if isinstance(spec.size, list) else spec.size
     if kind in MULTIVARIATE:
-        return _elliptical(name, kind, given, spec.size)
+        return _elliptical(name, kind, given, size)
     univariate = stats.rv_continuous | stats.rv_discrete
     known = [key for key, value in vars(stats).items() if isinstance(value, univariate)]
     known.remove("poisson_binom")  # its list parameter does not mean independent draws
@@ -87,7 +90,7 @@ def distribution_source(name: str, spec: RandomSpec) -> Law:
         hint = suggestion(kind, [*known, *MULTIVARIATE, "normal"])
         message = f"'{shorten(kind)}' is not a distribution of scipy.stats.{hint}"
         raise invalid(f"random.{name}.distribution", message)
-    return _univariate(name, kind, given, spec.size)
+    return _univariate(name, kind, given, size)
 
 
 def _parameters(

@@ -7,7 +7,7 @@ from functools import partial
 from numbers import Real
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field, PlainSerializer, WithJsonSchema
+from pydantic import BeforeValidator, Discriminator, Field, PlainSerializer, Tag, WithJsonSchema
 from pydantic_core import PydanticCustomError
 
 from tailbound.errors import shorten
@@ -211,6 +211,21 @@ def for_json(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _size(value: object) -> object:
+    value = plain(value)
+    if isinstance(value, list) and len(value) not in (1, 2):
+        raise mistake("A size is one number, or [rows, columns].")
+    return value[0] if isinstance(value, list) and len(value) == 1 else value
+
+
+def one_or_several(value: object) -> str:
+    return "(several)" if isinstance(value, list) else "(one)"
+
+
+def shape_of(size: int | list[int] | None) -> tuple[int, ...] | None:
+    return None if size is None else (size,) if isinstance(size, int) else tuple(size)
+
+
 def _rows(value: object) -> object:
     rows = nested(_cell, 2, value)
     if isinstance(rows, list) and rows and not isinstance(rows[0], list):
@@ -230,7 +245,7 @@ def _expression(value: object) -> object:
 
 
 def _elements(leaf: Callable[[object], object]) -> BeforeValidator:
-    return BeforeValidator(partial(labelled, partial(or_formula, leaf), 1))
+    return BeforeValidator(partial(labelled, partial(or_formula, leaf), 2))
 
 
 ELEMENT = {"type": ["number", "string", "null"]}
@@ -240,7 +255,12 @@ ELEMENTS: dict[str, Any] = {
         {"type": "string", "enum": ["inf", "-inf"]},
         {"type": "string", "description": "An expression in `data`"},
         {"type": "array", "items": ELEMENT},
+        {"type": "array", "items": {"type": "array", "items": ELEMENT}},
         {"type": "object", "additionalProperties": ELEMENT},
+        {
+            "type": "object",
+            "additionalProperties": {"type": "object", "additionalProperties": ELEMENT},
+        },
     ]
 }
 parameter = partial(labelled, _parameter, 2)
@@ -251,10 +271,17 @@ AS_JSON = PlainSerializer(for_json, when_used="json")
 Positive = Annotated[float, Field(gt=0), ONE_NUMBER]
 NonNegative = Annotated[float, Field(ge=0), ONE_NUMBER]
 Count = Annotated[int, Field(ge=1), BeforeValidator(not_boolean)]
+Size = Annotated[
+    Annotated[Count, Tag("(one)")]
+    | Annotated[list[Count], Field(min_length=2, max_length=2), Tag("(several)")],
+    Discriminator(one_or_several),
+    BeforeValidator(_size),
+]
 ByLabel = Annotated[dict[str, Any], BeforeValidator(partial(labelled, _datum, 2))]
 Formula = Annotated[float | str, BeforeValidator(partial(nested, partial(or_formula, finite), 0))]
+Vector = list[float | str] | dict[str, float | str]
 Elements = Annotated[
-    float | str | list[float | str] | dict[str, float | str], AS_JSON, WithJsonSchema(ELEMENTS)
+    float | str | Vector | list[Vector] | dict[str, Vector], AS_JSON, WithJsonSchema(ELEMENTS)
 ]
 Numbers = Annotated[Elements, _elements(finite)]
 Lower = Annotated[Elements, _elements(partial(_bound, -math.inf))]

@@ -1,5 +1,6 @@
 """The objective and the constraints, from their text to checked nodes."""
 
+import math
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -8,16 +9,17 @@ from tailbound.problem.declarations import (
     Declarations,
 )
 from tailbound.problem.expressions.linear import Add
-from tailbound.problem.expressions.node import Node, Random, in_order
+from tailbound.problem.expressions.node import Node, Random, Refusal, in_order
 from tailbound.problem.expressions.syntax import normal
 from tailbound.problem.labelled import Value
 from tailbound.problem.labels import Labels
-from tailbound.problem.language import Language, describe
+from tailbound.problem.language import Language
 from tailbound.problem.risk.measure import measure_of
+from tailbound.problem.shaping import common_shape
 from tailbound.problem.spec import ProblemSpec
 from tailbound.problem.translate import Translator
 
-MOST_DEFINED_CELLS = 10_000  # of a matrix whose value is given in the result
+MOST_DEFINED_CELLS = 10_000, 200_000  # of a matrix in the result: of data alone, and with variables
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +43,13 @@ class Comparison:
     """A constraint as the user wrote it."""
 
     parts: list[Function]  # one, or one for each of two sides
-    labels: Labels | None
+    labels: list[Labels | None]  # of each axis
 
 
 @dataclass(frozen=True, eq=False)
 class Definition:
     node: Node
-    labels: Labels | None
+    labels: list[Labels | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,10 +91,10 @@ def make_functions(spec: ProblemSpec, declared: Declarations, graph: Language) -
 def _definitions(spec: ProblemSpec, translator: Translator) -> dict[str, Definition]:
     values = {name: translator.names[normal(name)] for name in spec.define}
     return {
-        name: Definition(value.node, value.axes[0].shown_labels() if value.axes else None)
+        name: Definition(value.node, [axis.shown_labels() for axis in value.axes])
         for name, value in values.items()
         if not value.node.noise
-        and (len(value.axes) < 2 or value.node.array.size <= MOST_DEFINED_CELLS)
+        and (len(value.axes) < 2 or value.node.size <= MOST_DEFINED_CELLS[value.node.varies])
     }
 
 
@@ -105,7 +107,7 @@ def _objective(spec: ProblemSpec, translator: Translator) -> Function:
     written, terms = value.node, list(value.terms)
     quoted = f"'{shorten(text.strip())}'"
     _check_enclosed(path, written, translator)
-    if written.shape not in ((), (1,)):
+    if written.size > 1:
         message = f"{quoted} has shape {written.shape}, but an objective is one number."
         raise invalid(path, f"{message} Add its elements with sum or @.")
     node = written if path == "minimize" else translator.graph.negate(written)
@@ -120,10 +122,14 @@ def _objective(spec: ProblemSpec, translator: Translator) -> Function:
 def _comparison(name: str, text: str, first: int, translator: Translator) -> Comparison:
     path, quoted = f"subject_to.{shorten(name)}", shorten(text.strip())
     sides, relation, labels = translator.comparison(path, text)
-    shapes = [side.node.shape for side in sides]
-    if max(map(len, shapes)) > 1 or len({side.node.size for side in sides} - {1}) > 1:
-        listed = " and ".join(map(describe, shapes))
-        raise invalid(path, f"'{quoted}' compares shapes that do not match: {listed}.")
+    try:
+        shape = common_shape(*(side.node for side in sides))
+    except Refusal as refusal:
+        raise invalid(path, f"'{quoted}' {str(refusal).replace('has', 'compares', 1)}.") from None
+    if math.prod(shape) > (limit := translator.graph.limits.constraints):
+        raise invalid("subject_to", f"has more than the limit of {limit} constraint rows.")
+    if len(shape) == 2:
+        sides = [_broadcast(translator.graph, side, shape) for side in sides]
     ends = ("lower", "upper") if relation == "<=" else ("upper", "lower")
     parts = []
     for end, pair in zip(ends, pairwise(sides), strict=False):
@@ -131,6 +137,12 @@ def _comparison(name: str, text: str, first: int, translator: Translator) -> Com
         parts.append(_constraint(title, path, quoted, pair, relation, first, translator))
         first = parts[-1].all_rows.stop
     return Comparison(parts, labels)
+
+
+def _broadcast(graph: Language, side: Value, shape: tuple[int, ...]) -> Value:
+    """So that the flat values of all sides and terms correspond."""
+    node, *terms = (graph.broadcast(graph.dense(n), shape) for n in (side.node, *side.terms))
+    return Value(graph.reshape(node, shape) if node.size > 1 else node, terms=tuple(terms))
 
 
 def _constraint(

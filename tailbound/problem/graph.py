@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from tailbound.arrays import Array
 from tailbound.limits import Limits
@@ -40,15 +41,22 @@ class Graph:
 
     def const(self, value: Any, key: Hashable | None = None) -> Node:
         if key not in self._nodes:
-            array = np.asarray(value, float, order="C")
-            if not np.isfinite(array).all():
+            if sparse.issparse(value) and value.ndim == 2:
+                array = sparse.csr_array(value, dtype=float)
+                numbers, flat = array.data, np.zeros(1)  # `dense` gives it bounds
+            else:
+                array = np.asarray(value.toarray() if sparse.issparse(value) else value, float, "C")
+                numbers = flat = array.reshape(-1)
+            if not np.isfinite(numbers).all():
                 raise Refusal("is not a finite number: it overflows, or is outside a domain")
-            flat = array.reshape(-1) if array.ndim < 2 else np.zeros(1)
             node = self._new(Constant(array), (), array.shape, Interval(flat, flat))
             if key is None:
                 return node
             self._nodes[key] = node
         return self._nodes[key]
+
+    def dense(self, node: Node) -> Node:
+        return self.const(node.array, ("dense", node)) if node.is_sparse else node
 
     def number(self, value: float) -> Node:
         return self.const(value, ("number", value))
@@ -65,6 +73,7 @@ class Graph:
         return node
 
     def make(self, op: Operation, args: Args, shape: tuple[int, ...]) -> Node:
+        args = tuple(map(self.dense, args))
         key = (op.key, args, shape)
         if key not in self._nodes:
             self._operations.append(op)

@@ -1,6 +1,6 @@
 """Interval arithmetic, element by element. Ends may be infinite."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,10 +33,12 @@ class Interval(NamedTuple):
     def within(self, other: "Interval") -> "Interval":
         return Interval(np.fmax(self.low, other.low), np.fmin(self.high, other.high))
 
-    def through(self, matrix: Array) -> "Interval":
-        """Bounds on `matrix @ self`."""
-        if np.isfinite(self.magnitude).all():
-            rising, falling = matrix.clip(min=0), matrix.clip(max=0)
+    def through(self, matrix: Any) -> "Interval":
+        """Bounds on `matrix @ self`. A sparse matrix has no zeros to meet an infinite end."""
+        dense = isinstance(matrix, np.ndarray)
+        if not dense or np.isfinite(self.magnitude).all():
+            rising = matrix.clip(min=0) if dense else matrix.maximum(0)
+            falling = matrix - rising
             return Interval(
                 rising @ self.low + falling @ self.high, rising @ self.high + falling @ self.low
             )

@@ -9,11 +9,11 @@ import numpy as np
 from tailbound.arrays import Indices
 from tailbound.problem.expressions.linear import MatVec, Multiply
 from tailbound.problem.expressions.node import Node, Refusal
-from tailbound.problem.labels import Axis, Matcher, Rank, look_up
+from tailbound.problem.labels import Axis, Matcher, Rank, look_up, runs_down
 from tailbound.problem.language import Language
 
 Axes = tuple[Axis, ...]
-Key = int | slice | list[int] | str | list[str]
+Key = int | slice | list[int] | str | list[str] | None  # None adds an axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,26 +54,47 @@ class Algebra:
     def aligned(self, given: Sequence[Value]) -> tuple[list[Value], list[Axis]]:
         """The values with their elements in one order, and the axes of their broadcast."""
         values = list(given)
-        if any(value.axes and not value.node.is_constant for value in values):
+        live = [value.axes for value in values if not value.node.is_constant]
+        if max(map(len, live), default=0) == 1:
             values = [self.as_vector(value) for value in values]
+        if matrices := [value.axes for value in values if len(value.axes) == 2]:
+            down = (any(runs_down(v.axes, matrix) for matrix in matrices) for v in values)
+            values = [
+                self.index(value, [slice(None), None]) if turned else value
+                for value, turned in zip(values, down, strict=True)
+            ]
         axes = []
         for dimension in range(-max(len(value.axes) for value in values), 0):
-            holders = [at for at, value in enumerate(values) if len(value.axes) >= -dimension]
-            holders = [at for at in holders if not _is_uniform(values[at])] or holders
-            axis = values[holders[0]].axes[dimension]
-            for count, at in enumerate(holders[1:], 1):
-                size = axis.size
-                axis, first, second = self.matcher.match(axis, values[at].axes[dimension])
-                values[at] = self._picked(values[at], dimension, second)
-                for earlier in holders[:count] if first is not None else ():
-                    if values[earlier].axes[dimension].size == size:
-                        values[earlier] = self._picked(values[earlier], dimension, first)
+            values, axis = self.aligned_along(values, dimension)
             axes.append(axis)
         return values, axes
 
+    def aligned_along(self, given: Sequence[Value], dimension: int) -> tuple[list[Value], Axis]:
+        """`dimension` counts back from the last."""
+        values = list(given)
+        holders = [at for at, value in enumerate(values) if len(value.axes) >= -dimension]
+        longest = max(values[at].axes[dimension].size for at in holders)
+        holders = [at for at in holders if longest == 1 or not _is_spread(values[at], dimension)]
+        holders = [at for at in holders if not _is_uniform(values[at])] or holders
+        axis = values[holders[0]].axes[dimension]
+        for count, at in enumerate(holders[1:], 1):
+            size = axis.size
+            axis, first, second = self.matcher.match(axis, values[at].axes[dimension])
+            values[at] = self._picked(values[at], dimension, second)
+            for earlier in holders[:count] if first is not None else ():
+                if values[earlier].axes[dimension].size == size:
+                    values[earlier] = self._picked(values[earlier], dimension, first)
+        return values, axis
+
     def as_vector(self, value: Value) -> Value:
         """A frame of one labelled column, where a matrix could not stand."""
-        if len(value.axes) == 2 and value.axes[1].size == 1 and value.axes[0].labels:
+        column = len(value.axes) == 2 and value.axes[1].size == 1
+        if (
+            column
+            and value.node.is_constant
+            and value.axes[0].labels
+            and value.axes[1].rank == Rank.DATA
+        ):
             node = self.graph.const(value.node.array[:, 0], ("as vector", value.node))
             return Value(node, value.axes[:1])
         return value
@@ -92,15 +113,15 @@ class Algebra:
     def _take(self, node: Node, dimension: int, places: Indices) -> Node:
         """A product keeps its form, so that w @ S @ w is still seen to be quadratic."""
         graph, op = self.graph, node.op
+        keys = (*[slice(None)] * (dimension % len(node.shape)), places)
         if node.is_constant:
-            key = "take", node, dimension % len(node.shape), places.tobytes()
-            return graph.const(node.array.take(places, dimension), key)
-        if isinstance(op, MatVec):
+            return graph.const(node.matrix[keys], ("take", node, len(keys), places.tobytes()))
+        if isinstance(op, MatVec) and len(node.shape) == 1:
             matrix = graph.const(op.matrix[places], ("rows", node, places.tobytes()))
-            return graph.matmul(matrix, node.args[0])
-        if isinstance(op, Multiply) and not node.args[0].shape:
+            return graph.through(matrix.matrix, node.args[0], places.shape)
+        if isinstance(op, Multiply) and not node.args[0].shape and node.args[1].shape == node.shape:
             return graph.pair(op, node.args[0], self._take(node.args[1], dimension, places))
-        return graph.index(node, (places,))
+        return graph.index(node, keys)
 
     def _contracted(self, a: Value, b: Value, dimension: int = 0) -> tuple[Value, Value]:
         """With the last axis of `a` matched to one of `b`."""
@@ -121,9 +142,11 @@ class Algebra:
 
     def _without_empty_groups(self, matrix: Value, dimension: int) -> Value:
         """A group whose members were all left out is left out too."""
-        if len(matrix.axes) < 2 or not matrix.axes[dimension].of_groups:
+        if len(matrix.axes) < 2 or not (
+            matrix.axes[dimension].of_groups and matrix.node.is_constant
+        ):
             return matrix
-        filled = matrix.node.array.any(axis=1 - dimension)
+        filled = abs(matrix.node.matrix).sum(axis=1 - dimension) > 0
         if filled.all() or not filled.any():
             return matrix
         return self._picked(matrix, dimension, np.flatnonzero(filled))
@@ -146,6 +169,8 @@ class Algebra:
         return self.value(node, (Axis(len(items), None, "a list", rank), *axes))
 
     def index(self, value: Value, keys: Sequence[Key]) -> Value:
+        if None in keys:
+            return self._with_new_axes(value, keys)
         if len(keys) > len(value.axes) or not any(map(is_by_name, keys)):
             node = self.graph.index(value.node, tuple(keys))
             pairs = zip(value.axes, keys, strict=False)
@@ -154,6 +179,15 @@ class Algebra:
         for dimension, key in reversed(list(enumerate(keys))):
             value = self._along(value, dimension, key)
         return value
+
+    def _with_new_axes(self, value: Value, keys: Sequence[Key]) -> Value:
+        plain = [key for key in keys if key is not None]
+        if any(key != slice(None) for key in plain) or len(plain) > len(value.axes):
+            value = self.index(value, plain)
+        axes = list(value.axes)
+        for at, key in enumerate(key for key in keys if not isinstance(key, int | str)):
+            axes[at:at] = [Axis(1, None, "a new axis", Rank.PRODUCT)] if key is None else []
+        return self.value(self.graph.reshape(value.node, tuple(a.size for a in axes)), axes)
 
     def _along(self, value: Value, dimension: int, key: Any) -> Value:
         if not is_by_name(key):
@@ -180,9 +214,15 @@ def _cut(axis: Axis, key: Any, only: bool) -> Axis | None:
     return replace(axis.at(np.arange(axis.size)[key]), cut_from=axis.cut_from or axis.labels)
 
 
+def _is_spread(value: Value, dimension: int) -> bool:
+    """Whether it is a row or a column with no label there, which only broadcasts."""
+    axis = value.axes[dimension]
+    return len(value.axes) == 2 and axis.size == 1 and not axis.named
+
+
 def _is_uniform(value: Value) -> bool:
     """Whether it is a list that is the same in any order."""
     if not value.node.is_constant or any(axis.labels or axis.partners for axis in value.axes):
         return False
-    array = value.node.array
+    array = value.node.matrix
     return bool(array.min() == array.max())

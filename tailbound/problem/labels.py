@@ -105,6 +105,14 @@ def common_spelling(a: Labels, b: Labels) -> tuple[Labels, Labels] | None:
     return next((pair for pair in _spellings(a, b) if not set(pair[0]).isdisjoint(pair[1])), None)
 
 
+def runs_down(vector: Sequence[Axis], matrix: Sequence[Axis]) -> bool:
+    """Whether a vector's labels are those of a matrix's rows, and not those of its columns."""
+    if len(vector) != 1 or not vector[0].named or not matrix[0].named:
+        return False
+    rows, columns = (common_spelling(vector[0].labels or (), a.labels or ()) for a in matrix)
+    return rows is not None and columns is None
+
+
 def _places(wanted: Labels, keys: Labels, holder: Axis) -> Indices:
     """Where each of the wanted keys stands, or −1."""
     found = {key: at for at, key in enumerate(keys)}

@@ -1,7 +1,10 @@
 """Variables and the sets that they live in: a box, a box with a budget, or a ball."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -23,8 +26,14 @@ class Variable:
     upper: Array
     total: float | None
     radius: float | None
-    labels: list[str] | None
+    labels: list[str] | None  # of its elements or, in a matrix, of its rows
     start: Array | None
+    column_labels: list[str] | None = None
+
+    def label_of(self, element: int) -> str:
+        places = np.unravel_index(element, self.shape)
+        axes = zip((self.labels, self.column_labels), places, strict=False)
+        return ", ".join(labels[at] if labels else str(at) for labels, at in axes)
 
     @cached_property
     def hull(self) -> Interval:
@@ -103,14 +112,19 @@ class Domain:
     def lowest(self, cost: Array) -> float:
         return sum(v.lowest(cost[v.span]) for v in self.variables)
 
-    def by_name(self, x: Array) -> dict[str, float | list[float]]:
+    def by_name(self, x: Array) -> dict[str, Any]:
         return {v.name: (x[v.span] + 0.0).reshape(v.shape).tolist() for v in self.variables}
 
 
 def make_variable(
-    name: str, spec: VariableSpec, first: int, shape: tuple[int, ...], labels: list[str] | None
+    name: str,
+    spec: VariableSpec,
+    first: int,
+    shape: tuple[int, ...],
+    labels: Sequence[Sequence[str] | None] = (),
 ) -> Variable:
-    path, size = f"variables.{name}", shape[0] if shape else 1
+    """A matrix's bounds are flat. `labels` are those of each axis."""
+    path, size = f"variables.{name}", math.prod(shape)
 
     def vector(key: str, missing: float) -> Array:
         given = getattr(spec, key)
@@ -124,23 +138,25 @@ def make_variable(
         return values
 
     lower, upper = vector("lower", -np.inf), vector("upper", np.inf)
-    if spec.labels is not None and (len(spec.labels) != size or not shape):
-        message = f"has {len(spec.labels)} labels, but the variable has {size} elements."
-        raise invalid(f"{path}.labels", message)
-    labels = spec.labels or labels
-    _check_set(path, spec, lower, upper, labels)
+    if spec.labels is not None and (counts := tuple(map(len, spec.axis_labels()))) != shape:
+        given, wanted = (" by ".join(map(str, each)) for each in (counts or [0], shape or [1]))
+        message = f"has {given} labels, but the variable has {wanted} elements."
+        raise invalid(f"{path}.labels", message + " Give [[rows], [columns]]." * (len(shape) == 2))
     start = None if spec.start is None else vector("start", 0.0)
     span = slice(first, first + size)
     total, radius = (None if x is None else float(x) for x in (spec.sum, spec.max_norm))
-    return Variable(name, span, shape, lower, upper, total, radius, labels, start)
+    rows, columns = (list(each) if each else None for each in (*labels, None, None)[:2])
+    variable = Variable(name, span, shape, lower, upper, total, radius, rows, start, columns)
+    _check_set(path, spec, variable)
+    return variable
 
 
-def _check_set(
-    path: str, spec: VariableSpec, lower: Array, upper: Array, labels: list[str] | None
-) -> None:
+def _check_set(path: str, spec: VariableSpec, variable: Variable) -> None:
+    lower, upper = variable.lower, variable.upper
     if (lower > upper).any():
         at = int((lower > upper).argmax())
-        where = f" at element {quoted(labels[at]) if labels else at}" if len(lower) > 1 else ""
+        label = variable.label_of(at)
+        where = f" at element {quoted(label) if variable.labels else label}" * (len(lower) > 1)
         message = f"lower ({lower[at]:g}) is above upper ({upper[at]:g}){where}. Swap or mend them."
         raise invalid(f"{path}.lower", message)
     if spec.max_norm is not None and (spec.lower, spec.upper, spec.sum) != (None, None, None):

@@ -1,5 +1,6 @@
 """Where random values come from: table columns, distributions and simulators."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -27,7 +28,7 @@ class Source:
 
     @property
     def size(self) -> int:
-        return self.shape[0] if self.shape else 1
+        return math.prod(self.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,7 @@ class Simulator(Law):
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         values = _simulate(self.name, self.function, rng, count)
-        if values.shape[1:] != self.shape:
+        if values[0].size != self.size:
             raise SolveFailed(f"random.{self.name}: the sampler changed its shape between calls.")
         return values.reshape(count, -1)
 
@@ -79,7 +80,7 @@ def simulator_source(name: str, sampler: str, given: Mapping[str, Sampler]) -> S
         shape = _simulate(name, function, np.random.default_rng(0), 3).shape[1:]
     except SolveFailed as error:
         raise invalid(f"random.{name}", str(error).partition(": ")[2]) from error
-    endless = np.full(shape or 1, np.inf)
+    endless = np.full(math.prod(shape), np.inf)
     return Simulator(name, shape, Interval(-endless, endless), None, function)
 
 
@@ -96,9 +97,11 @@ def _simulate(name: str, function: Sampler | str, rng: np.random.Generator, coun
         detail = "" if isinstance(function, str) else f" ({shorten(str(error))})"
         message = f"random.{name}: the sampler raised {type(error).__name__}{detail}."
         raise SolveFailed(message) from error
-    if values.ndim not in (1, 2) or len(values) != count or not values.size:
+    if values.ndim not in (1, 2, 3) or len(values) != count or not values.size:
         message = f"the sampler returned shape {values.shape} for count = {count}"
-        raise SolveFailed(f"random.{name}: {message}; it must be (count,) or (count, size).")
+        raise SolveFailed(
+            f"random.{name}: {message}; it must be (count,), (count, size) or (count, m, n)."
+        )
     if not np.isfinite(values).all():
         raise SolveFailed(f"random.{name}: the sampler returned NaN or infinity.")
     return values

@@ -28,15 +28,18 @@ from tailbound.problem.fields import (
     Numbers,
     Positive,
     Rows,
+    Size,
     Upper,
     constant,
     finite,
     mistake,
     nested,
+    one_or_several,
     parameter,
     plain,
     shown,
 )
+from tailbound.problem.sparse_data import SparseData
 from tailbound.tables.options import Names, TableOptions, Text, not_boolean
 
 Sampler = Callable[[Any, int], Any]  # (numpy Generator, count) -> array
@@ -117,17 +120,41 @@ class Section(BaseModel):
             raise mistake(f"Give one of {', '.join(keys)}, as in {self.example}.")
 
 
+def _one_axis_or_two(value: object) -> str:
+    first = value[0] if isinstance(value, list) and value else None
+    return one_or_several(plain(first))
+
+
+Like = Annotated[
+    Annotated[Text, Tag("(one)")]
+    | Annotated[list[Text], Field(min_length=2, max_length=2), Tag("(several)")],
+    Discriminator(one_or_several),
+    BeforeValidator(plain),
+]
+AxisLabels = Annotated[
+    Annotated[Labels, Tag("(one)")]
+    | Annotated[list[Labels], Field(min_length=2, max_length=2), Tag("(several)")],
+    Discriminator(_one_axis_or_two),
+    BeforeValidator(plain),
+]
+
+
 class VariableSpec(Section):
     example = "{size: 3, lower: 0, upper: 1}"
 
-    size: Count | None = None
-    like: Text | None = None
+    size: Size | None = None
+    like: Like | None = None
     lower: Lower | None = None
     upper: Upper | None = None
     sum: Formula | None = None
     max_norm: Formula | None = None
-    labels: Labels | None = None
+    labels: AxisLabels | None = None
     start: Numbers | None = None
+
+    def axis_labels(self) -> list[list[str]]:
+        """For each axis; empty where none are given."""
+        given: list[Any] = self.labels or []
+        return given if not given or isinstance(given[0], list) else [given]
 
 
 class DataSource(Section, TableOptions):
@@ -203,7 +230,7 @@ class RandomSpec(Section):
     columns: Selection | None = None
     distribution: Text | None = None
     sampler: Text | None = None
-    size: Count | None = None
+    size: Size | None = None
 
     @classmethod
     def _takes_other_keys(cls, given: Mapping[str, object]) -> bool:
@@ -214,7 +241,8 @@ class RandomSpec(Section):
         self._one_of("column", "columns", "distribution", "sampler")
         if self.columns == []:
             raise mistake("The list is empty. Name some columns, or write all.", "columns")
-        if self.size is not None and (self.column is not None or self.columns is not None):
+        sized = self.column is not None or (self.columns is not None and isinstance(self.size, int))
+        if self.size is not None and sized:
             raise mistake("The columns set the size: remove `size`.", "size")
         return self
 
@@ -269,6 +297,9 @@ class Options(Section):
 
 def _values_or_source(value: object) -> str:
     """A mapping is data by label unless it names a file, or seems meant to."""
+    entries = value.get("sparse") if isinstance(value, Mapping) and len(value) == 1 else None
+    if isinstance(value, SparseData) or isinstance(entries, Mapping):
+        return "(sparse)"
     if not isinstance(value, Mapping):
         return "(source)" if isinstance(value, DataSource) else "(values)"
     worded = [key for key, item in value.items() if isinstance(item, str)]
@@ -286,11 +317,15 @@ def _overlapping(schema: dict[str, Any]) -> None:
 Constant = Annotated[
     Annotated[float | list[float] | list[list[float]], BeforeValidator(constant), Tag("(values)")]
     | Annotated[DataSource, Tag("(source)")]
+    | Annotated[SparseData, Tag("(sparse)")]
     | Annotated[ByLabel, Tag("(labelled)")],
     Discriminator(_values_or_source),
     Field(json_schema_extra=_overlapping),
 ]
-UNION_TAGS = {"(all)", "(names)", "(values)", "(source)", "(labelled)"}
+UNION_TAGS = {
+    f"({tag})"
+    for tag in ("all", "names", "values", "source", "sparse", "labelled", "one", "several")
+}
 
 
 class ProblemSpec(Section):

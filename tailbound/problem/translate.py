@@ -4,12 +4,14 @@ import ast
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 import numpy as np
 
 from tailbound.errors import InvalidInput, invalid, shorten, suggestion
+from tailbound.problem.axes import REARRANGING, keywords_of, rearranged, reduced
 from tailbound.problem.data import Constant, Data, Sheet, unlabelled
 from tailbound.problem.expressions.node import Node, Refusal
 from tailbound.problem.expressions.syntax import Parsed, names_in, normal, parse
@@ -20,6 +22,7 @@ from tailbound.tables.table import under
 
 DECIMAL_COMMA = re.compile(r"[(,] ?-?\d+,\d+ ?[,)]")
 RELATIONS = {ast.LtE: "<=", ast.GtE: ">=", ast.Eq: "=="}
+WORDS = {"None": None, "True": 1, "False": 0}
 OTHER_NAMES = {"e": "mean", "expectation": "mean", "avg": "mean", "average": "mean", "ln": "log"}
 
 
@@ -36,6 +39,7 @@ class Translator:
         self._constants: dict[tuple[str, ...], Value] = {}
         self.risk_texts: dict[Node, str] = {}
         self.functions = graph.functions()
+        self.signatures = {name: each[1] for name, each in self.functions.items()} | REARRANGING
         self._depths: dict[str, int] = {}
         self._deepest = 0
         self._path = ""
@@ -58,8 +62,8 @@ class Translator:
     def expression(self, path: str, text: str) -> Value:
         return self._side(self._start(path, text))
 
-    def comparison(self, path: str, text: str) -> tuple[list[Value], str, Labels | None]:
-        """Two sides or three, in one order; the relation between them; and their labels."""
+    def comparison(self, path: str, text: str) -> tuple[list[Value], str, list[Labels | None]]:
+        """Two sides or three, in one order; the relation between them; and each axis's labels."""
         tree = self._start(path, text)
         if not isinstance(tree, ast.Compare):
             raise self._mistake(tree, "is not a constraint: compare two sides with <=, >= or ==")
@@ -77,7 +81,7 @@ class Translator:
                 self.algebra.matcher.settle(axis)
         except Refusal as refusal:
             raise self._mistake(tree, refusal) from None
-        return [sides[at] for at in order], relations[0], axes[0].shown_labels() if axes else None
+        return [sides[at] for at in order], relations[0], [axis.shown_labels() for axis in axes]
 
     def _start(self, path: str, text: str) -> ast.expr:
         self._path, self._deepest = path, 0
@@ -158,6 +162,9 @@ class Translator:
                 return self._groups(tree, depth)
             case ast.Call(ast.Name() as function):
                 return self._call(self._parsed.quote(function), tree, depth)
+            case ast.Call(ast.Attribute() as method):
+                name = shorten(self._parsed.attribute(method))
+                raise Refusal(f"calls a method. Write it as a function, as in {name}(x)")
             case ast.Compare():
                 raise Refusal("is a comparison, which belongs under subject_to")
             case ast.Tuple():
@@ -173,7 +180,7 @@ class Translator:
             return self._constant((name,), entry.whole)
         if entry is not None:
             return self._constant((name,), lambda: unlabelled(name, entry))
-        if name in self.functions or name == "groups":
+        if name in self.signatures or name == "groups":
             raise Refusal(f"is a function: call it, as in {name}(...)")
         hint = suggestion(name, [*self.names, *self._data])
         raise Refusal(f"is not declared under variables, data, random or define.{hint}")
@@ -227,7 +234,7 @@ class Translator:
         return [self._key(part, depth) for part in parts]
 
     def _key(self, tree: ast.expr | None, depth: int) -> Any:
-        if tree is None:
+        if tree is None or self._word(tree) == "None":
             return None
         if isinstance(tree, ast.Slice):
             ends = [self._key(end, depth) for end in (tree.lower, tree.upper, tree.step)]
@@ -251,31 +258,60 @@ class Translator:
             raise Refusal("needs constant whole numbers as indices")
         return node.array.clip(-(2**40), 2**40).astype(int).tolist()
 
+    def _word(self, tree: ast.expr) -> str | None:
+        """One of Python's, unless the problem declares it."""
+        name = self._parsed.quote(tree) if isinstance(tree, ast.Name) else ""
+        return name if name in WORDS and name not in self.names and name not in self._data else None
+
+    def _option(self, word: str, tree: ast.expr, depth: int) -> Any:
+        number = WORDS[known] if (known := self._word(tree)) else self._key(tree, depth)
+        if not isinstance(number, int | None):
+            raise Refusal(f"needs one whole number as its {word}")
+        return number
+
     def _call(self, name: str, call: ast.Call, depth: int) -> Value:
-        if name not in self.functions:
+        if name not in self.signatures:
             known = OTHER_NAMES.get(name.casefold())
-            hint = suggestion(known or name, [*self.functions, "groups"])
-            listing = f" The functions are {', '.join(self.functions)}, groups."
+            hint = suggestion(known or name, [*self.signatures, "groups"])
+            listing = f" The functions are {', '.join(self.signatures)}, groups."
             raise Refusal(f"calls an unknown function '{shorten(name)}'.{hint or listing}")
-        function, parameters = self.functions[name]
-        given = list(call.args)
+        parameters, given, options = self.signatures[name], list(call.args), {}
         for keyword in call.keywords:
             word = self._parsed.quote(keyword).partition("=")[0].strip().replace("ord", "p")
-            if len(given) >= len(parameters) or word != parameters[len(given)].rstrip("?"):
+            if word in keywords_of(name) and word not in options:
+                options[word] = self._option(word, keyword.value, depth)
+            elif word == "axis" and name == "mean":
+                raise Refusal(
+                    "has an axis, but mean is over the scenarios. To average a matrix's rows or "
+                    "columns, divide sum(x, axis=0) or sum(x, axis=1) by their number"
+                )
+            elif len(given) >= len(parameters) or word != parameters[len(given)].rstrip("?"):
                 raise Refusal(f"has an argument name that {name} does not take in that place")
-            given.append(keyword.value)
-        if len(given) > min(len(parameters), 2) and DECIMAL_COMMA.search(self._parsed.quote(call)):
+            else:
+                given.append(keyword.value)
+        if name in REARRANGING and "*" in parameters:  # the last arguments may come as one list
+            first, listed = len(parameters) - 2, given[-1] if given else None
+            if len(given) == first + 1 and isinstance(listed, ast.List | ast.Tuple):
+                given[first:] = listed.elts
+        elif len(given) > min(len(parameters), 2) and DECIMAL_COMMA.search(
+            self._parsed.quote(call)
+        ):
             raise Refusal("seems to hold a decimal comma. Write decimals with a point, as in 0.95")
         least = sum(not word.endswith(("?", "*")) for word in parameters)
         if len(given) < least or (len(given) > len(parameters) and "*" not in parameters):
             usage = ", ".join(parameters).replace("*", "...").replace("?", " (optional)")
+            usage += ", axis=... (optional)" * (name in ("sum", "cumsum"))
             hint = f" To compare values, use {name}imum(x, y)." if name in ("max", "min") else ""
             raise Refusal(f"has the wrong number of arguments: write {name}({usage}).{hint}")
+        if name in REARRANGING:
+            args = [self._visit(arg, depth) for arg in given]
+            return rearranged(self.algebra, name, args, **options)
+        function = self.functions[name][0]
         if name == "norm" and len(given) == 2 and self._parsed.quote(given[1]) == "inf":
-            return self.algebra.apply(
-                lambda a: self.graph.norm(a, np.inf), self._visit(given[0], depth)
-            )
+            function, given = partial(function, p=np.inf), given[:1]
         args = [self._visit(arg, depth) for arg in given]
+        if options:
+            return reduced(self.algebra, function, args, **options)
         return (
             self.algebra.quad_form(*args)
             if name == "quad_form"

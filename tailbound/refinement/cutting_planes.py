@@ -100,6 +100,10 @@ class _Search:
         wanted = (rows + goal.weights) @ form.weights > 0
         known = self.region.cuts.model(at.x, np.full(form.weights.shape[1], -np.inf))
         wanted &= known < at.pieces - ROUNDING * np.abs(at.pieces)
+        for piece in (piece for piece in form.crowded if piece.node in form.junctions):
+            places = piece.span.start + np.flatnonzero(wanted[piece.span])  # their cuts are dense
+            urgency = (rows * excess.clip(0) + goal.weights) @ form.weights
+            wanted[places[np.argsort(-urgency[places])[REGION.dense_cuts :]]] = False
         if not wanted.any():
             return True
         slopes = self.oracle.subgradients(at, wanted)

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from tailbound.arrays import AnyArray, Array, Indices, Mask, Matrix
 from tailbound.interior.affine import AffineParts, Entries, Scene
-from tailbound.interior.jacobian import SMALL_CELLS, Jacobian, Term, dense, shifted
+from tailbound.interior.jacobian import SMALL_CELLS, Jacobian, Term, shifted
 from tailbound.interior.kinks import Limit, Maximum
 from tailbound.interior.lifting import MOST_COPIES, Lifter, Reader, elementwise
 from tailbound.interior.program import LiftedProgram
@@ -18,6 +18,7 @@ from tailbound.interior.rows import Child, Iterate, Node, Rows
 from tailbound.interior.smooth import Expansion, Smooth
 from tailbound.oracles.forms import frame_of
 from tailbound.problem.canonical import Piece
+from tailbound.problem.expressions.linear import dense
 from tailbound.problem.expressions.nonlinear import Elementwise
 from tailbound.problem.intervals import Interval
 from tailbound.problem.model import Problem
@@ -38,14 +39,16 @@ class TailReading:
 
 
 class Model:
-    """Its variables are steps from `centre`, followed by thresholds and shared functions."""
+    """Its variables are steps from `centre`, then junctions, thresholds and shared functions."""
 
     def __init__(
         self, working: WorkingSet, goal: Goal, limits: Array, centre: Array, radius: Array
     ) -> None:
         self.working, self.problem, self.goal, self.centre = working, working.problem, goal, centre
         self.frame, radius = _frame(self.problem, radius)
-        self.lifter = Lifter(AffineParts(len(centre), self.frame), [radius])
+        affine = AffineParts(len(centre), self.frame, self.problem.form.junctions)
+        ties, radius = affine.ties(radius)
+        self.lifter = Lifter(affine, [radius])
         self.scenes: dict[Piece, Scene] = {}
         self.tails: list[TailReading] = []
         self._made: dict[bytes, Scene] = {}
@@ -54,7 +57,7 @@ class Model:
         self.elastic: list[tuple[Indices, Maximum]] = []
         self.equal = self.mirrors = np.zeros(0, np.intp)
         objective = self._rows(goal.weights[None])
-        equalities = self._constraints(objective, limits) + self._sets()
+        equalities = self._constraints(objective, limits) + self._sets() + ties
         self.radius = np.concatenate(self.lifter.radius)
         lower, upper = np.full((2, len(self.radius)), np.inf) * [[-1], [1]]
         loose = ~self.pinned(self.problem.domain.hull)

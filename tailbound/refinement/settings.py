@@ -80,6 +80,7 @@ class TrustRegionSettings:
     off_edge: float = 1e-13  # of the way back to the start, where slopes are infinite at an edge
     draw_back: float = 0.9  # of a step that landed on such an edge
     spare_cuts: int = 60  # kept beyond a few for each piece and variable
+    dense_cuts: int = 16  # that one long running sum adds at a point
     cuts_each: int = 3
     counted_variables: int = 300
     least_idle: int = 10  # solves without a multiplier, before a cut may be dropped

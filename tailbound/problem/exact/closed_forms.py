@@ -53,7 +53,7 @@ def _location_and_scale(graph: Language, term: Term) -> ClosedForm | None:
 
 
 def _stacked(graph: Language, elements: list[Node], like: Node) -> Node:
-    return graph.stack(elements) if like.shape else elements[0]
+    return graph.reshape(graph.stack(elements), like.shape) if like.shape else elements[0]
 
 
 def _same_mean(graph: Language, root: Node) -> Node:

@@ -10,7 +10,16 @@ import numpy as np
 
 from tailbound.arrays import Array, Indices
 from tailbound.problem.distributions import Elliptical, Univariate
-from tailbound.problem.expressions.linear import Add, Dot, MatVec, Multiply, Sum, Take
+from tailbound.problem.expressions.linear import (
+    Add,
+    Dot,
+    MatVec,
+    Multiply,
+    RunningSum,
+    Sum,
+    Take,
+    selection,
+)
 from tailbound.problem.expressions.node import Node, Random, Refusal, in_order, unknown
 from tailbound.problem.language import Language
 from tailbound.problem.sources import Law
@@ -45,7 +54,7 @@ def spreads_of(graph: Language, root: Node) -> list[Spread]:
     if root.size > MOST_ELEMENTS:
         raise Refusal("has too many elements for a closed form")
     units = np.eye(root.size)
-    return [_spread(graph, root, graph.const(unit.reshape(root.shape))) for unit in units]
+    return [_spread(graph, root, graph.const(unit.reshape(_flat(root)))) for unit in units]
 
 
 def _spread(graph: Language, root: Node, seed: Node) -> Spread:
@@ -65,45 +74,34 @@ def _spread(graph: Language, root: Node, seed: Node) -> Spread:
                 share = _pulled(graph, node, position, adjoints[node])
                 adjoints[arg] = graph.add_all([adjoints[arg], share]) if arg in adjoints else share
     df = np.inf if set(laws) <= {np.inf} else laws[0] if len(laws) == 1 else None
-    return Spread(_joined(graph, parts), df)
+    return Spread(graph.joined(parts) if len(parts) > 1 else [*parts, graph.number(0.0)][0], df)
 
 
 def _pulled(graph: Language, node: Node, position: int, adjoint: Node) -> Node:
+    """Adjoints are flat."""
     arg, other = node.args[position], node.args[-1 - position]
     match node.op:
         case Add() | Sum():
             share = adjoint
         case Multiply() | Dot():
-            share = graph.pair(Multiply(), adjoint, other)
+            share = graph.pair(Multiply(), adjoint, graph.flat(other))
         case MatVec(matrix):
             share = graph.matmul(graph.const(matrix.T, ("transpose", node)), adjoint)
         case Take(indices):
-            share = _scattered(graph, adjoint, indices, arg.size)
+            share = graph.through(selection(indices, arg.size).T.tocsr(), adjoint, (arg.size,))
+        case RunningSum() as op:
+            share = graph.make(op.transposed, (adjoint,), adjoint.shape)
         case _:
             raise unknown(node)
     if arg.size == 1:
         share = graph.sum(share)
-    if share.shape == arg.shape:
+    if share.shape == _flat(arg):
         return share
-    return graph.make(Take(np.zeros(arg.size, np.intp)), (share,), arg.shape)
+    return graph.make(Take(np.zeros(arg.size, np.intp)), (share,), _flat(arg))
 
 
-def _scattered(graph: Language, node: Node, places: Indices, size: int) -> Node:
-    """A vector of this size, to whose `places` the node's elements are added."""
-    if len(np.unique(places)) < len(places):
-        return graph.matmul(graph.const(np.arange(size)[:, None] == places), node)
-    origins, filled = np.zeros(size, np.intp), np.zeros(size)
-    origins[places], filled[places] = np.arange(len(places)), 1.0
-    return graph.pair(Multiply(), graph.const(filled), graph.make(Take(origins), (node,), (size,)))
-
-
-def _joined(graph: Language, parts: list[Node]) -> Node:
-    if len(parts) < 2:
-        return parts[0] if parts else graph.number(0.0)
-    ends = np.cumsum([part.size for part in parts])
-    spans = [np.arange(end - part.size, end) for part, end in zip(parts, ends, strict=True)]
-    pairs = zip(parts, spans, strict=True)
-    return graph.add_all([_scattered(graph, part, span, int(ends[-1])) for part, span in pairs])
+def _flat(node: Node) -> tuple[int, ...]:
+    return (node.size,) if node.shape else ()
 
 
 def _standardised(graph: Language, source: Law, adjoint: Node) -> Node:
@@ -111,7 +109,7 @@ def _standardised(graph: Language, source: Law, adjoint: Node) -> Node:
         factor: Array = source.factor * student_deviation(source.df or np.inf)
         return graph.matmul(graph.const(factor, ("factor", source)), adjoint)
     if isinstance(source, Univariate) and source.deviation is not None:
-        return graph.pair(Multiply(), graph.const(source.deviation.reshape(source.shape)), adjoint)
+        return graph.pair(Multiply(), graph.const(source.deviation.reshape(adjoint.shape)), adjoint)
     raise Refusal("has no known variance")
 
 

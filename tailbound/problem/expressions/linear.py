@@ -1,11 +1,13 @@
 """The operations that are linear in each argument: sums, products and indexing."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from tailbound.arrays import Array, Indices
+from tailbound.arrays import AnyArray, Array, Indices, Matrix
 from tailbound.problem.expressions.curvature import Curvature
 from tailbound.problem.expressions.node import Args, Decision, Node, Operation, Values
 from tailbound.problem.intervals import Interval
@@ -56,37 +58,98 @@ class Sum(Linear):
 class MatVec(Linear):
     """A constant matrix times the argument."""
 
-    matrix: Array
+    matrix: Array | Matrix
 
     @property
     def key(self) -> Hashable:
         return MatVec, id(self.matrix)
 
+    @cached_property
+    def transpose(self) -> Array | Matrix:
+        return self.matrix.T
+
     def value(self, args: Sequence[Array]) -> Array:
-        return _product(args[0], self.matrix.T)
+        return _product(args[0], self.transpose, self.matrix)
 
     def pull(self, node: Node, position: int, adjoint: Array, values: Values) -> Array:
-        return _product(adjoint, self.matrix)
+        return _product(adjoint, self.matrix, self.transpose)
 
     def bounds(self, args: Args) -> Interval:
         matrix, variable = self.matrix, _coupled_variable(args[0])
         bounds = args[0].bounds.through(matrix)
         if variable is None:
             return bounds
-        if len(matrix) <= EXACT_ROWS:
-            ends = [variable.range_of(Interval(row, row)) for row in matrix]
+        if matrix.shape[0] <= EXACT_ROWS:
+            ends = [variable.range_of(Interval(row, row)) for row in map(dense, matrix)]
             return bounds.within(Interval(*map(np.concatenate, zip(*ends, strict=True))))
         if variable.total is None or not np.isfinite(variable.hull.low).all():
             return bounds
         base, rest = matrix @ variable.hull.low, variable.total - variable.hull.low.sum()
-        return bounds.within(
-            Interval(base + rest * matrix.min(axis=1), base + rest * matrix.max(axis=1))
-        )
+        least, most = dense(matrix.min(axis=1)), dense(matrix.max(axis=1))
+        return bounds.within(Interval(base + rest * least, base + rest * most))
 
     def curvature(self, args: Args) -> Curvature:
         if args[0].affine.all():
-            return Curvature(*np.ones((2, len(self.matrix)), bool))
-        return args[0].curvature.through(self.matrix >= 0, self.matrix <= 0).summed()
+            return Curvature(*np.ones((2, self.matrix.shape[0]), bool))
+        rising, falling = self.matrix > 0, self.matrix < 0
+        bent_down, bent_up = ~args[0].convex, ~args[0].concave
+        return Curvature(
+            ~(rising @ bent_down | falling @ bent_up), ~(rising @ bent_up | falling @ bent_down)
+        )
+
+
+@dataclass(frozen=True)
+class RunningSum(Linear):
+    """Along one axis of values of this shape."""
+
+    shape: tuple[int, ...]
+    axis: int
+    backward: bool = False
+
+    @property
+    def transposed(self) -> "RunningSum":
+        return replace(self, backward=not self.backward)
+
+    @cached_property
+    def links(self) -> tuple[Indices, Indices]:
+        """Elements, and the next of each. Add each to its next, in this order, for the sums."""
+        places = np.arange(np.prod(self.shape)).reshape(self.shape).swapaxes(0, self.axis)
+        places = places[::-1] if self.backward else places
+        return places[:-1].ravel(), places[1:].ravel()
+
+    @cached_property
+    def differences(self) -> Matrix:
+        """The inverse, which is sparse."""
+        (earlier, later), size = self.links, int(np.prod(self.shape))
+        before = sparse.csr_array((np.ones(len(later)), (later, earlier)), (size, size))
+        return sparse.eye_array(size, format="csr") - before
+
+    def matrix(self) -> Matrix:
+        """Half full along the axis, so only for a short sum."""
+        lower = sparse.csr_array(np.tri(self.shape[self.axis]))
+        lower, other = lower.T if self.backward else lower, np.prod(self.shape) // lower.shape[0]
+        both = (sparse.eye_array(other), lower) if self.axis else (lower, sparse.eye_array(other))
+        return sparse.csr_array(sparse.kron(*both, format="csr"))
+
+    def accumulate(self, values: AnyArray, operation: np.ufunc = np.add) -> AnyArray:
+        """Over the last axis, which is flat."""
+        axis, shaped = self.axis - len(self.shape), values.reshape(*values.shape[:-1], *self.shape)
+        if not self.backward:
+            return operation.accumulate(shaped, axis).reshape(values.shape)
+        sums = operation.accumulate(np.flip(shaped, axis), axis)
+        return np.flip(sums, axis).reshape(values.shape)
+
+    def value(self, args: Sequence[Array]) -> Array:
+        return self.accumulate(args[0])
+
+    def pull(self, node: Node, position: int, adjoint: Array, values: Values) -> Array:
+        return self.transposed.accumulate(adjoint)
+
+    def bounds(self, args: Args) -> Interval:
+        return Interval(*map(self.accumulate, args[0].bounds))
+
+    def curvature(self, args: Args) -> Curvature:
+        return Curvature(*(self.accumulate(part, np.logical_and) for part in args[0].curvature))
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,5 +244,17 @@ def _coupled_variable(node: Node) -> Variable | None:
     return None
 
 
-def _product(a: Array, matrix: Array) -> Array:
-    return (a.reshape(-1, a.shape[-1]) @ matrix).reshape(*a.shape[:2], -1)
+def selection(indices: Indices, size: int) -> Matrix:
+    """The matrix that takes these elements of a vector."""
+    count = len(indices)
+    return sparse.csr_array((np.ones(count), indices, np.arange(count + 1)), (count, size))
+
+
+def dense(matrix: Array | Matrix) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
+
+
+def _product(a: Array, matrix: Array | Matrix, transpose: Array | Matrix) -> Array:
+    rows = a.reshape(-1, a.shape[-1])
+    product = rows @ matrix if isinstance(matrix, np.ndarray) else (transpose @ rows.T).T
+    return np.asarray(product).reshape(*a.shape[:2], -1)

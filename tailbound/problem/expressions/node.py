@@ -1,16 +1,21 @@
 """The nodes of an expression graph, and what every operation must say of itself."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 from typing import ClassVar
 
-from tailbound.arrays import Array, Mask
+import numpy as np
+
+from tailbound.arrays import Array, Mask, Matrix
 from tailbound.problem.expressions.curvature import Curvature
 from tailbound.problem.intervals import Interval
 from tailbound.problem.sets import Variable
 
+MOST_FILLED = 10**7  # cells of a sparse matrix, for a use that needs its zeros
 Args = tuple["Node", ...]
 Values = dict["Node", Array]
 
@@ -33,7 +38,18 @@ class Leaf:
 
 @dataclass(frozen=True, eq=False)
 class Constant(Leaf):
-    array: Array
+    matrix: Array | Matrix  # only one with two axes can be sparse
+
+    @cached_property
+    def array(self) -> Array:
+        if isinstance(self.matrix, np.ndarray):
+            return self.matrix
+        if math.prod(self.matrix.shape) > MOST_FILLED:
+            raise Refusal(
+                f"would fill in a sparse matrix of shape {self.matrix.shape}, which is too large. "
+                "Multiply it by a vector first"
+            )
+        return np.asarray(self.matrix.toarray())
 
 
 @dataclass(frozen=True)
@@ -91,7 +107,7 @@ class Node:
     id: int  # larger than those of its arguments
     op: Leaf | Operation
     args: Args
-    shape: tuple[int, ...]  # only a constant can be a matrix
+    shape: tuple[int, ...]  # of up to two axes; its values are flat, row by row
     bounds: Interval
     convex: Mask
     concave: Mask
@@ -103,7 +119,7 @@ class Node:
 
     @property
     def size(self) -> int:
-        return self.shape[0] if self.shape else 1
+        return math.prod(self.shape)
 
     @property
     def affine(self) -> Mask:
@@ -125,6 +141,16 @@ class Node:
     def array(self) -> Array:
         assert isinstance(self.op, Constant), "only a constant has an array"
         return self.op.array
+
+    @property
+    def matrix(self) -> Matrix:
+        """A constant's array, or its sparse matrix."""
+        assert isinstance(self.op, Constant), "only a constant has a matrix"
+        return self.op.matrix
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.is_constant and not isinstance(self.matrix, np.ndarray)
 
     @property
     def operation(self) -> Operation:

@@ -16,18 +16,27 @@ const URGENCY = ["in conflict", "violated", "not proved", "binding", "unknown", 
 
 export const lacksOptimum = ({ status }) => status === "infeasible" || status === "unbounded";
 
+/** Each element of a vector or a matrix: its label, and a way to read it from a figure. */
+function places(values, labels, columns) {
+  return values.flatMap((row, i) => {
+    const label = labels?.[i] ?? String(i);
+    if (!Array.isArray(row)) return [{ label, of: (figure) => figure[i] }];
+    return row.map((_, j) => ({
+      label: `${label}, ${columns?.[j] ?? j}`,
+      of: (figure) => figure[i][j],
+    }));
+  });
+}
+
 /** A record of scalars, or of lists, as one record for each element. */
-function elements(name, { labels, ...figures }) {
+function elements(name, { labels, column_labels, ...figures }) {
   const list = Object.values(figures).find(Array.isArray);
   if (!list) return [{ ...figures, name }];
-  const at = (index) =>
-    Object.entries(figures).map(([key, value]) => [
-      key,
-      Array.isArray(value) ? value[index] : value,
-    ]);
-  return list.map((_, index) => ({
-    ...Object.fromEntries(at(index)),
-    name: `${name}[${labels?.[index] ?? index}]`,
+  const at = (of) =>
+    Object.entries(figures).map(([key, value]) => [key, Array.isArray(value) ? of(value) : value]);
+  return places(list, labels, column_labels).map(({ label, of }) => ({
+    ...Object.fromEntries(at(of)),
+    name: `${name}[${label}]`,
   }));
 }
 
@@ -63,8 +72,12 @@ function bar(value, low, high) {
   return element;
 }
 
-function vector(name, values, labels) {
-  const rows = values.map((value, index) => ({ label: labels?.[index] ?? String(index), value }));
+function vector(name, nested, labels, columnLabels) {
+  const values = nested.flat();
+  const rows = places(nested, labels, columnLabels).map(({ label, of }) => ({
+    label,
+    value: of(nested),
+  }));
   const sorted = rows.length > SHOWN_ROWS;
   if (sorted) rows.sort((a, b) => Math.abs(b.value) - Math.abs(a.value));
   const low = values.reduce((a, b) => Math.min(a, b), 0);
@@ -83,24 +96,26 @@ function vector(name, values, labels) {
   return table(columns, rows, cells, SHOWN_ROWS);
 }
 
-function decisions({ variables, labels, status }) {
+function decisions({ variables, labels, column_labels = {}, status }) {
   const entries = Object.entries(variables);
   const scalars = entries.filter(([, value]) => !Array.isArray(value));
   const vectors = entries.filter(([, value]) => Array.isArray(value));
   const labelsOf = new Map(Object.entries(labels));
+  const columnsOf = new Map(Object.entries(column_labels));
   return card(
     TITLES[status] ?? "Best point so far",
     scalars.length > 0 &&
       tiles(...scalars.map(([name, value]) => [h("code", name), number(value, 6)])),
-    vectors.map(([name, values]) => vector(name, values, labelsOf.get(name))),
+    vectors.map(([name, values]) => vector(name, values, labelsOf.get(name), columnsOf.get(name))),
   );
 }
 
-function definitions({ defined = {}, defined_labels = {} }) {
+function definitions({ defined = {}, defined_labels = {}, column_labels = {} }) {
   const labelsOf = new Map(Object.entries(defined_labels));
-  const rows = Object.entries(defined)
-    .flatMap(([name, value]) => elements(name, { value, labels: labelsOf.get(name) }))
-    .filter((row) => !Array.isArray(row.value));
+  const columnsOf = new Map(Object.entries(column_labels));
+  const rows = Object.entries(defined).flatMap(([name, value]) =>
+    elements(name, { value, labels: labelsOf.get(name), column_labels: columnsOf.get(name) }),
+  );
   if (!rows.length) return null;
   const cells = (row) => [h("code", row.name), number(row.value, 6)];
   return card("Defined", table({ Name: "name", Value: "number" }, rows, cells, SHOWN_ROWS));
