@@ -1,6 +1,8 @@
 """Compare the adaptive method with CVXPY on random problems, and count the endings.
 
-python -m benchmarks.random_check [--count 1000] [--first 0] [--kind plain|wide|hostile]
+python -m benchmarks.random_check [--count 1000] [--first 0] [--kind KIND]
+
+The kinds are plain, wide, hostile, matrix and finite.
 """
 
 import argparse
@@ -10,6 +12,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
+import random_models
 import tailbound
 from random_problems import KINDS, RandomProblem
 
@@ -18,12 +21,12 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=1000)
     parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--kind", choices=KINDS, default="plain")
+    parser.add_argument("--kind", choices=KINDS + random_models.KINDS, default="plain")
     args = parser.parse_args()
     counts: Counter[tuple[str, str]] = Counter()
     faulty = 0
     for seed in range(args.first, args.first + args.count):
-        case = RandomProblem(seed, args.kind)
+        case = (RandomProblem if args.kind in KINDS else random_models.RandomModel)(seed, args.kind)
         status, optimum = case.reference()
         try:
             result = tailbound.solve(case.document(), workers=1, time_limit=20)

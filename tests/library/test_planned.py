@@ -34,6 +34,19 @@ EVERYTHING = {
     },
 }
 
+MATRICES = {
+    "variables": {"f": {"size": [2, 4], "lower": 0, "upper": 1, "start": 0.7}},
+    "data": {
+        "A": {"sparse": {"size": [2, 2], "rows": [0, 1], "columns": [1, 1], "values": [2, 1]}}
+    },
+    "random": {"e": {"distribution": "uniform", "size": [2, 4]}},
+    "minimize": "cvar(sum_squares(cumsum(e * (A @ f), axis=0)) - sum(e @ f.T), 0.5)",
+    "subject_to": {
+        "pipe": "sum(f, axis=0) + A[:1] @ f[:, 0] <= 1.2",
+        "water": "cvar(cumsum(f - e, axis=1), 0.3) <= [0, 0.5, 0.2, 1]",
+    },
+}
+
 
 def by_the_paper(problem, steps):
     """Chain 0's weighted means of x and z, with gradients from the NumPy evaluator."""
@@ -82,17 +95,23 @@ def by_the_paper(problem, steps):
 
 @pytest.mark.parametrize(
     ("document", "options"),
-    [(PAPER, {}), (PAPER, {"dual_update": "jacobi"}), (PAPER, {"decay": 0.75}), (EVERYTHING, {})],
+    [
+        (PAPER, {}),
+        (PAPER, {"dual_update": "jacobi"}),
+        (PAPER, {"decay": 0.75}),
+        (EVERYTHING, {}),
+        (MATRICES, {}),
+    ],
 )
 def test_the_kernel_is_algorithm_1(document, options):
-    small = {"C_G": 0} if document is EVERYTHING else {}  # which allows a step that moves
+    small = {"C_G": 0} if document is not PAPER else {}  # which allows a step that moves
     options = options | {"method": "planned", "iterations": 400, "chains": 1, "dual_bound": 2}
     options |= {"gamma": 0.025, "constants": small}
     result = solve(document, **options)
     decay = options.get("decay")
     steps = 0.025 / (np.arange(1, 401) ** decay if decay else np.full(400, 20.0))
     x, z = by_the_paper(build(document, **options), steps)
-    assert np.hstack(list(result.variables.values())) == approx(x, abs=1e-10)
+    assert np.hstack(list(map(np.ravel, result.variables.values()))) == approx(x, abs=1e-10)
     assert np.ravel(next(iter(result.constraints.values())).multiplier)[0] == approx(
         z[0], abs=1e-10
     )
