@@ -43,7 +43,7 @@ MATRICES = {
     "minimize": "cvar(sum_squares(cumsum(e * (A @ f), axis=0)) - sum(e @ f.T), 0.5)",
     "subject_to": {
         "pipe": "sum(f, axis=0) + A[:1] @ f[:, 0] <= 1.2",
-        "water": "cvar(cumsum(f - e, axis=1), 0.3) <= [0, 0.5, 0.2, 1]",
+        "water": "cvar(cumsum(f - e, axis=1)[1], 0.3) <= [0, 0.5, 0.2, 1]",
     },
 }
 
