@@ -1,0 +1,213 @@
+"""Write a laid-out program as an ordinary problem with a table."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from tailbound.arrays import Array, Indices, Matrix
+from tailbound.cvxpy.draft import Draft
+from tailbound.cvxpy.reductions import is_sum, shortened
+from tailbound.cvxpy.scenarios import Layout, Tail, equal
+
+FEW_SLOTS = 8  # up to which like slots are each written by themselves, and not as a vector
+LONG_ARM = 10  # entries, from which a slot is written by itself in any case
+
+
+class Written:
+    """`problem` and `table` are the arguments of `tailbound.solve`."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.forest, self.conic = layout, layout.forest, layout.forest.conic
+        self._size = len(self.forest.decisions)
+        self._draft = Draft(self._size + self.forest.count)
+        self._variables: dict[str, dict[str, Any]] = {}
+        self._columns: dict[str, Indices] = {}  # of each variable, among the decisions
+        self._rules: dict[str, str] = {}
+        self._is_random = np.zeros(self._size + self.forest.count, bool)
+        self._is_random[self._size + layout.sheet] = True
+        self._equalities()
+        self._nodes(layout.sheet)
+        self._nodes(layout.fixed[None])
+        objective = self._tops()
+        self._cones()
+        self.problem = {
+            "name": "from CVXPY",
+            "variables": self._variables,
+            "data": self._draft.data,
+            "scenarios": self._reading(),
+            "random": self._draft.random,
+            "define": self._draft.define,
+            "minimize": objective,
+            "subject_to": self._rules,
+        }
+        self.table = np.hstack([np.zeros((len(layout.sheet), 0)), *self._draft.blocks])
+
+    def point(self, variables: Mapping[str, Any]) -> Array:
+        """Of the program, from a result's variables."""
+        decisions = np.zeros(self._size)
+        for name, columns in self._columns.items():
+            decisions[columns] = variables[name]
+        return self.layout.point(decisions)
+
+    def _reading(self) -> dict[str, Any]:
+        chances, reading = self.layout.probabilities, dict[str, Any](missing=[])
+        if not equal(chances, chances[0]):
+            reading["probability"] = self._draft.columns(chances[:, None])[0]
+        return reading
+
+    def _equalities(self) -> None:
+        """Declare the variables. A plain sum of some is their budget, which holds throughout."""
+        conic, zero = self.conic, slice(self.conic.zero)
+        rows, targets = self.forest.arranged(conic.A[zero]), conic.b[zero]
+        free, left = np.ones(self._size, bool), np.ones(conic.zero, bool)
+        free[[tail.threshold for tail in self.layout.tails]] = False
+        sums, lengths = np.flatnonzero(is_sum(rows)), np.diff(rows.indptr)
+        if len(sums):
+            row = sums[lengths[sums].argmax()]
+            columns = np.sort(rows[[row]].indices)
+            if 2 * len(columns) > free.sum() or len(sums) == 1:
+                self._declare(columns, sum=float(targets[row] / rows.data[rows.indptr[row]]))
+                free[columns] = left[row] = False
+        tabled = self._tabled()
+        for columns in (np.flatnonzero(free & tabled), np.flatnonzero(free & ~tabled)):
+            if len(columns):
+                self._declare(columns)
+        if left.any():
+            self._rules["equalities"] = self._draft.affine(rows[left], -targets[left]) + " == 0"
+
+    def _tabled(self) -> Any:
+        """Which decisions stand in scenarios."""
+        forest = self.forest
+        arms = forest.arms.indices[
+            np.repeat(self._is_random[self._size + forest.owners], np.diff(forest.arms.indptr))
+        ]
+        return np.bincount(arms, minlength=self._size)[: self._size] > 0
+
+    def _declare(self, columns: Indices, **budget: float) -> None:
+        name = f"x{len(self._variables)}"
+        variable: dict[str, Any] = {"size": len(columns), **budget} if len(columns) > 1 else {}
+        for key, side in zip(("lower", "upper"), self.conic.box, strict=True):
+            ends = [
+                e if np.isfinite(e) else None for e in side[self.forest.decisions[columns]].tolist()
+            ]
+            variable[key] = ends if len(set(ends)) > 1 else ends[0]
+        self._variables[name], self._columns[name] = variable, columns
+        self._draft.name(name, columns)
+
+    def _nodes(self, sheet: Indices) -> None:
+        """Define them from the lowest level up, with like slots in one vector."""
+        forest, tails = self.forest, {tail.nodes[0]: tail for tail in self.layout.tails}
+        entries = np.diff(forest.arms.indptr[forest.starts])[sheet].mean(axis=0)
+        first, batches = sheet[0], defaultdict(list)
+        kinds = zip(forest.levels[first], forest.arity[first], forest.is_limit[first], strict=True)
+        for slot, kind in enumerate(kinds):
+            tail = tails.get(first[slot])
+            batches[*kind, tail.level if tail else 0.0].append(slot)
+        for (*_, level), slots in sorted(batches.items()):
+            apart = len(sheet) > 1 and (len(slots) <= FEW_SLOTS or entries[slots].min() >= LONG_ARM)
+            for batch in np.array(slots).reshape((-1, 1) if apart else (1, -1)):
+                if level:
+                    self._tails([tails[node] for node in first[batch]])
+                else:
+                    self._maxima(sheet[:, batch])
+
+    def _arms(self, arms: Indices) -> str:
+        """By scenario and slot."""
+        rows = arms.ravel()
+        return self._draft.affine(self.forest.arms[rows], self.forest.constants[rows], len(arms))
+
+    def _defined(self, kind: str, text: str, columns: Indices) -> None:
+        name = f"{kind}{len(self._draft.define)}"
+        self._draft.define[name] = text
+        self._draft.name(name, columns)
+
+    def _tails(self, tails: list[Tail]) -> None:
+        """A CVaR takes the column of its threshold, which has had no name so far."""
+        loss = self._arms(np.column_stack([tail.arms for tail in tails]))
+        text = f"cvar({loss}, {self._draft.datum(np.float64(tails[0].level))})"
+        self._defined("tail", text, np.array([tail.threshold for tail in tails]))
+
+    def _maxima(self, nodes: Indices) -> None:
+        forest, first = self.forest, nodes[0, 0]
+        arms = [self._arms(forest.starts[nodes] + k) for k in range(forest.arity[first])]
+        text = f"maximum({', '.join(arms)})" if len(arms) > 1 else arms[0]
+        if not forest.is_limit[first]:
+            self._defined("term", text, self._size + nodes)
+            return
+        if len(nodes) > 1:  # a tail that holds only the worst scenario
+            level = self._draft.datum(1 - self.layout.probabilities.min())
+            text = f"cvar({text}, {level})"
+        self._rules[f"limits{len(self._rules)}"] = f"{text} <= 0"
+
+    def _tops(self) -> str:
+        """Add the constraints, and give the objective."""
+        conic, tops = self.conic, self.forest.tops.copy()
+        factors = np.ones(tops.shape[1])
+        for tail in self.layout.tails:
+            factors[tail.threshold], factors[self._size + tail.nodes] = 1 / tail.factor, 0.0
+        tops.data *= factors[tops.indices]
+        tops.eliminate_zeros()
+        constants = np.append(conic.offset, -conic.b[self.forest.constraints])
+        curved = np.arange(tops.shape[1]) >= self._size
+        curved[[tail.threshold for tail in self.layout.tails]] = True
+        is_random, is_curved = abs(tops) @ self._is_random > 0, abs(tops) @ curved > 0
+        groups = {
+            "inequalities": np.flatnonzero(~is_curved),
+            "curved": np.flatnonzero(is_curved & ~is_random),
+        }
+        groups |= {f"mean{row}": np.array([row]) for row in np.flatnonzero(is_random)}
+        for name, rows in groups.items():
+            if len(rows := rows[rows > 0]):
+                self._rules[name] = f"{self._sum(tops[rows], constants[rows])} <= 0"
+        return " + ".join([self._sum(tops[[0]], constants[:1]), *self._quadratic()])
+
+    def _sum(self, rows: Matrix, constants: Array, form: str = "{}") -> str:
+        """Of decisions and nodes. Only a single row may hold scenarios' nodes: they make a mean."""
+        draft, sheet = self._draft, self._size + self.layout.sheet
+        random, plain = self._is_random[rows.indices], rows.copy()
+        plain.data[random] = 0.0
+        plain.eliminate_zeros()
+        terms = (
+            [draft.affine(plain, constants, form=form)]
+            if plain.nnz or constants.any() or not random.any()
+            else []
+        )
+        if random.any():
+            weights = rows.toarray()[0][sheet] / self.layout.probabilities[:, None]
+            scenarios, slots = np.nonzero(weights)
+            entries = weights[scenarios, slots], (scenarios, sheet[scenarios, slots])
+            each = sparse.csr_array(entries, (len(sheet), rows.shape[1]))
+            terms.append(f"mean({draft.affine(each, np.zeros(len(sheet)), len(sheet), form)})")
+        return " + ".join(terms)
+
+    def _squares(self, row: int) -> list[str]:
+        weights = self.forest.squares[[row]]
+        if not weights.nnz:
+            return []
+        entries = weights.data, weights.indices + self._size, weights.indptr
+        weights = sparse.csr_array(entries, (1, len(self._is_random)))
+        return [self._sum(weights, np.zeros(1), "square({})")]
+
+    def _quadratic(self) -> list[str]:
+        decisions, draft = self.forest.decisions, self._draft
+        P = self.conic.P[decisions][:, decisions] / 2
+        used = np.flatnonzero(np.diff(P.indptr))
+        if not len(used):
+            return self._squares(0)
+        P, taken = P[used][:, used], sparse.eye_array(self._size, format="csr")[used]
+        vector = draft.affine(taken, np.zeros(len(used)))
+        if P.nnz > len(used):
+            return [f"quad_form({vector}, {draft.datum(P.toarray())})", *self._squares(0)]
+        return [f"sum({draft.datum(P.diagonal())} * square({vector}))", *self._squares(0)]
+
+    def _cones(self) -> None:
+        conic, draft = self.conic, self._draft
+        for number, span in enumerate(conic.spans):
+            rows, constants = -self.forest.arranged(conic.A[span])[:, : self._size], conic.b[span]
+            inside = draft.affine(*shortened(rows[1:], constants[1:])[:2])
+            self._rules[f"cone{number}"] = (
+                f"norm({inside}) <= {draft.affine(rows[:1], constants[:1])}"
+            )
