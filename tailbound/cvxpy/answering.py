@@ -9,7 +9,7 @@ import numpy as np
 from tailbound.arrays import Array
 from tailbound.client import Client
 from tailbound.cvxpy.conic import Conic, NoStructure, Residuals
-from tailbound.cvxpy.duals import relaxations
+from tailbound.cvxpy.duals import proposals
 from tailbound.cvxpy.epigraphs import find_forest
 from tailbound.cvxpy.reductions import Presolved
 from tailbound.cvxpy.scenarios import Layout, lay_out
@@ -114,14 +114,15 @@ class Attempt:
     def _checked(self, x: Array, result: Result) -> Answer | None:
         """The first answer that meets the optimality conditions, or proves the conflict."""
         forest = self.written.layout.forest
-        for relaxed in relaxations(forest, x, lambda: self.seconds_left):
+        for relaxed in proposals(forest, x, result.status == "optimal", lambda: self.seconds_left):
             if result.status == "infeasible" and relaxed.x is None:
                 z = self.presolved.duals(relaxed.z, None)
                 if self.given.conflict_residual(z) <= CONFLICT:
                     return Answer("infeasible", z=z)
             elif result.status == "optimal" and relaxed.x is not None:
                 found = [self._measured(x, relaxed.z)]
-                if self._error(found[0]) * self.settings.relative_tolerance > SHARP:
+                sharp = self._error(found[0]) * self.settings.relative_tolerance <= SHARP
+                if not sharp and relaxed.x is not x:
                     inside = np.clip(relaxed.x, *forest.conic.box)[forest.decisions]
                     found.append(self._measured(forest.point(inside), relaxed.z))
                 if self._error(best := min(found, key=self._error)) <= 1:
@@ -130,6 +131,7 @@ class Attempt:
 
     def _measured(self, x: Array, z: Array) -> Answer:
         x, z = self.presolved.point(x), self.presolved.duals(z, x)
+        z[self.given.inequalities] = z[self.given.inequalities].clip(0)
         return Answer("optimal", x, z, self.given.residuals(x, z))
 
     def _error(self, answer: Answer) -> float:

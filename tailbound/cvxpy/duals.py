@@ -1,10 +1,9 @@
 """Recover the dual of every row from a solved point.
 
 Only arms that tie at the optimum need a dual of their own. Drop the arms and limits that are
-clearly slack at the point, and substitute each node that is left with one arm. What remains has
-about as many rows as there are decisions, and Clarabel solves it. It is a relaxation, so its duals
-are feasible for the whole program, and its proof of a conflict holds there too. If they do not
-close the gap, too much was dropped.
+clearly slack at the point, and substitute the nodes. What remains has about as many rows as there
+are decisions. It is a relaxation, so its duals are feasible for the whole program, and its proof of
+a conflict holds there too. All of these are proposals, which the caller checks.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,86 +11,129 @@ from dataclasses import dataclass, replace
 
 import clarabel
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
-from tailbound.arrays import Array, Mask
-from tailbound.cvxpy.conic import Conic
+from tailbound.arrays import Array, Mask, Matrix
+from tailbound.cvxpy.conic import TINY, Conic
 from tailbound.cvxpy.epigraphs import Forest
 from tailbound.cvxpy.reductions import Substitution, shortened
 
-NEARNESS = (
-    1e-6,
-    1e-4,
-    1e-3,
-    1e-2,
-    1e-1,
-)  # of an arm's terms: the slacks that count as ties, in turn
-ACCURACY = 1e-10  # of the relaxation's solve
+TIGHT = 1e-7  # of a row's terms: a slack that is none at a point solved to many digits
+NEARNESS = (1e-6, 1e-4, 1e-3, 1e-2, 1e-1)  # the slacks that a relaxation keeps, in turn
+MOST_CELLS = 4_000_000  # of a dense least-squares problem
+ACCURACY = 1e-10  # of Clarabel's solve
 
 
 @dataclass(frozen=True)
-class Relaxed:
-    x: Array | None  # None where z proves a conflict
+class Proposal:
+    x: Array | None  # None where z is to prove a conflict
     z: Array
 
 
-def relaxations(forest: Forest, x: Array, seconds: Callable[[], float]) -> Iterator[Relaxed]:
-    """The answers of ever wider ones around this point."""
+def proposals(
+    forest: Forest, x: Array, solved: bool, seconds: Callable[[], float]
+) -> Iterator[Proposal]:
+    """By least squares, if the point is `solved`; then from ever wider relaxations, by Clarabel."""
     conic, count = forest.conic, -1
-    slacks = _slacks(forest, x)
+    sizes = _sizes(forest, x)
+    slacks = _slacks(forest, x, sizes)
+    if solved:
+        step = _relaxation(forest, slacks <= TIGHT, _first_of_each(forest, slacks == 0))
+        if (z := _least_squares(step.after, x[step.free], sizes[step.free])) is not None:
+            yield Proposal(x, step.duals(z, x))
     for nearness in NEARNESS:
         near = slacks <= nearness
         if count == (count := int(near.sum())) or not seconds():
             continue
-        step = _relaxation(forest, near)
-        if found := _solved(step.after, conic.objective_size(x), seconds()):
+        step = _relaxation(forest, near, near & (np.bincount(forest.owners, near) == 1)[forest.owners])
+        if found := _by_clarabel(step.after, sizes[step.free], conic.objective_size(x), seconds()):
             point = None if found.x is None else step.point(found.x)
-            yield Relaxed(point, step.duals(found.z, point))
+            yield Proposal(point, step.duals(found.z, point))
 
 
-def _slacks(forest: Forest, x: Array) -> Array:
-    """Of each arm, as a share of the terms of its node's longest."""
+def _sizes(forest: Forest, x: Array) -> Array:
+    """For each variable, the size of its terms. A decision at zero counts as a usual one."""
+    decisions = np.abs(x[forest.decisions])
+    decisions += np.median(decisions) + decisions.mean() / len(decisions) or 1.0
+    absolute = replace(forest, arms=abs(forest.arms), constants=np.abs(forest.constants))
+    sizes = np.abs(absolute.point(decisions))
+    return np.where(sizes > 0, sizes, decisions.min())
+
+
+def _slacks(forest: Forest, x: Array, sizes: Array) -> Array:
+    """Of each arm, as a share of its node's terms."""
     values, arms = forest.evaluate(x[forest.decisions])
-    size = len(forest.decisions)
-    sizes = np.abs(values)
-    sizes[:size] += np.median(sizes[:size]) or sizes[:size].mean()
-    terms = np.maximum.reduceat(
-        abs(forest.arms) @ sizes + np.abs(forest.constants), forest.starts[:-1]
-    )
-    tops = np.where(forest.is_limit, 0.0, values[size:])
-    return np.asarray((tops[forest.owners] - arms) / terms[forest.owners].clip(1e-300))
+    limits = forest.rows[forest.starts[len(forest.columns)] :]
+    terms = forest.conic.A[limits]
+    terms = np.append(sizes[forest.columns], abs(terms) @ sizes + np.abs(forest.conic.b[limits]))
+    tops = np.where(forest.is_limit, 0.0, values[len(forest.decisions) :])
+    return np.asarray((tops[forest.owners] - arms) / terms[forest.owners])
 
 
-def _relaxation(forest: Forest, near: Mask) -> Substitution:
-    kept = np.ones(len(forest.conic.b), bool)
+def _first_of_each(forest: Forest, arms: Mask) -> Mask:
+    first, places = np.zeros(len(arms), bool), np.flatnonzero(arms)
+    first[places[np.diff(forest.owners[places], prepend=-1) > 0]] = True
+    return first
+
+
+def _relaxation(forest: Forest, near: Mask, pivots: Mask) -> Substitution:
+    """It keeps the `near` arms, of which the `pivots` stand for their nodes."""
+    kept, pivots = np.ones(len(forest.conic.b), bool), pivots & ~forest.is_limit[forest.owners]
     kept[forest.rows] = near
-    decided = (np.bincount(forest.owners, near) == 1) & ~forest.is_limit
-    arms = near & decided[forest.owners]
-    return Substitution(forest.conic, kept, forest.rows[arms], forest.columns[forest.owners[arms]])
+    columns = forest.columns[forest.owners[pivots]]
+    return Substitution(forest.conic, kept, forest.rows[pivots], columns)
 
 
-def _solved(conic: Conic, unit: float, seconds: float) -> Relaxed | None:
-    """With the objective in this unit."""
+def _least_squares(conic: Conic, x: Array, sizes: Array) -> Array | None:
+    """Solve  Px + c + Aᵀz = 0  for the duals of the tight rows. A variable on its bound leaves the
+    equations, and the bound's dual takes up its slope. A cone's dual mirrors its slack."""
+    slack, terms = conic.b - conic.A @ x, (conic.absolute @ sizes + np.abs(conic.b)).clip(TINY)
+    tight, first = slack <= TIGHT * terms, conic.A.indptr[:-1]
+    bounds = np.flatnonzero(tight & conic.is_bound)
+    columns, factors = conic.A.indices[first[bounds]], conic.A.data[first[bounds]]
+    rows = np.flatnonzero((tight & ~conic.is_bound)[: conic.inequalities.stop])
+    rays = [sparse.diags_array(1 / terms, format="csr")[rows]]
+    for span in conic.spans:
+        ray = np.zeros(len(slack))
+        ray[span], ray[span.start] = -slack[span], np.linalg.norm(slack[span][1:])
+        if slack[span.start] - ray[span.start] <= TIGHT * terms[span.start] and ray.any():
+            rays.append(sparse.csr_array(ray[None] / (ray[span.start] * terms[span.start])))
+    basis, free = sparse.vstack(rays, format="csr"), np.setdiff1d(np.arange(conic.size), columns)
+    if basis.shape[0] * len(free) > MOST_CELLS:
+        return None
+    slope, z = conic.P @ x + conic.c, np.zeros(len(slack))
+    if basis.shape[0] and len(free):
+        system = (basis @ conic.A)[:, free].toarray() * sizes[free]
+        z = linalg.lstsq(system.T, -(sizes * slope)[free], lapack_driver="gelsy")[0] @ basis
+    needed = -(slope + conic.A.T @ z)[columns] / factors
+    z[bounds] = needed.clip(0) / np.bincount(columns, needed > 0)[columns].clip(1)
+    return z
+
+
+def _by_clarabel(conic: Conic, sizes: Array, unit: float, seconds: float) -> Proposal | None:
+    """In units where variables and rows are about 1, since its tolerances are partly absolute."""
     short, lift = _with_short_cones(conic)
+    terms = short.absolute @ sizes + np.abs(short.b)
+    for span in short.spans:
+        terms[span] = terms[span].max()
+    terms[terms == 0] = 1.0
+    across, down = sparse.diags_array(sizes), sparse.diags_array(1 / terms)
+    unit /= conic.size
+    P = sparse.triu(across @ short.P @ across / unit, format="csc")
+    A, c, b = (down @ short.A @ across).tocsc(), sizes * short.c / unit, short.b / terms
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.time_limit = False, seconds
     settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = ACCURACY
-    cones = [
-        clarabel.ZeroConeT(short.zero),
-        clarabel.NonnegativeConeT(len(short.b[short.inequalities])),
-    ]
+    cones = [clarabel.ZeroConeT(short.zero), clarabel.NonnegativeConeT(len(b[short.inequalities]))]
     cones += map(clarabel.SecondOrderConeT, short.cones)
-    P = sparse.triu(short.P / unit, format="csc")
-    found = clarabel.DefaultSolver(
-        P, short.c / unit, short.A.tocsc(), short.b, cones, settings
-    ).solve()
-    status, z = str(found.status), lift @ np.array(found.z)
+    found = clarabel.DefaultSolver(P, c, A, b, cones, settings).solve()
+    status, z = str(found.status), lift @ (np.array(found.z) / terms)
     if status.endswith("PrimalInfeasible"):
-        return Relaxed(None, z)
-    return None if status.endswith("DualInfeasible") else Relaxed(np.array(found.x), unit * z)
+        return Proposal(None, z)
+    return None if status.endswith("DualInfeasible") else Proposal(sizes * found.x, unit * z)
 
 
-def _with_short_cones(conic: Conic) -> tuple[Conic, sparse.csr_array]:
+def _with_short_cones(conic: Conic) -> tuple[Conic, Matrix]:
     """And the matrix that maps its duals back."""
     end = conic.inequalities.stop
     rows, constants, lifts, sizes = [conic.A[:end]], [conic.b[:end]], [sparse.eye_array(end)], []
