@@ -81,11 +81,22 @@ class Conic:
         np.minimum.at(upper, columns[factors > 0], ends[factors > 0])
         return lower, upper
 
+    @cached_property
+    def length(self) -> float:
+        """The shortest step in all variables that matches a row's constant: a scale for x = 0."""
+        with np.errstate(all="ignore"):
+            steps = np.abs(self.b) / self.absolute.sum(axis=1)
+        steps = steps[(steps > 0) & (steps < np.inf)]
+        return float(steps.min()) if len(steps) else 1.0
+
+    def sizes(self, x: Array) -> Array:
+        return sizes_of(x).clip(STRAY * self.length)
+
     def objective(self, x: Array) -> float:
         return float(x @ (self.P @ x) / 2 + self.c @ x + self.offset)
 
     def objective_size(self, x: Array) -> float:
-        terms = x @ (self.P @ x) / 2 + np.abs(self.c) @ sizes_of(x) + abs(self.offset)
+        terms = x @ (self.P @ x) / 2 + np.abs(self.c) @ self.sizes(x) + abs(self.offset)
         return max(abs(self.objective(x)), CANCELLED * float(terms), TINY)
 
     def residuals(self, x: Array, z: Array) -> Residuals:
@@ -94,11 +105,11 @@ class Conic:
         slack = np.where(bounding, b - self.A @ x, 0.0)
         violation = self._outside(slack)
         violation[: self.zero] = np.abs(slack[: self.zero])
-        sizes = self.absolute @ sizes_of(x) + np.abs(b)
+        sizes = self.absolute @ self.sizes(x) + np.abs(b)
         for span in self.spans:
             sizes[span.start] += np.linalg.norm(sizes[span][1:])
         slope = self.P @ x + self.c + self.A.T @ z
-        terms = abs(self.P) @ sizes_of(x) + np.abs(self.c) + self.absolute.T @ np.abs(z)
+        terms = abs(self.P) @ self.sizes(x) + np.abs(self.c) + self.absolute.T @ np.abs(z)
         gap = abs(slack @ z) + abs(slope @ x)
         return Residuals(
             _largest(violation, sizes),

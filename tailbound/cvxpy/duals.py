@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from tailbound.arrays import Array, Mask, Matrix
-from tailbound.cvxpy.conic import TINY, Conic
+from tailbound.cvxpy.conic import STRAY, TINY, Conic
 from tailbound.cvxpy.epigraphs import Forest
 from tailbound.cvxpy.reductions import Substitution, shortened
 
@@ -37,6 +37,7 @@ def proposals(
     conic, count = forest.conic, -1
     sizes = _sizes(forest, x)
     slacks = _slacks(forest, x, sizes)
+    unit = max(conic.objective_size(x), STRAY * float(np.abs(conic.c) @ sizes)) if solved else np.inf
     if solved:
         step = _relaxation(forest, slacks <= TIGHT, _first_of_each(forest, slacks == 0))
         if (z := _least_squares(step.after, x[step.free], sizes[step.free])) is not None:
@@ -45,8 +46,10 @@ def proposals(
         near = slacks <= nearness
         if count == (count := int(near.sum())) or not seconds():
             continue
-        step = _relaxation(forest, near, near & (np.bincount(forest.owners, near) == 1)[forest.owners])
-        if found := _by_clarabel(step.after, sizes[step.free], conic.objective_size(x), seconds()):
+        step = _relaxation(
+            forest, near, near & (np.bincount(forest.owners, near) == 1)[forest.owners]
+        )
+        if found := _by_clarabel(step.after, sizes[step.free], unit, seconds()):
             point = None if found.x is None else step.point(found.x)
             yield Proposal(point, step.duals(found.z, point))
 
@@ -54,7 +57,7 @@ def proposals(
 def _sizes(forest: Forest, x: Array) -> Array:
     """For each variable, the size of its terms. A decision at zero counts as a usual one."""
     decisions = np.abs(x[forest.decisions])
-    decisions += np.median(decisions) + decisions.mean() / len(decisions) or 1.0
+    decisions += max(np.median(decisions), decisions.mean() / len(decisions), forest.conic.length)
     absolute = replace(forest, arms=abs(forest.arms), constants=np.abs(forest.constants))
     sizes = np.abs(absolute.point(decisions))
     return np.where(sizes > 0, sizes, decisions.min())
@@ -111,7 +114,8 @@ def _least_squares(conic: Conic, x: Array, sizes: Array) -> Array | None:
 
 
 def _by_clarabel(conic: Conic, sizes: Array, unit: float, seconds: float) -> Proposal | None:
-    """In units where variables and rows are about 1, since its tolerances are partly absolute."""
+    """In units where variables and rows are about 1, since its tolerances are partly absolute. With an
+    infinite unit of the objective, it only looks for a point."""
     short, lift = _with_short_cones(conic)
     terms = short.absolute @ sizes + np.abs(short.b)
     for span in short.spans:
@@ -130,7 +134,7 @@ def _by_clarabel(conic: Conic, sizes: Array, unit: float, seconds: float) -> Pro
     status, z = str(found.status), lift @ (np.array(found.z) / terms)
     if status.endswith("PrimalInfeasible"):
         return Proposal(None, z)
-    return None if status.endswith("DualInfeasible") else Proposal(sizes * found.x, unit * z)
+    return None if status.endswith("DualInfeasible") else Proposal(sizes * found.x, unit * z if unit < np.inf else z)
 
 
 def _with_short_cones(conic: Conic) -> tuple[Conic, Matrix]:
