@@ -1,8 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+OLDEST_CVXPY := 1.6.0
+OLD_CVXPY := .venv/cvxpy-$(OLDEST_CVXPY)
 
-.PHONY: install demo test lint bench-install
+.PHONY: install demo test test-oldest-cvxpy lint bench-install
 
 install: .venv/.installed
 
@@ -18,6 +20,13 @@ demo: install
 test: install
 	$(PIP) -e '.[test]'
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(MAKE) test-oldest-cvxpy
+
+# Beside the environment, whose own CVXPY is the newest. constraints.txt would pin that one.
+test-oldest-cvxpy: install
+	test -d $(OLD_CVXPY) || $(BIN)/python -m pip install --quiet --disable-pip-version-check \
+		--no-deps --target $(OLD_CVXPY) cvxpy-base==$(OLDEST_CVXPY)
+	PYTHONPATH=$(OLD_CVXPY) $(BIN)/python -m pytest tests/cvxpy_solver -k 'not server and not random'
 
 lint: install
 	$(PIP) -e '.[lint,test]'

@@ -1,39 +1,28 @@
 """Solve a conic program by its scenarios, and check the answer against the program as given."""
 
+import math
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
 from tailbound.arrays import Array
 from tailbound.client import Client
+from tailbound.cvxpy.choice import check_layout, check_program
 from tailbound.cvxpy.conic import Conic, NoStructure, Residuals
 from tailbound.cvxpy.duals import proposals
 from tailbound.cvxpy.epigraphs import find_forest
 from tailbound.cvxpy.reductions import Presolved
-from tailbound.cvxpy.scenarios import Layout, lay_out
+from tailbound.cvxpy.scenarios import lay_out
+from tailbound.cvxpy.settings import Settings
 from tailbound.cvxpy.writing import Written
-from tailbound.local import solve
+from tailbound.local import one_blas_thread, solve
 from tailbound.results import Result
 
-LEAST_ENTRIES = 2_000  # in the scenarios' rows; Clarabel solves a smaller model sooner
-MOST_CONES = 50
-FEASIBLE = 1e-8  # of a row's terms
-SHARP = 1e-8  # residuals that leave nothing to gain from the relaxation's own point
-CONFLICT = 1e-7  # the residual of a proof that there is no point
-
-
-@dataclass(frozen=True)
-class Settings:
-    relative_tolerance: float = 1e-6
-    tolerance: float | None = None
-    time_limit: float | None = None
-    seed: int = 0
-    workers: int | None = None
-    url: str | None = None
-    token: str | None = None
-    eager: bool = False  # take any model with scenarios, even where Clarabel would be faster
+ROUNDING = 1e-8  # a residual that is as good as none
+CONFLICT = 1e-7  # the largest residual of a proof that there is no point
+SECONDS = (1e-9, 1e9)  # the least and the most time limit of a solve
 
 
 @dataclass(frozen=True)
@@ -44,111 +33,96 @@ class Answer:
     residuals: Residuals | None = None
 
 
-@dataclass
 class Attempt:
-    given: Conic
-    settings: Settings
-    verbose: bool
-    deadline: float  # on the monotonic clock
-    scenarios: int = 0
-    result: Result | None = None
-    presolved: Presolved = field(init=False)
-    written: Written = field(init=False)
+    """Its methods raise NoStructure where Clarabel is to take over."""
 
-    def answer(self, earlier: Result | None) -> Answer:
-        """Raises NoStructure where Clarabel is to take over."""
-        self._translate()
-        self.result = result = self._solve(earlier)
-        if self.verbose:
-            print(result)
-        x = self.written.point(result.variables)
-        if result.status in ("optimal", "infeasible") and (found := self._checked(x, result)):
-            return found
-        if result.status in ("time_limit", "cancelled") or not self.seconds_left:
-            return Answer("user_limit", self.presolved.point(x))
-        if result.status in ("optimal", "infeasible"):
-            raise NoStructure(f"Tailbound ended {result.status}, but no duals bore that out")
-        raise NoStructure(f"Tailbound ended {result.status}, which is no proof")
+    def __init__(self, settings: Settings, verbose: bool) -> None:
+        self.settings, self.verbose = settings, verbose
+        self.deadline = time.monotonic() + settings.run.time_limit
+        self.result: Result | None = None
 
-    @property
     def seconds_left(self) -> float:
         return max(0.0, self.deadline - time.monotonic())
 
-    def _translate(self) -> None:
-        eager = self.settings.eager or self.settings.url is not None
-        if len(self.given.cones) > MOST_CONES:
-            raise NoStructure(f"it has over {MOST_CONES} second-order cones")
-        if self.given.A.nnz < LEAST_ENTRIES and not eager:
-            raise NoStructure("it is small")
-        self.presolved = Presolved(self.given)
-        layout = lay_out(find_forest(self.presolved.conic))
+    def answer(self, given: Conic, earlier: Result | None) -> Answer:
+        with one_blas_thread():
+            self._translate(given)
+            self.result = result = self._solve(earlier)
+            if self.verbose:
+                print(result)
+            x = self.written.point(result.variables)
+            check = {"optimal": self._optimum, "infeasible": self._conflict}.get(result.status)
+            if check and (found := check(x)):
+                return found
+        if result.status in ("time_limit", "cancelled") or not self.seconds_left():
+            return Answer("user_limit", self.presolved.point(x))
+        doubt = "but no duals bore that out" if check else "which is no proof"
+        raise NoStructure(f"Tailbound ended {result.status}, {doubt}")
+
+    def _translate(self, given: Conic) -> None:
+        eager = self.settings.run.eager or self.settings.run.url is not None
         if not eager:
-            _check_gain(layout)
+            check_program(given)
+        self.given, self.presolved = given, Presolved(given)
+        self.forest = find_forest(self.presolved.conic)
+        layout = lay_out(self.forest)
+        if not eager:
+            check_layout(layout)
         self.written = Written(layout)
         if not self.written.problem["random"]:
             raise NoStructure("it has no scenarios")
-        self.scenarios = len(layout.sheet)
         if self.verbose:
-            decisions, tails = len(layout.forest.decisions) - len(layout.tails), len(layout.tails)
-            print(
-                f"Tailbound found {self.scenarios} scenarios, {decisions} decisions, {tails} CVaR."
-            )
+            decisions = len(self.forest.decisions) - len(layout.tails)
+            print(f"Tailbound found {len(layout.sheet):,} scenarios and {decisions:,} decisions.")
 
     def _solve(self, earlier: Result | None) -> Result:
-        settings, problem = self.settings, self.written.problem
-        options: dict[str, Any] = {
+        run, problem = self.settings.run, self.written.problem
+        options: dict[str, Any] = self.settings.options | {
             "scenarios": self.written.table,
-            "relative_tolerance": settings.relative_tolerance,
-            "tolerance": settings.tolerance,
-            "time_limit": float(np.clip(self.seconds_left, 1e-9, 1e9)),
-            "seed": settings.seed,
+            "time_limit": float(np.clip(self.seconds_left(), *SECONDS)),
         }
         sizes = {name: each.get("size", 1) for name, each in problem["variables"].items()}
         if earlier and sizes == {name: np.size(v) for name, v in earlier.variables.items()}:
             options["warm_start"] = earlier
-        if settings.url is None:
-            return solve(problem, workers=settings.workers, progress=self.verbose, **options)
-        with Client(settings.url, settings.token) as client:
+        if run.url is None:
+            return solve(problem, workers=run.workers, progress=self.verbose, **options)
+        with Client(run.url, run.token) as client:
             return client.submit(problem, **options).result(progress=self.verbose)
 
-    def _checked(self, x: Array, result: Result) -> Answer | None:
-        """The first answer that meets the optimality conditions, or proves the conflict."""
-        forest = self.written.layout.forest
-        for relaxed in proposals(forest, x, result.status == "optimal", lambda: self.seconds_left):
-            if result.status == "infeasible" and relaxed.x is None:
-                z = self.presolved.duals(relaxed.z, None)
-                if self.given.conflict_residual(z) <= CONFLICT:
-                    return Answer("infeasible", z=z)
-            elif result.status == "optimal" and relaxed.x is not None:
-                found = [self._measured(x, relaxed.z)]
-                sharp = self._error(found[0]) * self.settings.relative_tolerance <= SHARP
-                if not sharp and relaxed.x is not x:
-                    inside = np.clip(relaxed.x, *forest.conic.box)[forest.decisions]
-                    found.append(self._measured(forest.point(inside), relaxed.z))
-                if self._error(best := min(found, key=self._error)) <= 1:
-                    return best
+    def _conflict(self, x: Array) -> Answer | None:
+        for proposal in proposals(self.forest, x, False, self.seconds_left):
+            z = self.presolved.duals(proposal.z, None)
+            if proposal.x is None and self.given.conflict_residual(z) <= CONFLICT:
+                return Answer("infeasible", z=z)
         return None
 
-    def _measured(self, x: Array, z: Array) -> Answer:
+    def _optimum(self, x: Array) -> Answer | None:
+        """A relaxation's own point is taken where it is the better answer."""
+        forest, relative = self.forest, self.settings.checked.relative_tolerance or 0.0
+        for proposal in proposals(forest, x, True, self.seconds_left):
+            if proposal.x is None:
+                continue
+            best, error = self._measured(x, proposal.z)
+            if error * relative > ROUNDING and proposal.x is not x:
+                inside = np.clip(proposal.x, *forest.conic.box)[forest.decisions]
+                other, less = self._measured(forest.point(inside), proposal.z)
+                best, error = (other, less) if less < error else (best, error)
+            if error <= 1:
+                return best
+        return None
+
+    def _measured(self, x: Array, z: Array) -> tuple[Answer, float]:
+        """The answer in the given program's terms, and its error in tolerances. That is infinite
+        unless the point is feasible, and the certificate covers its value."""
+        assert self.result is not None
+        given, options, certified = self.given, self.settings.checked, self.result.objective
         x, z = self.presolved.point(x), self.presolved.duals(z, x)
-        z[self.given.inequalities] = z[self.given.inequalities].clip(0)
-        return Answer("optimal", x, z, self.given.residuals(x, z))
-
-    def _error(self, answer: Answer) -> float:
-        """In tolerances. Any violation beyond rounding rules a point out."""
-        assert answer.residuals is not None and answer.x is not None
-        primal, dual, gap = answer.residuals
-        relative = self.settings.relative_tolerance
-        allowed = (self.settings.tolerance or 0.0) / self.given.objective_size(answer.x)
-        return (
-            np.inf
-            if primal > FEASIBLE
-            else max(dual / max(relative, SHARP), gap / max(relative, allowed))
-        )
-
-
-def _check_gain(layout: Layout) -> None:
-    forest = layout.forest
-    entries = np.diff(forest.arms.indptr[forest.starts])[layout.sheet].sum()
-    if entries < LEAST_ENTRIES:
-        raise NoStructure("it is small")
+        z[given.inequalities] = z[given.inequalities].clip(0)
+        residuals, size = given.residuals(x, z), given.objective_size(x)
+        relative = max(options.relative_tolerance or 0.0, ROUNDING)
+        gap = max(relative, (options.tolerance or 0.0) / size)
+        apart = math.inf if certified.bound is None else abs(given.objective(x) - certified.bound)
+        covered = apart <= (certified.tolerance or 0.0) + ROUNDING * size
+        error = max(residuals.dual / relative, residuals.gap / gap)
+        valid = covered and residuals.primal <= ROUNDING
+        return Answer("optimal", x, z, residuals), error if valid else math.inf

@@ -39,6 +39,7 @@ class Conic:
     b: Array
     zero: int
     cones: tuple[int, ...]  # the sizes of the second-order cones
+    arrays: Indices  # for each column, a number for the array of variables that it is from
 
     @property
     def size(self) -> int:
@@ -80,6 +81,11 @@ class Conic:
         np.maximum.at(lower, columns[factors < 0], ends[factors < 0])
         np.minimum.at(upper, columns[factors > 0], ends[factors > 0])
         return lower, upper
+
+    @property
+    def bounded(self) -> Mask:
+        """For each variable, whether it has a bound."""
+        return np.asarray(np.isfinite(self.box).any(axis=0))
 
     @cached_property
     def length(self) -> float:

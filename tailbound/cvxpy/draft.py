@@ -13,7 +13,7 @@ from tailbound.arrays import Array, Indices, Matrix
 from tailbound.cvxpy.conic import NoStructure
 from tailbound.cvxpy.scenarios import ROUNDING, equal
 
-MOST_CELLS_PER_ENTRY = 30  # a table or matrix that is emptier suits a sparse solver
+MOST_CELLS_PER_ENTRY = 100  # a table or matrix that is emptier suits a sparse solver
 FREE_CELLS = 2_000_000  # unless it is this small
 
 
@@ -50,15 +50,14 @@ class Draft:
     def affine(self, rows: Matrix, constants: Array, scenarios: int = 1, form: str = "{}") -> str:
         """rows @ columns + constants, where each scenario has the same number of rows in turn.
         `form` is a function that each vector goes through first."""
-        vectors, terms = self._vector_of[rows.indices], []
-        for vector in np.flatnonzero(np.bincount(vectors + 1)[1:]):
+        used, terms = np.bincount(rows.indices, minlength=len(self._vector_of)) > 0, []
+        for vector in np.unique(self._vector_of[used & (self._vector_of >= 0)]):
             name, size = self._vectors[vector]
-            mine = vectors == vector
-            starts = np.append(0, np.cumsum(mine))[rows.indptr]
-            entries = rows.data[mine], self._place_of[rows.indices[mine]], starts
-            terms += self._product(
-                sparse.csr_array(entries, (len(constants), size)), form.format(name), scenarios
-            )
+            columns = np.flatnonzero(used & (self._vector_of == vector))
+            part = rows[:, columns]
+            entries = part.data, self._place_of[columns][part.indices], part.indptr
+            matrix = sparse.csr_array(entries, (len(constants), size))
+            terms += self._product(matrix, form.format(name), scenarios)
         constants = constants.reshape(scenarios, -1)
         if constants.any() or not terms:
             fixed = _is_fixed(constants).all()

@@ -37,7 +37,9 @@ def proposals(
     conic, count = forest.conic, -1
     sizes = _sizes(forest, x)
     slacks = _slacks(forest, x, sizes)
-    unit = max(conic.objective_size(x), STRAY * float(np.abs(conic.c) @ sizes)) if solved else np.inf
+    unit = (
+        max(conic.objective_size(x), STRAY * float(np.abs(conic.c) @ sizes)) if solved else np.inf
+    )
     if solved:
         step = _relaxation(forest, slacks <= TIGHT, _first_of_each(forest, slacks == 0))
         if (z := _least_squares(step.after, x[step.free], sizes[step.free])) is not None:
@@ -114,8 +116,8 @@ def _least_squares(conic: Conic, x: Array, sizes: Array) -> Array | None:
 
 
 def _by_clarabel(conic: Conic, sizes: Array, unit: float, seconds: float) -> Proposal | None:
-    """In units where variables and rows are about 1, since its tolerances are partly absolute. With an
-    infinite unit of the objective, it only looks for a point."""
+    """In units where variables and rows are about 1, since its tolerances are partly absolute.
+    With an infinite unit of the objective, it only looks for a point."""
     short, lift = _with_short_cones(conic)
     terms = short.absolute @ sizes + np.abs(short.b)
     for span in short.spans:
@@ -134,7 +136,11 @@ def _by_clarabel(conic: Conic, sizes: Array, unit: float, seconds: float) -> Pro
     status, z = str(found.status), lift @ (np.array(found.z) / terms)
     if status.endswith("PrimalInfeasible"):
         return Proposal(None, z)
-    return None if status.endswith("DualInfeasible") else Proposal(sizes * found.x, unit * z if unit < np.inf else z)
+    return (
+        None
+        if status.endswith("DualInfeasible")
+        else Proposal(sizes * found.x, unit * z if unit < np.inf else z)
+    )
 
 
 def _with_short_cones(conic: Conic) -> tuple[Conic, Matrix]:

@@ -43,6 +43,7 @@ class Substitution:
             b=before.b[self.kept] - rest @ self.origin,
             zero=int((self.kept < before.zero).sum()),
             cones=before.cones,
+            arrays=before.arrays[self.free],
         )
 
     def _quadratic(self) -> Matrix:
@@ -124,7 +125,7 @@ def _definitions(conic: Conic) -> tuple[Indices, Indices]:
         return np.zeros(0, np.intp), np.zeros(0, np.intp)
     found, columns = equalities[:, lone].tocoo(), np.flatnonzero(lone)
     rows, columns = found.row.astype(np.intp), columns[found.col]
-    squared, bounded = np.diff(conic.P.indptr) > 0, np.isfinite(conic.box).any(axis=0)
+    squared, bounded = np.diff(conic.P.indptr) > 0, conic.bounded
     order = np.lexsort((entries[columns], bounded[columns], squared[columns], rows))
     chosen = order[np.unique(rows[order], return_index=True)[1]]
     chosen = chosen[~is_sum(equalities)[rows[chosen]]]

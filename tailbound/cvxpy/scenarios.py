@@ -5,6 +5,7 @@ stand side by side in a sheet, with a row for each scenario. The other nodes are
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -42,6 +43,14 @@ class Layout:
     fixed: Indices  # the other nodes that are used
     probabilities: Array
     tails: list[Tail]  # those that fill a slot, and have these probabilities
+
+    @cached_property
+    def entries(self) -> Indices:
+        """For each column of the forest, how many it has in the scenarios' arms."""
+        forest, inside = self.forest, np.zeros(self.forest.count, bool)
+        inside[self.sheet] = True
+        mine = np.repeat(inside[forest.owners], np.diff(forest.arms.indptr))
+        return np.bincount(forest.arms.indices[mine], minlength=forest.arms.shape[1])
 
     def point(self, decisions: Array) -> Array:
         """Of the program, with each tail's threshold at its best."""
@@ -93,7 +102,7 @@ def _used(forest: Forest) -> Mask:
 
 def _tails(forest: Forest, used: Mask) -> list[Tail]:
     conic, size = forest.conic, len(forest.decisions)
-    free = np.isinf(conic.box).all(axis=0) & (np.diff(conic.P.indptr) == 0)
+    free = ~conic.bounded & (np.diff(conic.P.indptr) == 0)
     free &= conic.entries(slice(conic.zero)) == 0
     free &= conic.entries(slice(conic.inequalities.stop, None)) == 0
     priced = np.bincount(forest.tops.indices, minlength=size)[:size] > 0
@@ -102,7 +111,9 @@ def _tails(forest: Forest, used: Mask) -> list[Tail]:
     hinges = (forest.arity == 2) & (np.bincount(forest.owners, empty) == 1)
     hinges[forest.children.indices] = hinges[forest.squares.indices] = False
     columns, tops, found = forest.arms[:, candidates].tocsc(), forest.tops.tocsc(), []
-    for threshold, first, end in zip(candidates, columns.indptr, columns.indptr[1:], strict=False):
+    for threshold, first, end in zip(
+        candidates.tolist(), columns.indptr, columns.indptr[1:], strict=False
+    ):
         live = used[forest.owners[columns.indices[first:end]]]
         arms, factors = columns.indices[first:end][live], -columns.data[first:end][live]
         nodes = forest.owners[arms]
@@ -125,17 +136,20 @@ def _shares(prices: Matrix, weights: Matrix) -> Array | None:
 
 
 def _families(forest: Forest, used: Mask, tails: list[Tail]) -> list[Indices]:
-    """The nodes of each, by tree and slot. Two nodes are alike if they have the same level, arity
-    and threshold, and stand in the same constraints."""
+    """The nodes of each, by tree and slot. Two nodes are alike if they have the same level, arity,
+    threshold and array, and stand in the same constraints."""
     nodes, links = np.flatnonzero(used), forest.children.tocoo()
     graph = sparse.csr_array((links.data, (forest.owners[links.row], links.col)), 2 * (len(used),))
     trees = connected_components(graph[nodes][:, nodes], directed=False)[1]
     thresholds = np.zeros(forest.count, np.intp)
     for tail in tails:
         thresholds[tail.nodes] = 1 + tail.threshold
+    arrays = np.zeros(forest.count, np.intp)
+    arrays[: len(forest.columns)] = forest.conic.arrays[forest.columns]
+    arrays[np.bincount(arrays)[arrays] < LEAST_ALIKE] = 0  # as from a loop over the scenarios
     users = sparse.vstack([forest.tops[:, len(forest.decisions) :], forest.squares]).tocoo()
     kinds = _hash_by(users.col, users.row, forest.count)
-    for feature in (forest.levels, forest.arity, forest.is_limit, thresholds):
+    for feature in (forest.levels, forest.arity, forest.is_limit, thresholds, arrays):
         kinds = _mixed(kinds + feature.astype(np.uint64))
     sizes, ordered = np.bincount(trees), nodes[np.lexsort((kinds[nodes], trees))]
     starts = np.cumsum(sizes) - sizes

@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,26 @@ from cvxpy.error import SolverError
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from scipy import sparse
 
-from tailbound.cvxpy.answering import Answer, Attempt, Settings
+from tailbound.cvxpy.answering import Attempt
 from tailbound.cvxpy.conic import Conic, NoStructure
+from tailbound.cvxpy.settings import Settings
 from tailbound.errors import InvalidInput, SolveFailed, TailboundError
+from tailbound.results import Result
 
 NAME = "TAILBOUND"
-OWN_OPTIONS = [each.name for each in fields(Settings)]
+MOST_CONES = 200  # each is a constraint of its own
 STATUSES = {"optimal": "Solved", "infeasible": "PrimalInfeasible", "user_limit": "MaxTime"}
+
+
+@dataclass
+class Statistics:
+    """`solver_stats.extra_stats`, which docs/cvxpy.md describes."""
+
+    solver: str
+    scenarios: int = 0
+    residuals: dict[str, float] | None = None
+    reason: str | None = None
+    result: Result | None = None
 
 
 @dataclass
@@ -28,9 +41,9 @@ class RawSolution:
     x: Any
     z: Any
     obj_val: float
+    statistics: Statistics
     iterations: int | None = None
     solve_time: float = 0.0
-    statistics: dict[str, Any] = field(default_factory=dict)
 
 
 class TailboundSolver(CLARABEL):  # type: ignore[misc]
@@ -50,7 +63,7 @@ class TailboundSolver(CLARABEL):  # type: ignore[misc]
 
     def invert(self, solution: RawSolution, inverse_data: Any) -> Any:
         inverted = super().invert(solution, inverse_data)
-        inverted.attr[keys.EXTRA_STATS] = solution.statistics
+        inverted.attr[keys.EXTRA_STATS] = dict(vars(solution.statistics))
         return inverted
 
     def solve_via_data(
@@ -62,71 +75,56 @@ class TailboundSolver(CLARABEL):  # type: ignore[misc]
         solver_cache: dict[str, Any] | None = None,
     ) -> RawSolution:
         began, cache = time.monotonic(), {} if solver_cache is None else solver_cache
-        settings, others = _options(solver_opts)
-        deadline, attempt = began + (settings.time_limit or math.inf), None
+        attempt = Attempt(Settings(solver_opts), verbose)
         try:
-            attempt = Attempt(_conic(data), settings, verbose, deadline)
-            answer = attempt.answer(cache.get(NAME) if warm_start else None)
-            raw = _raw(attempt, answer)
-            cache[NAME] = attempt.result if answer.status == "optimal" else cache.get(NAME)
+            raw = _by_tailbound(attempt, _conic(data), warm_start, cache)
         except (NoStructure, InvalidInput, SolveFailed) as reason:
             if verbose:
                 print(f"Tailbound hands this model to Clarabel: {reason}.")
-            others["time_limit"] = max(0.0, deadline - time.monotonic())
-            raw = _by_clarabel(data, warm_start, verbose, others, cache)
-            raw.statistics = {
-                "solver": "CLARABEL",
-                "scenarios": 0,
-                "reason": str(reason),
-                "residuals": None,
-            }
+            raw = _by_clarabel(attempt, data, warm_start, cache)
+            raw.statistics.reason = str(reason)
         except TailboundError as error:
             raise SolverError(str(error)) from error
-        raw.statistics["result"] = attempt.result if attempt else None
-        raw.solve_time = time.monotonic() - began
+        raw.statistics.result, raw.solve_time = attempt.result, time.monotonic() - began
         return raw
-
-
-def _options(given: dict[str, Any]) -> tuple[Settings, dict[str, Any]]:
-    """Tailbound's, and those for Clarabel. A mistake in either is refused, whichever runs."""
-    others = {key: value for key, value in given.items() if key not in OWN_OPTIONS}
-    try:
-        CLARABEL.parse_solver_opts(False, others)
-    except TypeError as error:
-        raise TypeError(f"{error} Tailbound's own options are {', '.join(OWN_OPTIONS)}.") from None
-    return Settings(**{k: given[k] for k in OWN_OPTIONS if given.get(k) is not None}), others
 
 
 def _conic(data: dict[str, Any]) -> Conic:
     dims, b, c = data[CLARABEL.DIMS], data[keys.B], data[keys.C]
     if dims.zero + dims.nonneg + sum(dims.soc) < len(b):
         raise NoStructure("it has exponential, power or semidefinite cones")
+    if len(dims.soc) > MOST_CONES:
+        raise NoStructure(f"it has over {MOST_CONES} second-order cones")
     A = sparse.csr_array(data[keys.A])
     A.eliminate_zeros()
     upper = sparse.triu(sparse.csr_array(data.get(keys.P, (len(c), len(c)))), format="csr")
     P = upper + sparse.triu(upper, 1).T
-    conic = Conic(P.tocsr(), c, float(data[keys.OFFSET]), A, b, dims.zero, tuple(dims.soc))
+    firsts = sorted(data[keys.PARAM_PROB].var_id_to_col.values())
+    arrays = np.searchsorted(firsts, np.arange(len(c)), side="right")
+    conic = Conic(P.tocsr(), c, float(data[keys.OFFSET]), A, b, dims.zero, tuple(dims.soc), arrays)
     idle = np.isposinf(b[conic.inequalities]).sum()
     if (~np.isfinite(b)).sum() > idle or not all(np.isfinite(v).all() for v in (c, A.data, P.data)):
         raise NoStructure("it has numbers that are not finite")
     return conic
 
 
-def _raw(attempt: Attempt, answer: Answer) -> RawSolution:
-    given = attempt.given
+def _by_tailbound(attempt: Attempt, given: Conic, warm: bool, cache: dict[str, Any]) -> RawSolution:
+    answer = attempt.answer(given, cache.get(NAME) if warm else None)
+    if answer.status == "optimal":
+        cache[NAME] = attempt.result
     value = math.inf if answer.x is None else given.objective(answer.x) - given.offset
     z = np.full(len(given.b), np.nan) if answer.z is None else answer.z
-    statistics = {
-        "solver": NAME,
-        "scenarios": attempt.scenarios,
-        "reason": None,
-        "residuals": answer.residuals and answer.residuals._asdict(),
-    }
-    return RawSolution(STATUSES[answer.status], answer.x, z, value, statistics=statistics)
+    residuals = answer.residuals._asdict() if answer.residuals else None
+    statistics = Statistics(NAME, len(attempt.written.table), residuals)
+    return RawSolution(STATUSES[answer.status], answer.x, z, value, statistics)
 
 
 def _by_clarabel(
-    data: dict[str, Any], warm: bool, verbose: bool, options: dict[str, Any], cache: dict[str, Any]
+    attempt: Attempt, data: dict[str, Any], warm: bool, cache: dict[str, Any]
 ) -> RawSolution:
-    found = CLARABEL().solve_via_data(data, warm, verbose, options, cache)
-    return RawSolution(str(found.status), found.x, found.z, found.obj_val, found.iterations)
+    options = attempt.settings.clarabel | {"time_limit": attempt.seconds_left()}
+    found = CLARABEL().solve_via_data(data, warm, attempt.verbose, options, cache)
+    statistics = Statistics("CLARABEL")
+    return RawSolution(
+        str(found.status), found.x, found.z, found.obj_val, statistics, found.iterations
+    )

@@ -33,7 +33,7 @@ class Written:
         self._nodes(layout.fixed[None])
         objective = self._tops()
         self._cones()
-        self.problem = {
+        self.problem: dict[str, Any] = {
             "name": "from CVXPY",
             "variables": self._variables,
             "data": self._draft.data,
@@ -71,20 +71,12 @@ class Written:
             if 2 * len(columns) > free.sum() or len(sums) == 1:
                 self._declare(columns, sum=float(targets[row] / rows.data[rows.indptr[row]]))
                 free[columns] = left[row] = False
-        tabled = self._tabled()
+        tabled = self.layout.entries[: self._size] > 0
         for columns in (np.flatnonzero(free & tabled), np.flatnonzero(free & ~tabled)):
             if len(columns):
                 self._declare(columns)
         if left.any():
             self._rules["equalities"] = self._draft.affine(rows[left], -targets[left]) + " == 0"
-
-    def _tabled(self) -> Any:
-        """Which decisions stand in scenarios."""
-        forest = self.forest
-        arms = forest.arms.indices[
-            np.repeat(self._is_random[self._size + forest.owners], np.diff(forest.arms.indptr))
-        ]
-        return np.bincount(arms, minlength=self._size)[: self._size] > 0
 
     def _declare(self, columns: Indices, **budget: float) -> None:
         name = f"x{len(self._variables)}"

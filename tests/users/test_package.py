@@ -34,7 +34,7 @@ def test_the_public_names():
 
 
 def test_the_root_loads_no_models_and_no_views():
-    assert not imported_by("import tailbound") & (SLOW_TO_IMPORT | {"pydantic", "rich"})
+    assert not imported_by("import tailbound") & (SLOW_TO_IMPORT | {"pydantic", "rich", "cvxpy"})
 
 
 def test_help_loads_nothing_slow():
@@ -47,7 +47,18 @@ def test_the_client_loads_no_solver():
 
 
 def test_the_library_loads_no_server():
-    assert not imported_by("import tailbound; tailbound.solve") & {"ray", "fastapi", "plotly"}
+    assert not imported_by("import tailbound; tailbound.solve") & {
+        "ray",
+        "fastapi",
+        "plotly",
+        "cvxpy",
+    }
+
+
+def test_the_cvxpy_solver_says_what_it_needs():
+    code = "import sys; sys.modules['cvxpy'] = None; import tailbound.cvxpy"
+    ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert ended.stderr.endswith("tailbound.cvxpy needs CVXPY: pip install cvxpy\n")
 
 
 def test_the_wheel_holds_every_file_of_every_package(tmp_path):
