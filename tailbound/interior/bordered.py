@@ -7,8 +7,10 @@ keep unknowns of their own, v = D U Δy:
     [E  0    0  ] [Δp] = [e]
     [U  0  −D⁻¹ ] [v ]   [0]
 
-SuperLU factorises the sparse corner, and what is left is as small as the border. A variable that
-only wide rows hold, such as a threshold, joins the border.
+Long rows that hardly overlap, such as a matrix's row sums, keep their unknowns too, but inside the
+corner. SuperLU factorises that, and what is left is as small as the border. A variable that only
+wide rows hold, such as a threshold, joins the border. So does a hub, which most rows of S hold,
+with its few equalities: it would make the ordering take quadratic time.
 """
 
 import warnings
@@ -16,18 +18,20 @@ import warnings
 import numpy as np
 from scipy import sparse
 from scipy.linalg import LinAlgWarning, lu_factor, lu_solve
-from scipy.sparse.linalg import splu
 
 from tailbound.arrays import Array, Mask, Matrix
 from tailbound.execution.waiting import patiently
 from tailbound.interior.dense import Check, Singular
 from tailbound.interior.jacobian import Curvature, shifted
+from tailbound.interior.sparse_lu import SparseLU
 from tailbound.problem.expressions.linear import dense
 
 SHIFT = 1e-13  # on the equilibrated diagonal; iterative refinement takes it out again
 BARE_SHIFT = 1e-7  # for a variable that has no curvature of its own in the corner
 REFINEMENTS = 2
-PIVOT_THRESHOLD = 0.01  # a diagonal pivot is kept down to this share of its column's largest
+MOST_HUBS = 50  # with their equalities; more of them make a dense block, which SuperLU handles
+LONG_ROW = 16  # entries, beyond which a row would put a large dense block into S
+MOST_OVERLAP = 4  # long rows of a batch for each variable; more share their blocks
 SOLVED_TOGETHER = 2**18  # cells of the border
 SPARSE_PENALTY = 30  # a sparse operation takes about as long as this many in a dense product
 
@@ -35,6 +39,11 @@ SPARSE_PENALTY = 30  # a sparse operation takes about as long as this many in a 
 def _wide(lengths: Array, size: int) -> Mask:
     """The rows that would add more entries to S than their column of the border has."""
     return np.asarray(lengths * lengths > 10 * size)
+
+
+def _long(lengths: Array, size: int) -> Mask:
+    long = (lengths > LONG_ROW) & ~_wide(lengths, size)
+    return np.asarray(long & (lengths[long].sum() <= MOST_OVERLAP * size))
 
 
 def _lengths(part: Curvature) -> Array:
@@ -56,7 +65,8 @@ def pays(hessian: list[Curvature], equalities: Array | Matrix) -> bool:
         lengths = _lengths(part)
         wide = _wide(lengths, size) & (part.right is None)
         border += int(wide.sum())
-        entries += float(lengths[~wide] @ lengths[~wide]) if part.right is None else lengths.sum()
+        apart = _long(lengths, size) | (part.right is not None)
+        entries += float(np.where(apart, lengths, lengths * lengths)[~wide].sum())
     entries += equalities.size + size
     own = (size + count) * 2 * border**2 + border**3 + SPARSE_PENALTY * entries * (border + 300)
     return bool(own < size**2 * (size / 3 + border + 2 * count))
@@ -69,45 +79,47 @@ class BorderedSystem:
         self.size = size = len(floor)
         equalities = sparse.csr_array(equalities)
         self.spread = _wide(np.diff(equalities.indptr), size)  # equalities that join the border
-        square, rows, weights = _split(hessian, size)
-        narrow = equalities[~self.spread]
+        square, rows, weights, long, stiffness = _split(hessian, size)
+        hubs = _wide(np.diff(square.indptr).astype(float), size)
+        hubs[long.indices] = False
+        tied = abs(equalities) @ hubs > 0
+        hubs &= hubs.sum() + tied.sum() <= MOST_HUBS
+        self.spread |= tied & hubs.any()
+        narrow = sparse.vstack([equalities[~self.spread], long], format="csr")
+        self.long = len(stiffness)
         bare = square.diagonal() == 0
         self.loose = bare & (abs(narrow).sum(axis=0) == 0)
         self.loose &= self.loose.sum() <= len(rows) + self.spread.sum()
+        self.loose |= hubs
         square = square + sparse.diags_array(floor)
-        diagonal = np.abs(square.diagonal()) + bare * (np.abs(weights) @ (rows * rows))
+        outside = np.abs(weights) @ (rows * rows) + np.abs(stiffness) @ long.power(2)
+        diagonal = np.abs(square.diagonal()) + bare * outside
         if not np.isfinite(diagonal).all():
             raise Singular
         self.scale = 1 / np.sqrt(diagonal)
         columns = sparse.diags_array(self.scale)
         narrow = narrow @ columns
-        self.row_scale = 1 / np.sqrt(narrow.power(2).sum(axis=1)).clip(1e-300)
+        give = np.append(np.zeros(narrow.shape[0] - self.long), 1 / stiffness)
+        self.row_scale = 1 / np.sqrt(narrow.power(2).sum(axis=1) + np.abs(give)).clip(1e-300)
         narrow = sparse.diags_array(self.row_scale) @ narrow
-        held = columns @ square @ columns + sparse.diags_array(self.loose + SHIFT)
-        self.corner = sparse.block_array([[held, narrow.T], [narrow, None]], format="csc")
+        inner = sparse.diags_array(self.scale * ~self.loose)
+        held = inner @ square @ inner + sparse.diags_array(self.loose + SHIFT)
+        edge = square[self.loose].toarray() * self.scale * self.scale[self.loose, None]
+        soft = sparse.diags_array(-give * self.row_scale * self.row_scale)
+        self.corner = sparse.block_array([[held, narrow.T], [narrow, soft]], format="csc")
         shifts = np.append(BARE_SHIFT * (bare & ~self.loose), np.full(narrow.shape[0], -SHIFT))
-        self._factorise(sparse.csc_array(self.corner + sparse.diags_array(shifts)), check)
+        self.factors = SparseLU(sparse.csc_array(self.corner + sparse.diags_array(shifts)), check)
 
         rows = np.vstack([rows, equalities[self.spread].toarray()]) * self.scale
         free = rows[:, self.loose]
         self.border = np.zeros((len(rows) + free.shape[1], self.corner.shape[0]))
         self.border[: len(rows), :size] = rows * ~self.loose
+        self.border[len(rows) :, :size] = edge * ~self.loose
         softness = np.append(-1 / weights, np.zeros(self.spread.sum()))
-        own = (floor * self.scale**2)[self.loose] + SHIFT
-        self.tip = np.block([[np.diag(softness), free], [free.T, np.diag(own)]])
+        own = edge[:, self.loose] + SHIFT * np.eye(len(edge))
+        self.tip = np.block([[np.diag(softness), free], [free.T, own]])
         self.wide = len(weights)
         self._reduce(check)
-
-    def _factorise(self, matrix: Matrix, check: Check) -> None:
-        try:
-            self.factors = patiently(
-                lambda: splu(
-                    matrix, "MMD_AT_PLUS_A", PIVOT_THRESHOLD, options={"SymmetricMode": True}
-                ),
-                check,
-            )
-        except RuntimeError as error:
-            raise Singular from error
 
     def _reduce(self, check: Check) -> None:
         """Factorise the border's Schur complement."""
@@ -129,7 +141,8 @@ class BorderedSystem:
     def solve(self, right: Array, excess: Array) -> tuple[Array, Array]:
         """Δy and Δp."""
         right = right * self.scale
-        first = np.append(right * ~self.loose, excess[~self.spread] * self.row_scale)
+        own = np.append(excess[~self.spread], np.zeros(self.long))
+        first = np.append(right * ~self.loose, own * self.row_scale)
         second = np.concatenate([np.zeros(self.wide), excess[self.spread], right[self.loose]])
         inner, outer = np.zeros(len(first)), np.zeros(len(second))
         unmet, unmet_outer = first, second
@@ -144,27 +157,34 @@ class BorderedSystem:
                 outer, part = outer + change, part - change @ self.solved
             inner += part
         y, prices = inner[: self.size], np.empty(len(excess))
-        prices[~self.spread] = inner[self.size :] * self.row_scale
+        prices[~self.spread] = (inner[self.size :] * self.row_scale)[: len(own) - self.long]
         prices[self.spread], y[self.loose] = np.split(outer[self.wide :], [self.spread.sum()])
         return y * self.scale, prices
 
 
-def _split(hessian: list[Curvature], size: int) -> tuple[Matrix, Array, Array]:
-    """S, U and D."""
+def _split(hessian: list[Curvature], size: int) -> tuple[Matrix, Array, Array, Matrix, Array]:
+    """S, and then U and D for the wide rows and for the long ones."""
+    long, stiffness = [sparse.csr_array((0, size))], [np.zeros(0)]
     square, rows, weights = sparse.csr_array((size, size)), [np.zeros((0, size))], [np.zeros(0)]
     for part in hessian:
         if not part.left.terms or not (part.right or part.left).terms:
             continue
-        basis, wide = part.left.as_basis(), _wide(_lengths(part), size) & (part.right is None)
+        basis, lengths = part.left.as_basis(), _lengths(part) * (part.right is None)
+        wide, live = _wide(lengths, size), np.abs(part.weights) > 1e-300
         assert basis.matrix is not None
-        if (kept := wide & (np.abs(part.weights) > 1e-300)).any():
+        if (kept := wide & live).any():
             rows.append(np.zeros((kept.sum(), size)))
             rows[-1][:, basis.columns] = dense(basis.matrix[kept])
             weights.append(part.weights[kept])
+        if (kept := _long(lengths, size) & live).any():
+            long.append(shifted(basis.matrix[kept], basis.columns.start, size))
+            stiffness.append(part.weights[kept])
+            wide = wide | kept
         if not wide.all():
             left = right = shifted(basis.matrix[~wide], basis.columns.start, size)
             if part.right is not None:
                 other = part.right.as_basis()
                 right = shifted(other.matrix, other.columns.start, size)
             square = square + left.T @ (sparse.diags_array(part.weights[~wide]) @ right)
-    return square, np.vstack(rows), np.concatenate(weights)
+    kept_apart = sparse.vstack(long, format="csr"), np.concatenate(stiffness)
+    return square, np.vstack(rows), np.concatenate(weights), *kept_apart

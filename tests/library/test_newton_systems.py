@@ -1,6 +1,7 @@
 """The linear algebra of the interior-point step, against plain NumPy."""
 
 import numpy as np
+import psutil
 import pytest
 from pytest import approx
 from scipy import sparse
@@ -9,6 +10,7 @@ from tailbound.execution.waiting import patiently
 from tailbound.interior import dense
 from tailbound.interior.bordered import BorderedSystem
 from tailbound.interior.jacobian import Basis, Curvature, Gradient, Image, Jacobian, Term
+from tailbound.interior.sparse_lu import SparseLU
 
 SIZE = 40
 
@@ -66,6 +68,45 @@ def test_newtons_equations(kind, equalities, seed):
     assert np.append(y, prices) == approx(
         np.linalg.solve(whole, np.append(right, excess)), rel=1e-6
     )
+
+
+def test_a_variable_that_every_row_holds_joins_the_border():
+    rng = np.random.default_rng(0)
+    own = Term(Basis(None, slice(0, SIZE - 1)), None, np.ones(SIZE - 1))
+    hub = Term(Basis(None, slice(SIZE - 1, SIZE)), np.zeros(SIZE - 1, int), rng.random(SIZE - 1))
+    parts = [Jacobian(SIZE - 1, (own,)), Jacobian(SIZE - 1, (own, hub))]
+    hessian = [Curvature(part, 10 ** rng.uniform(-3, 3, SIZE - 1)) for part in parts]
+    rows, floor = sparse.csr_array(np.eye(SIZE)[[0, -1]]), np.full(SIZE, 1e-14)
+    bordered = BorderedSystem(hessian, rows, floor, nothing)
+    right, excess = rng.normal(size=SIZE), rng.normal(size=2)
+    plain = dense.DenseSystem(hessian, rows, floor, nothing).solve(right, excess)
+    assert np.flatnonzero(bordered.loose).tolist() == [SIZE - 1]
+    assert np.hstack(bordered.solve(right, excess)) == approx(np.hstack(plain), rel=1e-6)
+
+
+def test_long_rows_keep_their_unknowns_in_the_corner():
+    rng = np.random.default_rng(0)
+    bounded = Term(Basis(None, slice(0, SIZE - 1)), None, np.ones(SIZE - 1))  # the last is bare
+    sums = Term(
+        Basis(sparse.csr_array(np.kron(np.eye(2), np.ones(20))), slice(0, SIZE)), None, np.ones(2)
+    )
+    parts = [Jacobian(SIZE - 1, (bounded,)), Jacobian(2, (sums,))]
+    hessian = [Curvature(part, 10 ** rng.uniform(-3, 3, part.count)) for part in parts]
+    rows, floor = sparse.csr_array(np.kron(np.ones(2), np.eye(20))[:5]), np.full(SIZE, 1e-14)
+    bordered = BorderedSystem(hessian, rows, floor, nothing)
+    right, excess = rng.normal(size=SIZE), rng.normal(size=5)
+    plain = dense.DenseSystem(hessian, rows, floor, nothing).solve(right, excess)
+    assert bordered.long == 2
+    assert np.hstack(bordered.solve(right, excess)) == approx(np.hstack(plain), rel=1e-6)
+
+
+def test_sparse_factors_give_their_memory_back():
+    matrix = sparse.diags_array([1.0, 4, 1], offsets=[-1, 0, 1], shape=(50_000, 50_000)).tocsc()
+    sizes = []
+    for _ in range(40):  # each takes 15 MB
+        SparseLU(matrix, nothing)
+        sizes.append(psutil.Process().memory_info().rss)
+    assert sizes[-1] - sizes[4] < 200e6
 
 
 class Stop(Exception):
