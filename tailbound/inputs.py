@@ -17,12 +17,13 @@ from tailbound.arrays import Array
 from tailbound.errors import InvalidInput, invalid, shorten, suggestion
 from tailbound.problem.document import Document, parse_document, parse_spec
 from tailbound.problem.sparse_data import checked_sparse
-from tailbound.problem.spec import ProblemSpec, Sampler
+from tailbound.problem.spec import ProblemSpec, RandomSpec, Sampler
 from tailbound.results import Result
 from tailbound.tables.table import Table, under
 
 ProblemLike = Mapping[str, Any] | str | os.PathLike[str]
 Changes = dict[tuple[str, ...], Any]  # a new value for each path; None removes the key
+MOST_FORMULAS = 10_000
 TABLE_SOURCES = ("file", "dataset", "columns", "rows")
 
 
@@ -75,10 +76,12 @@ class Inputs:
     arrays: dict[str, Array | Table] = field(default_factory=dict)
     samplers: dict[str, Sampler] = field(default_factory=dict)
     warm_start: Result | None = None
+    tables: dict[str, Any] = field(
+        default_factory=dict
+    )  # frames and arrays under `random`, by path
 
     def files(self) -> list[Path]:
-        sources = (self.spec.scenarios, *self.spec.data.values())
-        names = (getattr(source, "file", None) for source in sources)
+        names = (source.file for source in self.spec.table_sources().values())
         return [self.origin.folder / os.path.expanduser(name) for name in names if name]
 
 
@@ -158,6 +161,12 @@ def _datum(name: str, value: Any) -> Array | Table:
     return _array(name, value)
 
 
+def _formulas(entry: RandomSpec) -> list[Any]:
+    """Its outcomes and probabilities, unless they are too many to be written with names."""
+    given = (entry.values, entry.probabilities)
+    return [each for each in given if isinstance(each, str) or np.size(each) <= MOST_FORMULAS]
+
+
 def _check_new_names(original: Mapping[str, Any], spec: ProblemSpec) -> None:
     """An override with a misspelt name would leave the old value in force."""
     for section, entries in (("data", spec.data), ("random", spec.random)):
@@ -168,7 +177,7 @@ def _check_new_names(original: Mapping[str, Any], spec: ProblemSpec) -> None:
                 str(v.model_dump(exclude={"labels"}, exclude_none=True).values())
                 for v in spec.variables.values()
             ]
-            uses += [str(entry.model_extra) for entry in spec.random.values()]
+            uses += [str((r.model_extra, *_formulas(r))) for r in spec.random.values()]
             if not re.search(rf"(?<!\w){re.escape(name)}(?!\w)", " ".join(filter(None, uses))):
                 hint = suggestion(name, known)
                 raise invalid(f"{section}.{name}", f"The problem does not use this name.{hint}")
@@ -205,6 +214,23 @@ def _take_objects(
     return changes, arrays, samplers
 
 
+def _take_tables(tree: Mapping[str, Any]) -> tuple[Changes, dict[str, Any]]:
+    """Frames and arrays under `random`, and the changes that leave a file's name in their place."""
+    changes: Changes = {}
+    tables = {}
+    for name, entry in _section(tree, "random").items():
+        if isinstance(entry, str | os.PathLike) and os.path.splitext(entry)[1]:
+            changes["random", name] = {"file": entry}
+        entry = entry if isinstance(entry, Mapping) else {"file": entry}
+        key = "values" if hasattr(entry.get("values"), "columns") else "file"
+        table: Any = entry.get(key)
+        if _is_array(table) and not (key == "values" and "file" in entry):
+            rest = {other: each for other, each in entry.items() if other != key}
+            changes["random", name] = rest | {"file": "table"}
+            tables[f"random.{name}"] = table.toarray() if sparse.issparse(table) else table
+    return changes, tables
+
+
 def gather(
     problem: ProblemLike,
     scenarios: Any = None,
@@ -234,12 +260,14 @@ def gather(
 
 def _checked(given: Mapping[str, Any], origin: Origin, scenarios: Any) -> Inputs:
     changes, arrays, samplers = _take_objects(given)
+    taken, tables = _take_tables(given)
+    changes |= taken
     start = _section(given, "options").get("warm_start")
     if isinstance(start, Result):
         changes["options", "warm_start"] = None
     spec = parse_spec(_without_paths(_with(given, changes)))
     warm_start = start if isinstance(start, Result) else None
-    return Inputs(spec, origin, scenarios, arrays, samplers, warm_start)
+    return Inputs(spec, origin, scenarios, arrays, samplers, warm_start, tables)
 
 
 def sweep_values(spec: ProblemSpec, parameter: str, values: Iterable[float]) -> list[float]:

@@ -82,7 +82,8 @@ def solve(
     Args:
         scenarios: A pandas or Polars frame, an array or a path, in place of the problem's table.
         data: Numbers or arrays by name, over the problem's `data`.
-        random: Entries over the problem's `random`. A function `(rng, count) -> array` is one.
+        random: Entries over the problem's `random`. A function `(rng, count) -> array` is one,
+            and so is a frame or an array whose rows are its outcomes.
         workers: Threads to use. By default, one for each core.
         progress: Whether to show a bar. By default, in a terminal or a notebook.
         options: Any of the problem's `options`. `warm_start` takes an earlier result.

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from contextlib import AbstractContextManager
-from pathlib import Path
 
 from tailbound.display.progress import ProgressBar, of_sweep
 from tailbound.driver import loop as driver
@@ -15,7 +14,7 @@ from tailbound.interrupts import CtrlC, Interrupted
 from tailbound.planning.plan import admit, make_plan
 from tailbound.problem.build import build_problem
 from tailbound.problem.model import Problem
-from tailbound.problem.spec import DataSource, ScenariosSpec
+from tailbound.problem.spec import DataSource, RandomSpec, TableSource
 from tailbound.results import Plan, Progress, Result
 from tailbound.tables.read import read_table, table_from
 from tailbound.tables.table import Table, under
@@ -31,24 +30,28 @@ class Loaded:
                 raise invalid("options.warm_start", "A job's id needs its server. Pass a result.")
             self._table = self._read_table()
             self._arrays = dict(inputs.arrays)
+            for path, entry in inputs.spec.table_sources().items():
+                if isinstance(entry, RandomSpec):
+                    with under(path):
+                        self._arrays[path] = self._read(entry, inputs.tables.get(path))
             for name, source in inputs.spec.data.items():
                 if isinstance(source, DataSource) and name not in self._arrays:
                     with under(f"data.{name}"):
-                        self._arrays[name] = read_table(self._path(source), source.read_options())
+                        self._arrays[name] = self._read(source, None)
 
-    def _path(self, source: DataSource | ScenariosSpec) -> Path:
+    def _read(self, source: TableSource, given: object) -> Table:
+        if given is not None:
+            return table_from(given, source.read_options())
         if source.file is None:
             raise invalid("", "A dataset lives on a server. Solve there, or name a `file`.")
-        return self.inputs.origin.file(source.file)
+        return read_table(self.inputs.origin.file(source.file), source.read_options())
 
     def _read_table(self) -> Table | None:
         source = self.inputs.spec.scenarios
         with under("scenarios"):
             if source is None or (source.file is None and source.dataset is None):
                 return None
-            if self.inputs.scenarios is not None:
-                return table_from(self.inputs.scenarios, source.read_options())
-            return read_table(self._path(source), source.read_options())
+            return self._read(source, self.inputs.scenarios)
 
     def _build(self, numbers: dict[str, float]) -> Problem:
         spec = self.inputs.spec

@@ -15,7 +15,7 @@ from scipy import sparse, special
 from random_problems import IN_CVXPY, IN_NUMPY, LEVELS, SLACK, Term, cvar
 from tailbound.problem.sparse_data import as_document
 
-KINDS = ("matrix",)
+KINDS = ("matrix", "finite")
 NUMPY = IN_NUMPY | {
     **{name: getattr(np, name) for name in ("cumsum", "diff", "reshape", "hstack", "vstack")},
     "multiply": np.multiply,

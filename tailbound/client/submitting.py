@@ -18,7 +18,7 @@ from tailbound.errors import InvalidInput, invalid, shorten
 from tailbound.inputs import Inputs, sweep_values
 from tailbound.jobs import Job, Sweep
 from tailbound.problem.sparse_data import as_document
-from tailbound.problem.spec import DataSource, ScenariosSpec
+from tailbound.problem.spec import DataSource, TableSource
 from tailbound.results import Plan, Result
 from tailbound.tables.table import under
 
@@ -57,9 +57,13 @@ class _Submission:
                 body["data"][name] = as_document(array)
             elif isinstance(source, DataSource) and source.file is not None:
                 body["data"][name] = self._uploaded(f"data.{name}", source, array)
+        for name, entry in spec.random.items():
+            if entry.file is not None:
+                path = f"random.{name}"
+                body["random"][name] = self._uploaded(path, entry, inputs.tables.get(path))
         return body
 
-    def _uploaded(self, path: str, source: DataSource | ScenariosSpec, table: Any) -> Any:
+    def _uploaded(self, path: str, source: TableSource, table: Any) -> Any:
         key = sha256(f"{self._key} {path}".encode()).hexdigest()
         with under(path):
             table = self._inputs.origin.file(source.file or "") if table is None else table

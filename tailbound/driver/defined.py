@@ -6,6 +6,7 @@ import numpy as np
 
 from tailbound.arrays import Array
 from tailbound.certificates.certified import CertifiedPoint
+from tailbound.problem.exact.outcomes import outcomes_of
 from tailbound.problem.expressions.node import Node
 from tailbound.problem.expressions.program import Program
 from tailbound.problem.functions import risks_in
@@ -33,8 +34,9 @@ def defined_values(
 def _measured(problem: Problem, risk: Node, x: Array) -> Array:
     if (twin := problem.functions.exact_means.get(risk)) is not None:
         return Program([twin]).forward(x[None])[twin]
-    if not problem.finite:
+    rows = problem.rows if problem.finite else outcomes_of(risk, problem.sources, problem.rows)
+    if rows is None:
         return np.full(risk.size, np.nan)
-    rows, measure = problem.rows, measure_of(risk)
+    measure = measure_of(risk)
     with np.errstate(all="ignore"):
         return measure.of_columns(rows.values_of(risk.args[0], x), rows.weights)

@@ -12,7 +12,7 @@ from tailbound.arrays import Array, Indices
 from tailbound.kernels.quantiles import look_up, quantile_table
 from tailbound.kernels.streams import VECTOR_LANES, Bits, Streams
 from tailbound.problem.distributions import Univariate
-from tailbound.problem.model import Problem
+from tailbound.problem.model import Problem, table_scenarios
 from tailbound.problem.sources import Columns, Law, Source
 
 PLANNED_STREAM = 0
@@ -56,14 +56,15 @@ class BlockSampler:
         return self._paged(index, source)
 
     def _from_table(self, source: Columns) -> Filler:
-        table = self.problem.rows.parts[0][0]
+        table = table_scenarios([source], self.problem.table, None).parts[0][0]
 
         def fill(out: Array, first: int) -> None:
             flat = out.reshape(-1, source.size)
+            rows = self._rows if source.picks is None else source.picks[self._rows]
             if isinstance(source.selector, slice) and source.size == table.shape[1]:
-                table.take(self._rows, axis=0, out=flat, mode="clip")
+                table.take(rows, axis=0, out=flat, mode="clip")
             else:
-                flat[:] = table[self._rows[:, None], source.indices]
+                flat[:] = table[rows[:, None], source.indices]
 
         return fill
 

@@ -39,6 +39,7 @@ def build_problem(
     rows = table_scenarios(sources, table, weights)
     finite = all(isinstance(source, Columns) for source in sources)
     graph = Language(sources, rows if finite else None, limits)
+    graph.table = rows
     try:
         functions = make_functions(spec, declared, graph)
         roots = functions.roots
@@ -69,7 +70,7 @@ def build_problem(
     )
     _check_chains(problem, limits)
     by_chains_alone = spec.options.method == "planned" or not spec.options.refine
-    return problem if finite or by_chains_alone else rewritten(problem, graph)
+    return problem if finite else rewritten(problem, graph, by_chains_alone)
 
 
 def _warnings(spec: ProblemSpec, terms: list[Term], rows: ScenarioSet | None) -> list[str]:

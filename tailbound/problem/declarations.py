@@ -11,6 +11,7 @@ from tailbound.problem.data import Data, make_data
 from tailbound.problem.distributions import distribution_source
 from tailbound.problem.expressions.syntax import is_name, normal
 from tailbound.problem.fields import shape_of
+from tailbound.problem.finite import finite_source
 from tailbound.problem.labelled import Axes
 from tailbound.problem.labels import Axis, Labels, Rank, counts, owner, stems
 from tailbound.problem.parameters import Parameters
@@ -38,14 +39,20 @@ def declare(
     samplers: Mapping[str, Sampler],
     limits: Limits,
 ) -> Declarations:
+    """`arrays` has each entry of `data` under its name, and a source's own table as random.NAME."""
+    tables = {key: each for key, each in arrays.items() if key.startswith("random.")}
+    arrays = {key: each for key, each in arrays.items() if key not in tables}
     check_names(spec, {**spec.data, **arrays})
-    scenarios = bind_scenarios(spec, table)
+    shared = {name: entry for name, entry in spec.random.items() if not entry.has_table}
+    scenarios = bind_scenarios(spec.model_copy(update={"random": shared}), table)
     warnings = list(scenarios.warnings) if scenarios else []
     data = make_data(spec.data, arrays, _known_labels(spec, scenarios), warnings)
     parameters = Parameters(spec, data, limits, warnings)
     axes: dict[str, tuple[Axis, ...]] = {}
     sources = []
-    for source, labels in make_sources(spec, scenarios, samplers, parameters, limits):
+    for source, labels in make_sources(
+        spec, scenarios, samplers, tables, parameters, limits, warnings
+    ):
         sources.append(source)
         axes[source.name] = tuple(
             Axis(size, own, owner(source.name), Rank.RANDOM)
@@ -87,8 +94,10 @@ def make_sources(
     spec: ProblemSpec,
     scenarios: Scenarios | None,
     samplers: Mapping[str, Sampler],
+    tables: Mapping[str, Array | Table],
     parameters: Parameters,
     limits: Limits,
+    warnings: list[str],
 ) -> Iterator[tuple[Source, list[Labels | None]]]:
     """Each with the labels of its axes."""
     room = limits.variables
@@ -101,6 +110,8 @@ def make_sources(
         if entry.distribution is not None:
             entry, labels = parameters.distribution(name, entry)
             source = distribution_source(name, entry)
+        elif entry.values is not None or entry.has_table:
+            source, labels = finite_source(name, spec, tables.get(path), parameters, warnings)
         elif entry.sampler is not None:
             source, labels = simulator_source(name, entry.sampler, samplers), []
         else:

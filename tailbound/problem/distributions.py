@@ -13,9 +13,13 @@ from tailbound.errors import invalid, shorten, suggestion
 from tailbound.problem.far_tails import Ladder, lacks_moment, ladder_of, quietly
 from tailbound.problem.intervals import Interval
 from tailbound.problem.sources import Law
-from tailbound.problem.spec import RandomSpec
+from tailbound.problem.spec import LISTED, RandomSpec
 
 MULTIVARIATE = {"multivariate_normal": ("mean", "cov"), "multivariate_t": ("loc", "shape", "df")}
+MEANS_LISTED = (
+    *("discrete", "rv_discrete", "categorical", "choice", "finite", "custom", "empirical"),
+    *("table", "scenarios", "histogram", "rv_histogram", "bootstrap"),
+)
 
 
 def family(name: str) -> Any:
@@ -88,6 +92,8 @@ def distribution_source(name: str, spec: RandomSpec) -> Law:
     known.remove("poisson_binom")  # its list parameter does not mean independent draws
     if kind not in known:
         hint = suggestion(kind, [*known, *MULTIVARIATE, "normal"])
+        if kind.casefold() in MEANS_LISTED:
+            hint = f" {LISTED} For the rows of a table, write {{file: PATH}}."
         message = f"'{shorten(kind)}' is not a distribution of scipy.stats.{hint}"
         raise invalid(f"random.{name}.distribution", message)
     return _univariate(name, kind, given, size)

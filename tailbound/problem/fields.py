@@ -286,5 +286,10 @@ Elements = Annotated[
 Numbers = Annotated[Elements, _elements(finite)]
 Lower = Annotated[Elements, _elements(partial(_bound, -math.inf))]
 Upper = Annotated[Elements, _elements(partial(_bound, math.inf))]
+Listed = Annotated[
+    Any,
+    BeforeValidator(partial(labelled, partial(or_formula, finite), 3)),
+    WithJsonSchema({"type": ["array", "object", "string"]}),
+]
 Rows = Annotated[list[list[float | str | None]], BeforeValidator(_rows), AS_JSON]
 Expression = Annotated[str, BeforeValidator(_expression)]

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from tailbound.arrays import Array
 from tailbound.limits import Limits
+from tailbound.problem.exact.outcomes import outcomes_of
 from tailbound.problem.expressions.node import (
     Args,
     Constant,
@@ -25,7 +26,7 @@ from tailbound.problem.intervals import Interval
 from tailbound.problem.risk.measure import RiskMeasure, measure_of
 from tailbound.problem.scenario_set import ScenarioSet
 from tailbound.problem.sets import ROUNDING, Variable
-from tailbound.problem.sources import Source
+from tailbound.problem.sources import Finite, Source
 
 LOWERED_DEPTH = 4  # one written operation may become this many
 
@@ -34,6 +35,7 @@ class Graph:
     def __init__(self, sources: list[Source], rows: ScenarioSet | None, limits: Limits) -> None:
         """`rows` is the table where it is the only source, so that statistics of it are exact."""
         self.sources, self.rows, self.limits = sources, rows, limits
+        self.table = rows or ScenarioSet([], 1)  # of the sources that are columns
         self.singular = False  # whether a slope is infinite somewhere on the edge of the set
         self._nodes: dict[Hashable, Node] = {}
         self._operations: list[Operation] = []  # kept alive, since a matrix's id is a key
@@ -123,6 +125,12 @@ class Graph:
         flat = np.ones(bounds.low.shape, bool)
         return Node(self._count, op, args, shape, bounds, convex=flat, concave=flat, depth=depth)
 
+    def outcomes(self, node: Node) -> ScenarioSet | None:
+        """Scenarios over which a node's statistics are exact, if they can be listed here."""
+        if self.rows is not None or not any(isinstance(each, Finite) for each in self.sources):
+            return self.rows
+        return outcomes_of(node, self.sources, self.table)
+
     def at_mean(self, root: Node) -> Node | None:
         """The expectation as a plain expression, where it is affine in values of known mean."""
         if root.noise == Noise.NONLINEAR:
@@ -160,9 +168,9 @@ class Graph:
             return None
         if measure.additive and (twin := self.at_mean(loss)):
             return twin
-        if self.rows is None:
+        if (rows := self.outcomes(loss)) is None:
             return None
-        figures = measure.of_columns(self._on_table(loss), self.rows.weights)
+        figures = measure.of_columns(_on_table(rows, loss), rows.weights)
         return self.const(figures.reshape(loss.shape))
 
     def _without_risk(self, root: Node) -> Node:
@@ -180,24 +188,11 @@ class Graph:
                 twins[node] = self.remake(node, twins)
         return twins.get(root, root)
 
-    def _on_table(self, node: Node) -> Array:
-        assert self.rows is not None
-        values = self.rows.values_of(node)
-        if not np.isfinite(values).all():
-            row = int((~np.isfinite(values)).any(axis=1).argmax()) + 1
-            raise Refusal(f"overflows or is not a number in scenario {row}")
-        return values
-
     def _tighten(self, node: Node) -> None:
         """Replace loose bounds on a function of the table alone by its true range."""
-        if (
-            self.rows
-            and node.noise
-            and node.args
-            and not node.varies
-            and (node.bounds.low < 0).any()
-        ):
-            values = self._on_table(node)
+        loose = node.noise and node.args and not node.varies and (node.bounds.low < 0).any()
+        if loose and (rows := self.outcomes(node)):
+            values = _on_table(rows, node)
             node.bounds = Interval(values.min(axis=0), values.max(axis=0))
 
     def _check_domain(self, op: Elementwise, arg: Node) -> None:
@@ -212,6 +207,14 @@ class Graph:
                 "not count), or use a distribution that cannot go so low"
             )
         self.singular |= arg.varies and bool((low <= 0).any())
+
+
+def _on_table(rows: ScenarioSet, node: Node) -> Array:
+    values = rows.values_of(node)
+    if not np.isfinite(values).all():
+        row = int((~np.isfinite(values)).any(axis=1).argmax()) + 1
+        raise Refusal(f"overflows or is not a number in scenario {row}")
+    return values
 
 
 def _noise_of(op: Operation, args: Args) -> Noise:

@@ -156,9 +156,10 @@ def table_scenarios(
     sources: list[Source], table: Table | None, probabilities: Array | None
 ) -> ScenarioSet:
     columns = [source for source in sources if isinstance(source, Columns)]
-    if table is None or not columns:
+    if not columns:
         return ScenarioSet([], 1)
-    values = np.asarray(table.values)
-    return ScenarioSet(
-        [(values, source.selector) for source in columns], len(values), probabilities
-    )
+    shared = np.zeros((0, 0)) if table is None else np.asarray(table.values)
+    parts = [(shared if each.values is None else each.values, each.selector) for each in columns]
+    picks = [each.picks for each in columns]
+    count = len(parts[0][0] if picks[0] is None else picks[0])
+    return ScenarioSet(parts, count, probabilities, picks * any(p is not None for p in picks))

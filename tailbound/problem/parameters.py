@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from tailbound.arrays import Array
 from tailbound.errors import invalid, shorten
 from tailbound.limits import Limits
 from tailbound.problem.data import Constant, Data, Sheet, is_symmetric, unlabelled
@@ -105,6 +106,22 @@ class Parameters:
                 if (places := self._matcher.match(axis, own).second) is not None:
                     array = array.take(places, dimension)
         return array.tolist()
+
+    def listed(self, path: str, given: Any) -> Constant:
+        """Outcomes along the first axis, all of which are used."""
+        constant = self._constant(path, given)
+        with _at(path):
+            for axis in constant.axes:
+                self._matcher.settle(axis)
+        return constant
+
+    def along(self, path: str, given: Any, axis: Axis) -> Array:
+        constant = self._constant(path, given)
+        return (
+            np.array(self._along(path, axis, constant))
+            if len(constant.axes) == 1
+            else constant.array
+        )
 
     def _leading(self, path: str, name: str, constants: list[Constant], rank: Rank) -> Axis | None:
         """The axis that something with no labels of its own takes from its parameters."""

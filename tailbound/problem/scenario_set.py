@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +19,7 @@ class ScenarioSet:
     parts: Sequence[tuple[Array, slice | Indices]]  # each source's array, and its columns there
     count: int
     weights: Array | None = None  # None where rows are equally likely
+    picks: Sequence[Indices | None] = ()  # for each part, its array's row in each scenario
 
     @property
     def width(self) -> int:
@@ -39,13 +42,27 @@ class ScenarioSet:
         return self.weights if rows is None else self.weights[rows]
 
     def block(self, start: int, stop: int) -> list[Array]:
+        if self.picks:
+            return self._gathered(np.s_[None, start:stop])
         return [array[None, start:stop, columns] for array, columns in self.parts]
 
     def take(self, rows: Indices) -> list[Array]:
         """The samples of a groups × scenarios array of row numbers."""
-        arrays = {id(array): array for array, _ in self.parts}
-        taken = {key: array.take(rows, axis=0) for key, array in arrays.items()}
-        return [taken[id(array)][..., columns] for array, columns in self.parts]
+        return self._gathered(rows)
+
+    def _gathered(self, rows: Any) -> list[Array]:
+        """Each array's rows are fetched once, however many parts it has."""
+        taken, samples = dict[tuple[int, int], Array](), []
+        for (array, columns), picks in zip_longest(self.parts, self.picks):
+            if (key := (id(array), id(picks))) not in taken:
+                at = rows if picks is None else picks[rows]
+                taken[key] = (
+                    array[at]
+                    if isinstance(at, tuple) or not array.strides[0]
+                    else array.take(at, axis=0)
+                )
+            samples.append(taken[key][..., columns])
+        return samples
 
     def values_of(self, node: Node, x: Array | None = None) -> Array:
         """Rows × size."""

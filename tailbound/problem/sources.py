@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from importlib.metadata import entry_points
 from typing import Any
 
@@ -36,6 +36,8 @@ class Columns(Source):
     indices: Indices
     labels: list[str]
     selector: slice | Indices  # a slice where possible, so that no copy is made
+    values: Array | None = None  # a table of its own, in place of the problem's
+    picks: Indices | None = None  # its table's row in each scenario, if they differ
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,24 @@ class Law(Source, ABC):
     @abstractmethod
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """`count` rows of `size` values."""
+
+
+@dataclass(frozen=True, eq=False)
+class Finite(Law):
+    values: Array  # outcomes × size
+    probabilities: Array  # all positive
+
+    @classmethod
+    def of(cls, name: str, shape: tuple[int, ...], values: Array, chances: Array) -> "Finite":
+        support = Interval(values.min(axis=0), values.max(axis=0))
+        return cls(name, shape, support, np.clip(chances @ values, *support), values, chances)
+
+    @cached_property
+    def _ends(self) -> Array:
+        return np.cumsum(self.probabilities)[:-1]
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        return self.values[np.searchsorted(self._ends, rng.random(count), side="right")]
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,6 +22,7 @@ from tailbound.problem.fields import (
     Count,
     Expression,
     Formula,
+    Listed,
     Lower,
     Mistake,
     NonNegative,
@@ -58,7 +59,9 @@ SYNONYMS = {
     "shape": ["size"],
     "parameters": ["data"],
     "path": ["file"],
-    "weights": ["probability"],
+    "weights": ["probabilities", "probability"],
+    "p": ["probabilities"],
+    "probs": ["probabilities"],
     "sep": ["delimiter"],
     "separator": ["delimiter"],
     "dropna": ["drop_incomplete"],
@@ -68,6 +71,9 @@ SYNONYMS = {
     "tol": ["tolerance"],
     "timeout": ["time_limit"],
 }
+
+LISTED = "List outcomes as {values: [80, 100, 400], probabilities: [0.3, 0.6, 0.1]}."
+WHOLE_NUMBERS = ("integer", "int", "binary", "boolean", "bool", "discrete", "type", "vtype", "cat")
 
 
 class Section(BaseModel):
@@ -105,6 +111,12 @@ class Section(BaseModel):
         for meant in SYNONYMS.get(key.lower(), ()):
             if meant in cls.model_fields:
                 return f" Did you mean '{meant}'?"
+        if cls is VariableSpec and key.lower() in WHOLE_NUMBERS:
+            return (
+                " Integer and binary variables are not supported: every variable is continuous. "
+                "Leave the key out, with lower: 0 and upper: 1 for a binary one, "
+                "and round the answer."
+            )
         if cls is ProblemSpec and key in Options.model_fields:
             return " It belongs under 'options'."
         if key in ProblemSpec.model_fields and key not in ("name", "data"):
@@ -219,8 +231,9 @@ Selection = Annotated[
 ]
 
 
-class RandomSpec(Section):
-    """Table columns, a distribution (its parameters are the extra keys) or a named sampler."""
+class RandomSpec(Section, TableOptions):
+    """Columns of the scenario table, listed values, a table of its own, a distribution (its
+    parameters are the extra keys) or a named sampler."""
 
     model_config = ConfigDict(extra="allow")
     example = "{columns: all} or {distribution: normal, loc: 0, scale: 1}"
@@ -230,7 +243,16 @@ class RandomSpec(Section):
     columns: Selection | None = None
     distribution: Text | None = None
     sampler: Text | None = None
+    values: Listed = None
+    probabilities: Listed = None
+    file: Text | None = None
+    dataset: Text | None = None
+    probability: Text | None = None
     size: Size | None = None
+
+    @property
+    def has_table(self) -> bool:
+        return self.file is not None or self.dataset is not None
 
     @classmethod
     def _takes_other_keys(cls, given: Mapping[str, object]) -> bool:
@@ -238,7 +260,18 @@ class RandomSpec(Section):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        self._one_of("column", "columns", "distribution", "sampler")
+        if self.distribution is not None and self.values is not None:
+            raise mistake(f"Leave out `distribution`. {LISTED}", "distribution")
+        columns = () if self.has_table else ("column", "columns")
+        self._one_of(*columns, "values", "file", "dataset", "distribution", "sampler")
+        self._one_of("column", "columns", required=False)
+        self._one_of("probability", "probabilities", required=False)
+        if self.probabilities is not None and self.values is None and not self.has_table:
+            raise mistake(f"These need `values`. {LISTED}", "probabilities")
+        for key in () if self.has_table else (*TableOptions.model_fields, "probability"):
+            if getattr(self, key) is not None:
+                listed = f" {LISTED}" * (key == "probability")
+                raise mistake(f"This belongs under `scenarios`, or beside a `file`.{listed}", key)
         if self.columns == []:
             raise mistake("The list is empty. Name some columns, or write all.", "columns")
         sized = self.column is not None or (self.columns is not None and isinstance(self.size, int))
@@ -328,6 +361,9 @@ UNION_TAGS = {
 }
 
 
+TableSource = ScenariosSpec | DataSource | RandomSpec
+
+
 class ProblemSpec(Section):
     example = "{variables: ..., minimize: ...}"
 
@@ -341,6 +377,17 @@ class ProblemSpec(Section):
     maximize: Expression | None = None
     subject_to: dict[Text, Expression] = {}
     options: Options = Options()
+
+    def table_sources(self) -> dict[str, TableSource]:
+        """The entries that name a file or a dataset, by their paths."""
+        entries: dict[str, Any] = {"scenarios": self.scenarios}
+        entries |= {f"data.{name}": entry for name, entry in self.data.items()}
+        entries |= {f"random.{name}": entry for name, entry in self.random.items()}
+        return {
+            path: entry
+            for path, entry in entries.items()
+            if isinstance(entry, TableSource) and (entry.file, entry.dataset) != (None, None)
+        }
 
     @field_validator("variables", "data", "random", "define", "subject_to", mode="before")
     @classmethod

@@ -18,10 +18,12 @@ from tailbound.problem.expressions.syntax import Parsed, names_in, normal, parse
 from tailbound.problem.labelled import Algebra, Key, Value, is_by_name
 from tailbound.problem.labels import Labels
 from tailbound.problem.language import Language
+from tailbound.problem.risk import MEASURES
 from tailbound.tables.table import under
 
 DECIMAL_COMMA = re.compile(r"[(,] ?-?\d+,\d+ ?[,)]")
 RELATIONS = {ast.LtE: "<=", ast.GtE: ">=", ast.Eq: "=="}
+RISK_TERMS = {measure.name for measure in MEASURES}
 WORDS = {"None": None, "True": 1, "False": 0}
 OTHER_NAMES = {"e": "mean", "expectation": "mean", "avg": "mean", "average": "mean", "ln": "log"}
 
@@ -258,6 +260,15 @@ class Translator:
             raise Refusal("needs constant whole numbers as indices")
         return node.array.clip(-(2**40), 2**40).astype(int).tolist()
 
+    def _warn_of_no_noise(self, name: str, call: ast.Call) -> None:
+        mend = " To average elements, divide their sum by their number." * (name == "mean")
+        self.algebra.matcher.warn(
+            f"{self._path}: '{shorten(self._parsed.quote(call))}' has nothing random in it, so "
+            "each element is a single scenario. To take it over a table's rows, make the table a "
+            "source: move NAME: {file: PATH} from `data` to `random`, or write "
+            f"row: {{values: MATRIX}} under `random`.{mend}"
+        )
+
     def _word(self, tree: ast.expr) -> str | None:
         """One of Python's, unless the problem declares it."""
         name = self._parsed.quote(tree) if isinstance(tree, ast.Name) else ""
@@ -310,6 +321,8 @@ class Translator:
         if name == "norm" and len(given) == 2 and self._parsed.quote(given[1]) == "inf":
             function, given = partial(function, p=np.inf), given[:1]
         args = [self._visit(arg, depth) for arg in given]
+        if name in RISK_TERMS and not args[0].node.noise:
+            self._warn_of_no_noise(name, call)
         if options:
             return reduced(self.algebra, function, args, **options)
         return (

@@ -27,22 +27,25 @@ class ScenarioFile(BaseModel):
 class Outline(BaseModel):
     file: ScenarioFile | None
     needs_table: bool = Field(description="It reads columns, and has no rows or dataset of its own")
-    data_files: dict[str, ScenarioFile] = Field(description="The files named under `data`")
+    data_files: dict[str, ScenarioFile] = Field(description="The files under `data` and `random`")
     numbers: dict[str, float] = Field(description="The numbers under `data` that a sweep can vary")
 
 
 def outline_of(document: Document) -> Outline:
     scenarios, path = _section(document, "scenarios"), _path(document)
     reads_columns = any(
-        isinstance(entry, dict) and entry.keys() & {"column", "columns"}
+        isinstance(entry, dict)
+        and entry.keys() & {"column", "columns"}
+        and not entry.keys() & {"file", "dataset"}
         for entry in _section(document, "random").values()
     )
     return Outline(
         file=None if path is None else ScenarioFile(name=_name(path), line=_line(document)),
         needs_table=reads_columns and not scenarios.keys() & {"dataset", "rows"},
         data_files={
-            name: ScenarioFile(name=_name(entry["file"]), line=_line(document, f"data.{name}"))
-            for name, entry in _section(document, "data").items()
+            name: ScenarioFile(name=_name(entry["file"]), line=_line(document, f"{key}.{name}"))
+            for key in ("data", "random")
+            for name, entry in _section(document, key).items()
             if name.isidentifier()
             and isinstance(entry, dict)
             and isinstance(entry.get("file"), str)

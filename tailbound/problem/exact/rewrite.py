@@ -11,19 +11,23 @@ import numpy as np
 
 from tailbound.problem.canonical import CanonicalForm, canonical_form
 from tailbound.problem.exact.closed_forms import integrated
-from tailbound.problem.exact.outcomes import joint_outcomes
+from tailbound.problem.exact.outcomes import joint_outcomes, sources_in
 from tailbound.problem.expressions.node import Node, Random, Refusal, in_order
 from tailbound.problem.functions import Function, Functions, risks_in
 from tailbound.problem.language import Language
-from tailbound.problem.model import ClosedForm, Original, Problem, Term, table_scenarios
-from tailbound.problem.sources import Columns
+from tailbound.problem.model import ClosedForm, Original, Problem, Term
+from tailbound.problem.sources import Columns, Finite, Source
 
 
-def rewritten(problem: Problem, graph: Language) -> Problem:
-    """`graph` is the one that built the problem, and is used up."""
+def rewritten(problem: Problem, graph: Language, by_chains_alone: bool) -> Problem:
+    """`graph` is the one that built the problem, and is used up. Where the chains' own average is
+    the answer, they draw from the distributions as written, and only listed outcomes are joined."""
+    if by_chains_alone and not all(isinstance(s, Columns | Finite) for s in problem.sources):
+        return problem
     try:
         with np.errstate(all="ignore"):
-            found = _rewritten(problem, graph)
+            forms = [t.node if by_chains_alone else integrated(graph, t) for t in problem.terms]
+            found = _rewritten(problem, graph, forms)
     except Refusal:  # it would pass a limit on the size of expressions
         return problem
     return found if has_finite_numbers(found.form) else problem
@@ -33,8 +37,7 @@ def has_finite_numbers(form: CanonicalForm) -> bool:
     return all(np.isfinite(a).all() for a in (form.offset, form.linear.data, form.weights.data))
 
 
-def _rewritten(problem: Problem, graph: Language) -> Problem:
-    forms = [integrated(graph, term) for term in problem.terms]
+def _rewritten(problem: Problem, graph: Language, forms: list[ClosedForm | Node]) -> Problem:
     twins = {
         term.node: form.value if isinstance(form, ClosedForm) else form
         for term, form in zip(problem.terms, forms, strict=True)
@@ -44,19 +47,25 @@ def _rewritten(problem: Problem, graph: Language) -> Problem:
         [new is not old for new, old in zip(functions.roots, problem.roots, strict=True)],
         [root.size for root in problem.roots],
     )
-    leaves = {n.op.source: n for n in in_order(functions.roots) if isinstance(n.op, Random)}
-    sources = [problem.sources[index] for index in sorted(leaves)]
+    uses = {risk: sources_in([risk]) for risk in risks_in(functions.roots)}
+    used = sorted(frozenset().union(*uses.values()))
+    sources: list[Source] = [problem.sources[index] for index in used]
+    renumbered = {old: new for new, old in enumerate(used)}
+    numbers = dict.fromkeys(uses.values(), renumbered)
     table, weights = problem.table, problem.probabilities
     if not any(isinstance(source, Columns) for source in sources):
         table = weights = None
     if not all(isinstance(source, Columns) for source in sources):
-        if listed := joint_outcomes(sources, table_scenarios(sources, table, weights)):
-            sources, table, weights = listed.sources, listed.table, listed.probabilities
+        if listed := joint_outcomes(problem.sources, problem.rows, uses.values()):
+            sources, numbers, weights = [*listed.sources], listed.numbers, listed.probabilities
         elif not changed.any() and sources == problem.sources:
             return problem
+    for function in functions.constraints:  # the rows do not give the joint law of two groups
+        groups = {id(numbers[uses[risk]]) for risk in risks_in([function.node])}
+        changed[function.all_rows] |= len(groups) > 1
 
     graph.sources = sources
-    twins = {leaves[old]: graph.random(new) for new, old in enumerate(sorted(leaves))}
+    twins = _on_new_sources(graph, {risk: numbers[use] for risk, use in uses.items()})
     functions = _substituted(graph, functions, twins)
     risks, texts = risks_in(functions.roots), dict[Node, str]()
     places: list[ClosedForm | int] = []
@@ -83,6 +92,22 @@ def _rewritten(problem: Problem, graph: Language) -> Problem:
         key=uuid4().hex,
         original=Original(problem, places, changed),
     )
+
+
+def _on_new_sources(graph: Language, risks: dict[Node, dict[int, int]]) -> dict[Node, Node]:
+    """The twin of each risk term, given the new number of each of its sources."""
+    found, made = {}, dict[int, dict[Node, Node]]()
+    for risk, numbers in risks.items():
+        twins = made.setdefault(id(numbers), {})
+        for node in (n for n in in_order([risk]) if (n.noise or n is risk) and n not in twins):
+            if isinstance(node.op, Random):
+                twins[node] = graph.random(numbers[node.op.source])
+            else:
+                twins[node] = graph.remake(node, twins)
+            twins[node].bounds = twins[node].bounds.within(node.bounds)
+            twins[node].origin = node.origin
+        found[risk] = twins[risk]
+    return found
 
 
 def _substituted(graph: Language, functions: Functions, twins: dict[Node, Node]) -> Functions:

@@ -18,8 +18,8 @@ from tailbound.arrays import Array, Indices
 from tailbound.problem.discrete import atoms_of
 from tailbound.problem.distributions import Elliptical, Univariate, family
 from tailbound.problem.far_tails import quietly
-from tailbound.problem.scenario_set import ScenarioSet
-from tailbound.problem.sources import Law
+from tailbound.problem.scenario_set import ScenarioSet, scenarios_of
+from tailbound.problem.sources import Finite, Law
 from tailbound.tables.table import row_slices
 
 RAREST = 1e-15  # the tail probability that is reached; 1 less this is still below 1 in a float
@@ -197,8 +197,20 @@ def row_axis(rows: ScenarioSet) -> CategoryAxes:
     return CategoryAxes([group], np.zeros(1), np.inf)
 
 
+class OutcomeAxis(CategoryAxes):
+    def __init__(self, source: Finite) -> None:
+        rows = row_axis(scenarios_of([source.values], len(source.values), source.probabilities))
+        super().__init__(rows.groups, rows.shift, rows.reach)
+        self.source = source
+
+    def values(self, z: Array) -> Array:
+        return self.source.values[super().values(z)[:, 0].astype(np.intp)]
+
+
 def axes_of(source: Law) -> Axes | None:
     """None for a source that can only be drawn from, such as a simulator."""
+    if isinstance(source, Finite):
+        return OutcomeAxis(source)
     if isinstance(source, Elliptical):
         return EllipticalAxes(source)
     if not isinstance(source, Univariate):

@@ -162,7 +162,9 @@ def unseen_probability(problem: Problem, draws: int) -> float:
     """
     space = space_of(problem)
     plain = min(1.0, -np.log1p(-problem.options.confidence) / max(draws, 1))
-    each_row = min(1.0, sum(WIDE_AXES[2:-1]) / (3 * max(space.count, 1))) / 8 / space.rows.count
-    if space.opaque or (space.rows.parts and each_row < plain):
+    each_row = (
+        min(1.0, sum(WIDE_AXES[2:-1]) / (3 * max(space.count, 1))) / 8 / (space.most_rows or 1)
+    )
+    if space.opaque or (space.most_rows and each_row < plain):
         return float(plain * (8 / EIGHTHS[1] if space.count else 1))
     return float(special.ndtr(-space.reaches.min(initial=REACH)))

@@ -5,7 +5,7 @@ import numpy as np
 from tailbound.arrays import Array
 from tailbound.problem.model import Problem
 from tailbound.problem.sampling.axes import Axes, CategoryAxes, axes_of, row_axis
-from tailbound.problem.sources import Law
+from tailbound.problem.sources import Finite, Law
 
 
 class NormalSpace:
@@ -17,6 +17,8 @@ class NormalSpace:
             {None: row_axis(self.rows)} if self.rows.parts else {}
         )
         found |= {source: axes_of(source) for source in self.sources if isinstance(source, Law)}
+        own = [len(source.values) for source in self.sources if isinstance(source, Finite)]
+        self.most_rows = max([self.rows.count * bool(self.rows.parts), *own])  # of any table
         self.opaque = [law for law, axes in found.items() if law and not axes]  # drawn plainly
         self.blocks: dict[Law | None, tuple[Axes, slice]] = {}  # the table's is under None
         self.count = 0
