@@ -2,7 +2,7 @@
 
 python -m benchmarks.random_check [--count 1000] [--first 0] [--kind KIND]
 
-The kinds are plain, wide, hostile, matrix and finite.
+The kinds are plain, wide, hostile, matrix, finite and forms.
 """
 
 import argparse

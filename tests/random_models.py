@@ -1,4 +1,4 @@
-"""Random small problems with matrices or independent finite sources, each with CVXPY's answer.
+"""Random small problems with matrices, finite sources or unusual convex forms.
 
 The same text is read by Tailbound, by NumPy and by CVXPY.
 """
@@ -15,7 +15,7 @@ from scipy import sparse, special
 from random_problems import IN_CVXPY, IN_NUMPY, LEVELS, SLACK, Term, cvar
 from tailbound.problem.sparse_data import as_document
 
-KINDS = ("matrix", "finite")
+KINDS = ("matrix", "finite", "forms")
 NUMPY = IN_NUMPY | {
     **{name: getattr(np, name) for name in ("cumsum", "diff", "reshape", "hstack", "vstack")},
     "multiply": np.multiply,
@@ -43,6 +43,14 @@ MATRICES = {
 VECTORS = {
     False: ["cumsum(y)", "diff(y)", "X @ c", "u @ X", "T @ y", "y - sum(y)", "hstack([y, X[0]])"],
     True: ["R @ y", "X @ r", "cumsum(y - r)", "cumsum(r * y)", "diff(X[0] * r)", "y * e - r"],
+}
+
+# What the rules of disciplined convex programming miss, and the same in a form that they accept.
+FORMS = {
+    "3 * pos(0.2 - {0}) - 2 * pos({0} - 0.2)": "maximum(0.6 - 3 * {0}, 0.4 - 2 * {0})",
+    "abs({0}) - 0.5 * pos(-2 * {0})": "pos({0})",
+    "-2 * minimum({0}, 1) - pos({0} - 1)": "maximum(-2 * {0}, -1 - {0})",
+    "2 * maximum({0}, y[0]) - abs(y[0] - {0}) / 2": "y[0] * 1.5 + {0} / 2 + pos({0} - y[0])",
 }
 
 
@@ -73,7 +81,7 @@ class RandomModel:
             self.data[name] *= rng.random(sizes[name]) < 0.5
         self.data |= {"m": m, "n": n}
         shapes = {"R": (m, n), "r": (n,), "e": ()}
-        parts = [shapes] if kind == "matrix" else [{name: shapes[name]} for name in shapes]
+        parts = [shapes] if kind != "finite" else [{name: shapes[name]} for name in shapes]
         self.sources = [self._source(part) for part in parts]
         self.sets = {
             "X": [{"lower": -1, "upper": 1}, {"lower": 0, "sum": 1}, {"lower": 0}, {}][
@@ -109,6 +117,15 @@ class RandomModel:
     def _convex(self, random, axes, depth=0):
         a, axis = self._affine(random, axes), self.rng.integers(2)
         choices = [a, a, f"abs({a})", f"pos({a})", f"square({a})", f"maximum({a}, 0.2)"]
+        forms = {text.format(f"({a})"): same.format(f"({a})") for text, same in FORMS.items()}
+        if not axes:
+            v = self._affine(random, 1)
+            forms[f"sqrt(1 + 4 * sum_squares({v}) + ({a}) ** 2)"] = (
+                f"norm(hstack([1, 2 * ({v}), {a}]))"
+            )
+        if self.kind == "forms" and self.rng.random() < 0.6:
+            self.twins |= {f"({text})": f"({same})" for text, same in forms.items()}
+            return f"({self._choose(list(forms))})"
         if axes < 2 and depth < 2:
             wide, along = self._affine(random, axes + 1), f", axis={axis}" * axes
             names = ("max", "-min", "sum_squares", "log_sum_exp")
@@ -142,7 +159,7 @@ class RandomModel:
         for rows in itertools.product(*(range(len(p)) for _, p in used)):
             picked = list(zip(used, rows, strict=True))
             drawn = {name: v[row] for (values, _), row in picked for name, v in values.items()}
-            losses.append(read(self.twins.get(text, text), names | self.data | drawn))
+            losses.append(read(text, names | self.data | drawn))
             chances.append(math.prod(p[row] for (_, p), row in picked))
         return losses, np.array(chances)
 
@@ -158,7 +175,10 @@ class RandomModel:
     def _modelled(self, terms, point):
         total = 0.0
         for term in terms:
-            pairs = list(zip(*self._outcomes(term.text, CVXPY | point), strict=True))
+            text = term.text
+            for form, same in self.twins.items():
+                text = text.replace(form, same)
+            pairs = list(zip(*self._outcomes(text, CVXPY | point), strict=True))
             value = sum(p * loss for loss, p in pairs)
             if term.kind == "cvar" and term.level:
                 u = cp.Variable(value.shape)

@@ -21,6 +21,7 @@ from tailbound.problem.expressions.linear import (
     RunningSum,
     Sum,
     Take,
+    matrix_of,
     selection,
 )
 from tailbound.problem.expressions.node import Decision, Node, in_order, unknown
@@ -160,12 +161,8 @@ def _running_lengths(op: RunningSum, rows: Matrix) -> Array:
 def _local_bound(node: Node, position: int) -> Matrix:
     arg, other = node.args[position], node.args[-1 - position]
     match node.op:
-        case MatVec(matrix):
-            return sparse.csr_array(abs(matrix))
-        case RunningSum() as running:
-            return running.matrix()
-        case Take(indices):
-            return selection(indices, arg.size)
+        case MatVec() | RunningSum() | Take():
+            return sparse.csr_array(abs(matrix_of(node)))
         case Multiply() | Dot():
             factor = other.bounds.magnitude
         case QuadForm():

@@ -20,6 +20,7 @@ from tailbound.problem.expressions.linear import (
     Sum,
     Take,
     dense,
+    matrix_of,
     selection,
 )
 from tailbound.problem.expressions.node import Constant, Decision, Node, in_order
@@ -199,14 +200,8 @@ class _Splitter:
                 scaled = weights.copy()
                 scaled.data *= np.broadcast_to(factor.array.ravel(), node.size)[weights.indices]
                 self.give(other, scaled)
-            case Sum():
-                self.give(args[0], weights @ sparse.csr_array(np.ones((1, args[0].size))))
-            case MatVec(matrix):
-                self.give(args[0], weights @ sparse.csr_array(matrix))
-            case RunningSum() as op:
-                self.give(args[0], weights @ op.matrix())
-            case Take(indices):
-                self.give(args[0], weights @ selection(indices, args[0].size))
+            case Sum() | MatVec() | RunningSum() | Take():
+                self.give(args[0], weights @ sparse.csr_array(matrix_of(node)))
             case RiskMeasure(additive=True) if self.split_means:
                 self.give(args[0], weights)
             case RiskMeasure() as measure:

@@ -188,6 +188,10 @@ class Graph:
                 twins[node] = self.remake(node, twins)
         return twins.get(root, root)
 
+    def is_nonnegative(self, node: Node) -> bool:
+        self._tighten(node)
+        return bool((node.bounds.low >= 0).all())
+
     def _tighten(self, node: Node) -> None:
         """Replace loose bounds on a function of the table alone by its true range."""
         loose = node.noise and node.args and not node.varies and (node.bounds.low < 0).any()

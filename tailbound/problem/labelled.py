@@ -9,6 +9,7 @@ import numpy as np
 from tailbound.arrays import Indices
 from tailbound.problem.expressions.linear import MatVec, Multiply
 from tailbound.problem.expressions.node import Node, Refusal
+from tailbound.problem.kinks import netted_sum
 from tailbound.problem.labels import Axis, Matcher, Rank, look_up, runs_down
 from tailbound.problem.language import Language
 
@@ -49,7 +50,10 @@ class Algebra:
     def add_all(self, terms: Sequence[Value]) -> Value:
         values, axes = self.aligned([replace(term, terms=()) for term in terms])
         nodes = tuple(value.node for value in values)
-        return replace(self.value(self.graph.add_all(nodes), axes), terms=nodes)
+        try:
+            return replace(self.value(self.graph.add_all(nodes), axes), terms=nodes)
+        except Refusal:
+            return self.value(netted_sum(self.graph, nodes), axes)
 
     def aligned(self, given: Sequence[Value]) -> tuple[list[Value], list[Axis]]:
         """The values with their elements in one order, and the axes of their broadcast."""

@@ -2,12 +2,9 @@
 
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
-from scipy.sparse.linalg import splu
 
 from tailbound.problem.expressions.atoms import CHOICES, ELEMENTWISE
 from tailbound.problem.expressions.linear import Dot, MatVec, Multiply, Sum
@@ -15,6 +12,8 @@ from tailbound.problem.expressions.node import Node, Refusal
 from tailbound.problem.expressions.nonlinear import Choice, Elementwise, QuadForm, Reduction
 from tailbound.problem.risk import MEASURES
 from tailbound.problem.risk.measure import RiskMeasure
+from tailbound.problem.roots import as_norm
+from tailbound.problem.semidefinite import is_semidefinite
 from tailbound.problem.shaping import Shaping, axis_of, describe
 
 
@@ -59,6 +58,8 @@ class Language(Shaping):
                 matrix = sparse.csr_array(a.matrix, copy=True)
                 matrix.data = ELEMENTWISE[name].value(matrix.data, p)
                 return self.const(matrix)
+        if name == "sqrt" and not a.concave.all() and (norm := as_norm(self, a)):
+            return norm
         return self.make(Elementwise(name, p), (a,), a.shape)
 
     def matmul(self, a: Node, b: Node) -> Node:
@@ -72,13 +73,13 @@ class Language(Shaping):
         if a is b:
             return self.sum(self.unary("square", a))
         for first, second in ((a, b), (b, a)):
-            if first.varies and isinstance(first.op, MatVec) and first.args[0] is second:
-                return self.quad_form(second, self.const(first.op.matrix))
-            if (
-                isinstance(first.op, Multiply)
-                and first.args[0].is_constant
-                and not first.args[0].shape
-            ):
+            if first.varies and isinstance(op := first.op, MatVec):
+                if first.args[0] is second:
+                    return self.quad_form(second, self.const(op.matrix))
+                if _is_multiple(first.args[0]) and first.args[0].args[1] is second:  # 2 * x @ P @ x
+                    form = self.quad_form(second, self.const(op.matrix))
+                    return self.pair(Multiply(), first.args[0].args[0], form)
+            if _is_multiple(first):
                 return self.pair(Multiply(), first.args[0], self._dot(first.args[1], second))
         return self.make(Dot(), (a, b), ())
 
@@ -142,7 +143,7 @@ class Language(Shaping):
             return self.make(Dot(), (v, self.matmul(self.const(symmetric), v)), ())
         sign = 1.0 if symmetric.trace() >= 0 else -1.0
         symmetric *= sign
-        if not _semidefinite(symmetric):
+        if not is_semidefinite(symmetric):
             raise Refusal(
                 "is not convex: its matrix is not positive semidefinite. "
                 "Check its entries, or give them with more digits"
@@ -182,29 +183,12 @@ class Language(Shaping):
         }
 
 
+def _is_multiple(a: Node) -> bool:
+    """Of its second argument, by a constant number."""
+    return isinstance(a.op, Multiply) and a.args[0].is_constant and not a.args[0].shape
+
+
 def _across(a: Node, axis: int | None) -> int | None:
     """The axis of a matrix that a reduction takes away; None where it takes all elements."""
     axis = None if axis is None else axis_of(a.shape, axis)
     return axis if len(a.shape) == 2 else None
-
-
-def _semidefinite(matrix: Any) -> bool:
-    """To rounding, judged against each row's own diagonal so that units do not matter."""
-    diagonal = matrix.diagonal()
-    if (diagonal < 0).any() or abs(matrix[diagonal == 0]).sum() or not np.isfinite(diagonal).all():
-        return False
-    shift = np.where(diagonal > 0, diagonal * 1e-13 * (100 + len(diagonal)), 1)
-    if sparse.issparse(matrix):
-        return _has_positive_pivots(sparse.csc_array(matrix + sparse.diags_array(shift)))
-    shifted = matrix.copy()
-    np.fill_diagonal(shifted, diagonal + shift)
-    return bool(lapack.dpotrf(shifted.T, overwrite_a=True, clean=False)[1] == 0)
-
-
-def _has_positive_pivots(matrix: Any) -> bool:
-    """Elimination down the diagonal gives LDLᵀ, and D has the signs of the eigenvalues."""
-    try:
-        factors = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    except RuntimeError:
-        return False
-    return bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all())

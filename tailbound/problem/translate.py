@@ -13,7 +13,7 @@ import numpy as np
 from tailbound.errors import InvalidInput, invalid, shorten, suggestion
 from tailbound.problem.axes import REARRANGING, keywords_of, rearranged, reduced
 from tailbound.problem.data import Constant, Data, Sheet, unlabelled
-from tailbound.problem.expressions.node import Node, Refusal
+from tailbound.problem.expressions.node import Node, Refusal, in_order
 from tailbound.problem.expressions.syntax import Parsed, names_in, normal, parse
 from tailbound.problem.labelled import Algebra, Key, Value, is_by_name
 from tailbound.problem.labels import Labels
@@ -112,6 +112,9 @@ class Translator:
             node.origin = f"{self._path}: '{shorten(self._parsed.quote(tree, 200))}'"
         if node.is_risk:
             self.risk_texts.setdefault(node, self._parsed.quote(tree))
+        elif node.has_risk and _is_sum(tree) and not value.terms:  # its means have been joined
+            for risk in (each for each in in_order([node], inside_risks=False) if each.is_risk):
+                self.risk_texts.setdefault(risk, f"the means in {self._parsed.quote(tree)}")
         return value
 
     def _reach(self, tree: ast.expr, depth: int) -> None:

@@ -16,7 +16,7 @@ from tailbound.problem.intervals import Interval, hull
 
 Formula = Callable[..., Any]
 TAKES_CONVEX, TAKES_CONCAVE = "affine or convex", "affine or concave"
-ROOT_ADVICE = "sqrt needs a concave argument. For the root of a sum of squares, use norm"
+ROOT_ADVICE = "sqrt needs a concave argument, or a sum of squares with no negative weight"
 POWER_ADVICE = (
     "an odd power needs an affine argument of one sign. Use abs(...) ** p or pos(...) ** p"
 )

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from tailbound.arrays import AnyArray, Array, Indices, Matrix
 from tailbound.problem.expressions.curvature import Curvature
-from tailbound.problem.expressions.node import Args, Decision, Node, Operation, Values
+from tailbound.problem.expressions.node import Args, Decision, Node, Operation, Values, unknown
 from tailbound.problem.intervals import Interval
 from tailbound.problem.sets import Variable
 
@@ -242,6 +242,20 @@ def _coupled_variable(node: Node) -> Variable | None:
         case Decision(variable) if (variable.total, variable.radius) != (None, None):
             return variable
     return None
+
+
+def matrix_of(node: Node) -> Matrix:
+    """Of a linear operation that has one argument. It is dense where the operation's own is."""
+    match node.op:
+        case MatVec(matrix):
+            return matrix
+        case Take(indices):
+            return selection(indices, node.args[0].size)
+        case Sum():
+            return np.ones((1, node.args[0].size))
+        case RunningSum() as op:
+            return op.matrix()
+    raise unknown(node)
 
 
 def selection(indices: Indices, size: int) -> Matrix:
