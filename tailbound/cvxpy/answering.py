@@ -61,13 +61,11 @@ class Attempt:
 
     def _translate(self, given: Conic) -> None:
         eager = self.settings.run.eager or self.settings.run.url is not None
-        if not eager:
-            check_program(given)
+        check_program(given, eager)
         self.given, self.presolved = given, Presolved(given)
         self.forest = find_forest(self.presolved.conic)
         layout = lay_out(self.forest)
-        if not eager:
-            check_layout(layout)
+        check_layout(layout, eager)
         self.written = Written(layout)
         if not self.written.problem["random"]:
             raise NoStructure("it has no scenarios")

@@ -13,7 +13,8 @@ from tailbound.arrays import Array, Indices, Matrix
 from tailbound.cvxpy.conic import NoStructure
 from tailbound.cvxpy.scenarios import ROUNDING, equal
 
-MOST_CELLS_PER_ENTRY = 100  # a table or matrix that is emptier suits a sparse solver
+MOST_CELLS_PER_ENTRY = 100  # a table that is emptier suits a sparse solver
+SPARSE = 0.1  # the share of entries under which a matrix stays sparse
 FREE_CELLS = 2_000_000  # unless it is this small
 
 
@@ -97,7 +98,8 @@ class Draft:
             return f"{self.datum(factors)} * {taken}"
         if size == 1:
             return f"{self.datum(matrix.toarray()[:, 0])} * {name}"
-        _check_room(height * size, matrix.nnz)
+        if height > 1 and matrix.nnz < SPARSE * height * size:
+            return f"{self.datum(matrix)} @ {name}"
         return f"{self.datum(matrix.toarray()[0] if height == 1 else matrix.toarray())} @ {name}"
 
     def _random(self, values: Array) -> str:
@@ -124,15 +126,11 @@ def _by_scenario(matrix: Matrix, height: int) -> tuple[Indices, Array]:
     filled = np.zeros(height * size, bool)
     filled[cells] = True
     used = np.flatnonzero(filled)
-    _check_room(scenarios * len(used), matrix.nnz)
+    if scenarios * len(used) > max(FREE_CELLS, MOST_CELLS_PER_ENTRY * matrix.nnz):
+        raise NoStructure("its rows are too sparse for a table")
     places = cells if filled.all() else np.searchsorted(used, cells)
     entries = matrix.data, places, matrix.indptr[::height]
     return used, sparse.csr_array(entries, (scenarios, len(used))).toarray()
-
-
-def _check_room(cells: int, entries: int) -> None:
-    if cells > max(FREE_CELLS, MOST_CELLS_PER_ENTRY * entries):
-        raise NoStructure("its rows are too sparse for a table")
 
 
 def _is_fixed(values: Array) -> Any:

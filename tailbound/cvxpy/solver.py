@@ -18,7 +18,6 @@ from tailbound.errors import InvalidInput, SolveFailed, TailboundError
 from tailbound.results import Result
 
 NAME = "TAILBOUND"
-MOST_CONES = 200  # each is a constraint of its own
 STATUSES = {"optimal": "Solved", "infeasible": "PrimalInfeasible", "user_limit": "MaxTime"}
 
 
@@ -93,8 +92,6 @@ def _conic(data: dict[str, Any]) -> Conic:
     dims, b, c = data[CLARABEL.DIMS], data[keys.B], data[keys.C]
     if dims.zero + dims.nonneg + sum(dims.soc) < len(b):
         raise NoStructure("it has exponential, power or semidefinite cones")
-    if len(dims.soc) > MOST_CONES:
-        raise NoStructure(f"it has over {MOST_CONES} second-order cones")
     A = sparse.csr_array(data[keys.A])
     A.eliminate_zeros()
     upper = sparse.triu(sparse.csr_array(data.get(keys.P, (len(c), len(c)))), format="csr")
