@@ -9,7 +9,7 @@ import numpy as np
 
 from tailbound.arrays import Array
 from tailbound.client import Client
-from tailbound.cvxpy.choice import check_layout, check_program
+from tailbound.cvxpy.choice import check_layout, check_program, check_table
 from tailbound.cvxpy.conic import Conic, NoStructure, Residuals
 from tailbound.cvxpy.duals import proposals
 from tailbound.cvxpy.epigraphs import find_forest
@@ -69,6 +69,7 @@ class Attempt:
         self.written = Written(layout)
         if not self.written.problem["random"]:
             raise NoStructure("it has no scenarios")
+        check_table(self.written.table)
         if self.verbose:
             decisions = len(self.forest.decisions) - len(layout.tails)
             print(f"Tailbound found {len(layout.sheet):,} scenarios and {decisions:,} decisions.")

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -78,10 +79,20 @@ class Written:
         if left.any():
             self._rules["equalities"] = self._draft.affine(rows[left], -targets[left]) + " == 0"
 
+    @cached_property
+    def _box(self) -> tuple[Array, Array]:
+        """What bounds a norm is not negative, and a bound gives it a scale."""
+        conic, (lower, upper) = self.conic, self.conic.box
+        heads = np.array([span.start for span in conic.spans], np.intp)
+        heads = heads[(np.diff(conic.A.indptr)[heads] == 1) & (conic.b[heads] == 0)]
+        first, lower = conic.A.indptr[heads], lower.copy()
+        np.maximum.at(lower, conic.A.indices[first[conic.A.data[first] < 0]], 0.0)
+        return lower, upper
+
     def _declare(self, columns: Indices, **budget: float) -> None:
         name = f"x{len(self._variables)}"
         variable: dict[str, Any] = {"size": len(columns), **budget} if len(columns) > 1 else {}
-        for key, side in zip(("lower", "upper"), self.conic.box, strict=True):
+        for key, side in zip(("lower", "upper"), self._box, strict=True):
             ends = [
                 e if np.isfinite(e) else None for e in side[self.forest.decisions[columns]].tolist()
             ]

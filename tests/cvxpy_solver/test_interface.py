@@ -173,6 +173,14 @@ def test_numbers_that_a_table_reader_would_doubt():
     assert statistics(problem)["scenarios"] == 600
 
 
+def test_a_tracking_error_that_is_zero_at_the_start():
+    w = cp.Variable(12, nonneg=True)
+    rules = [cp.sum(w) == 1, cp.norm(RETURNS @ w - RETURNS.mean(1)) <= 2]
+    problem = cp.Problem(cp.Minimize(cp.cvar(-RETURNS @ w, 0.9)), rules)
+    assert_optimality(*solved(problem), problem.value)
+    assert statistics(problem)["scenarios"] == 600
+
+
 def test_on_a_server(server):
     limit, chances = cp.Parameter(), np.linspace(1, 2, 600) / 900
     w, u = cp.Variable(12, nonneg=True), cp.Variable()
