@@ -19,7 +19,7 @@ class Keywords(BaseModel):
     url: str | None = None
     token: str | None = None
     workers: PositiveInt | None = None
-    eager: bool = False  # take any model with scenarios, even where Clarabel would be faster
+    eager: bool = False  # also take small and wide models, which Clarabel solves sooner
 
 
 class Settings:
