@@ -2,12 +2,13 @@
 
 python -m benchmarks.random_check [--count 1000] [--first 0] [--kind KIND]
 
-The kinds are plain, wide, hostile, matrix, finite and forms.
+The kinds are plain, wide, hostile, matrix, finite, forms, risk and ratio.
 """
 
 import argparse
 import sys
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -15,18 +16,25 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import random_models
 import tailbound
 from random_problems import KINDS, RandomProblem
+from random_risks import RandomRatio, RandomRisks
+
+MAKERS = (
+    {kind: partial(RandomProblem, kind=kind) for kind in KINDS}
+    | {kind: partial(random_models.RandomModel, kind=kind) for kind in random_models.KINDS}
+    | {"risk": RandomRisks, "ratio": RandomRatio}
+)
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=1000)
     parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--kind", choices=KINDS + random_models.KINDS, default="plain")
+    parser.add_argument("--kind", choices=MAKERS, default="plain")
     args = parser.parse_args()
     counts: Counter[tuple[str, str]] = Counter()
     faulty = 0
     for seed in range(args.first, args.first + args.count):
-        case = (RandomProblem if args.kind in KINDS else random_models.RandomModel)(seed, args.kind)
+        case = MAKERS[args.kind](seed)
         status, optimum = case.reference()
         try:
             result = tailbound.solve(case.document(), workers=1, time_limit=20)

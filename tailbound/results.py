@@ -106,10 +106,12 @@ class Histogram(Model):
 
 
 class RiskTerm(Model):
-    """One `cvar` or `mean` at the returned point. For a `mean`, `cvar` and `var` are None."""
+    """One risk term at the returned point. Only a `cvar` has `cvar` and `var`."""
 
     expression: str
+    measure: str | None = Field(None, description="Its function's name")
     level: float | None = None
+    value: Figures = None
     cvar: Figures
     var: Figures
     mean: Figures

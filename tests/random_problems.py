@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 SLACK = 1e-6  # the reference's own accuracy, in its units
-EQUAL = 1e-14  # as nearly as floating point can meet an equality
+LAST_DIGITS = 1e-14  # as nearly as floating point can meet a limit
 KINDS = ("plain", "wide", "hostile")
 LEVELS = [0, 0.3, 0.5, 0.8, 0.9, 0.95, 0.99]
 NAMES = ["abs", "square", "sqrt", "exp", "log", "maximum", "minimum", "max", "min", "sum"]
@@ -213,6 +213,13 @@ class RandomProblem:
             total = total + term.weight * value
         return total
 
+    def _rules(self):
+        """The constraints that `_modelled` has needed."""
+        return []
+
+    def objective_at(self, x, t):
+        return self.value(self.objective, x, t)
+
     def reference(self, objective=None, constraints=None):
         """CVXPY's status and optimum, in the minimising form and its own units."""
         constraints = self.constraints if constraints is None else constraints
@@ -228,7 +235,9 @@ class RandomProblem:
         for terms, relation, limit in constraints:
             side = self._modelled(terms, x, t)
             rows.append(side == limit if relation == "==" else side <= limit)
-        problem = cp.Problem(cp.Minimize(self._modelled(objective or self.objective, x, t)), rows)
+        goal = cp.Minimize(self._modelled(objective or self.objective, x, t))
+        rows += self._rules()
+        problem = cp.Problem(goal, rows)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             for digits in (1e-10, 1e-8):
@@ -270,7 +279,11 @@ class RandomProblem:
         t = 0.0 if t.value is None else float(t.value)
         errors = [abs(self.value(objective, x, t) - problem.value) / (1 + abs(problem.value))]
         errors += [np.max(self.value(terms, x, t) - limit) for terms, _, limit in constraints]
-        gain = sum(np.sum(np.abs(row.dual_value) * row.violation()) for row in rows)
+        gain = sum(
+            np.sum(np.abs(row.dual_value) * row.violation())
+            for row in rows
+            if not isinstance(row, cp.ExpCone)
+        )
         errors.append(gain / (1 + abs(problem.value)))
         return all(error <= SLACK for error in errors)
 
@@ -312,14 +325,13 @@ class RandomProblem:
         """Every claim of the result that the reference, or plain arithmetic, contradicts."""
         x, t = np.array(result.variables["v"]) / self.x_unit, result.variables["t"]
         found, claim, unit = [], result.objective, self.sense * self.units[0]
-        value, feasible = float(self.value(self.objective, x, t)), True
+        value, feasible = float(self.objective_at(x, t)), True
         if abs(value - claim.value / unit) > 1e-9 * (1 + abs(value) + np.abs(x).max()):
             found.append(f"the objective is {value}, not {claim.value / unit}")
         for k, (terms, relation, limit) in enumerate(self.constraints):
             excess, row = self.value(terms, x, t) - limit, result.constraints[f"g{k}"]
             excess = np.abs(excess) if relation == "==" else excess
-            last_digits = EQUAL * (1 + np.abs(limit)) * (relation == "==")
-            feasible &= bool(np.all(excess <= last_digits))  # which proves it, whatever CVXPY says
+            feasible &= bool(np.all(excess <= LAST_DIGITS * (1 + np.abs(limit))))
             rounding = 1e-9 * (1 + np.abs(excess) + np.abs(x).max())
             rounding += 1e-13 * (abs(self.offsets[k]) + np.abs(limit))
             if (np.abs(excess - np.array(row.value) / self.units[k + 1]) > rounding).any():
@@ -329,10 +341,14 @@ class RandomProblem:
             allowed = self.options.get("tolerance", 0) / self.units[k + 1] + 100 * rounding
             if result.status == "optimal" and (excess > allowed).any():
                 found.append(f"constraint {k} is broken by {excess}")
+        if feasible and status == "infeasible":  # plain arithmetic refutes CVXPY
+            status = "unsure"
+        if result.status == "infeasible" and feasible:
+            found.append("infeasible, but its own point meets every constraint")
         if result.status in ("infeasible", "unbounded") and status not in (result.status, "unsure"):
             found.append(f"{result.status}, but CVXPY says {status}")
         strict = self.kind != "plain"
-        if status == "infeasible" and result.status == "optimal" and strict and not feasible:
+        if status == "infeasible" and result.status == "optimal" and strict:
             found.append("optimal, but CVXPY says infeasible")
         if status == "unbounded" and claim.bound is not None:
             found.append("a bound on an unbounded problem")

@@ -71,7 +71,7 @@ def points_across(problem: Problem) -> Iterator[Array]:
 
 def _heavy_source(problem: Problem, term: Term, x: Array, order: int) -> Source | None:
     with np.errstate(all="ignore"):
-        endless = ~np.isfinite(term.measure.disutility(np.array(term.loss.bounds))).all(axis=0)
+        endless = np.asarray(~np.isfinite(term.measure.effect(np.array(term.loss.bounds))).all(0))
     if term.exact or not endless.any():
         return None
     nodes, held = in_order([term.loss]), problem.cached(_settings, _settings)
@@ -135,7 +135,7 @@ class _Probe:
     def _sizes(self, points: list[Array]) -> Array:
         losses = self._values(self.term.loss, points)[:, self.elements]
         with np.errstate(all="ignore"):
-            return np.asarray(np.abs(self.term.measure.disutility(losses[1:] - losses[0])))
+            return self.term.measure.effect(losses[1:] - losses[0])
 
 
 def _settings(problem: Problem) -> list[Array]:

@@ -92,9 +92,11 @@ def risk_terms(result: Result) -> Records:
     rows = [
         (element_name(term.expression, _label(place)), *row)
         for term in result.risk_terms
-        for place, *row in _elements(term.cvar, term.var, term.mean)
+        for place, *row in _elements(term.cvar, term.var, term.mean, term.value)
     ]
-    return Records({"expression": str, "cvar": float, "var": float, "mean": float}, rows)
+    return Records(
+        {"expression": str, "cvar": float, "var": float, "mean": float, "value": float}, rows
+    )
 
 
 def result_records(result: Result, part: str) -> Records:

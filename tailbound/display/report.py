@@ -107,9 +107,13 @@ def _defined(result: Result, most: int | None) -> Section:
 
 
 def _risk_terms(result: Result, most: int | None) -> Section:
-    rows = records.risk_terms(result).rows
+    """A result stored by the first release has no `value`."""
+    rows = [
+        (name, next((each for each in (value, cvar) if each is not None), mean), var, mean)
+        for name, cvar, var, mean, value in records.risk_terms(result).rows
+    ]
     shown = _leading(rows, most, key=lambda row: not row[0].endswith("]"))
-    return Section("Risk", ["term", "CVaR", "VaR", "mean"], shown, _note(shown, rows, "leading"))
+    return Section("Risk", ["term", "value", "VaR", "mean"], shown, _note(shown, rows, "leading"))
 
 
 def _result_facts(result: Result) -> dict[str, str]:

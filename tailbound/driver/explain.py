@@ -18,7 +18,7 @@ UNSEEN_WORTH_SAYING = 1e-12  # the probability of an event that the samples may 
 
 def conflict_of(problem: Problem, found: CertifiedPoint) -> list[Function]:
     assert found.conflict is not None
-    return [c for c in problem.constraints if found.conflict[c.all_rows].any()]
+    return [c for c in problem.constraints if found.conflict[c.all_rows].any() and not c.hidden]
 
 
 def explain(problem: Problem, status: Status, found: CertifiedPoint | None) -> str:
@@ -27,7 +27,7 @@ def explain(problem: Problem, status: Status, found: CertifiedPoint | None) -> s
         ending = "Cancelled" if status == "cancelled" else "The time limit came"
         return f"{ending} before any point was evaluated, so nothing is known of this one."
     if status == "optimal":
-        held = " and every constraint is within its tolerance" * bool(problem.constraints)
+        held = " and every constraint is within its tolerance" * bool(problem.functions.comparisons)
         claim = f"Certified{sure}: the objective is within {found.gap:.2g} of the optimum{held}."
         if (unseen := found.unseen_probability or 0.0) > UNSEEN_WORTH_SAYING:
             return f"{claim} An event rarer than {unseen:.1g} may have been missed."
@@ -35,6 +35,8 @@ def explain(problem: Problem, status: Status, found: CertifiedPoint | None) -> s
     if status == "infeasible":
         return _infeasible(problem, found, sure)
     if status == "unbounded":
+        if found.doubt:
+            return f"The objective has no finite optimum: {found.doubt}."
         growing = "" if found.growing is None else f" as {_moving(problem, found.growing)}"
         return (
             f"The objective has no finite optimum: it keeps improving{growing}; "
@@ -73,7 +75,7 @@ def _stalled_advice(problem: Problem, found: CertifiedPoint) -> str:
 def _names(problem: Problem, columns: Indices) -> list[str]:
     """Of whole variables, or of their elements where only some are meant."""
     names = []
-    for variable in problem.domain.variables:
+    for variable in problem.domain.declared:
         own = [
             int(k) - variable.span.start
             for k in columns
@@ -96,7 +98,7 @@ def _quality(problem: Problem, found: CertifiedPoint) -> str:
     gap = f"the objective is within {found.gap:.2g} of the optimum"
     if found.gap == math.inf:
         gap = "no bound on the optimum is known"
-    if not problem.constraints:
+    if not problem.functions.comparisons:
         return gap
     worst = max(problem.constraints, key=lambda c: found.uppers[c.all_rows].max())
     excess = found.uppers[worst.all_rows].max()

@@ -18,6 +18,7 @@ from tailbound.kernels.projections import onto_ball, onto_budget
 from tailbound.kernels.quantiles import CELLS, look_up
 from tailbound.kernels.streams import fill_bits
 from tailbound.methods.adaptive import Adaptive, AdaptiveState, start_adaptive
+from tailbound.methods.fractional import Fractional, FractionalState, start_fractional
 from tailbound.methods.method import Method, Start
 from tailbound.methods.planned import Planned, PlannedState, start_planned
 from tailbound.methods.sampled import Sampled, SampledState, start_sampled
@@ -28,7 +29,12 @@ from tailbound.results import HistoryPoint, Plan, Progress, Result, Status, Timi
 
 CHECKPOINT_SECONDS = 1.0
 WIND_UP_SECONDS = 1.2
-METHODS: dict[type, Any] = {AdaptiveState: Adaptive, SampledState: Sampled, PlannedState: Planned}
+METHODS: dict[type, Any] = {
+    AdaptiveState: Adaptive,
+    FractionalState: Fractional,
+    SampledState: Sampled,
+    PlannedState: Planned,
+}
 
 
 def run(
@@ -64,6 +70,8 @@ def _first_state(context: Context, plan: Plan | None, start: Start) -> object:
     problem = context.problem
     if problem.options.method == "planned":
         return start_planned(problem, plan or make_plan(problem), start.x)
+    if problem.functions.fractional:
+        return start_fractional(context, scaling_of(problem, start.x), start)
     begin = start_adaptive if problem.finite else start_sampled
     return begin(context, scaling_of(problem, start.x), start)
 
@@ -146,7 +154,7 @@ def _warnings(
 
 
 def check_warm_start(problem: Problem, result: Result) -> None:
-    for variable in problem.domain.variables:
+    for variable in problem.domain.declared:
         earlier = result.variables.get(variable.name)
         if earlier is None or np.size(earlier) != len(variable.lower):
             message = (
@@ -157,7 +165,9 @@ def check_warm_start(problem: Problem, result: Result) -> None:
 
 def _earlier_point(problem: Problem, result: Result) -> Start:
     check_warm_start(problem, result)
-    x = np.concatenate([np.ravel(result.variables[v.name]) for v in problem.domain.variables])
+    x = np.zeros(problem.domain.size).clip(*problem.domain.hull)
+    for variable in problem.domain.declared:
+        x[variable.span] = np.ravel(result.variables[variable.name])
     multipliers = np.zeros(problem.row_count)
     for function in problem.constraints:
         earlier = result.constraints.get(function.name)

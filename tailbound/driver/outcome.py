@@ -15,6 +15,7 @@ from tailbound.oracles.scaling import sample_of
 from tailbound.problem.functions import Comparison, Definition
 from tailbound.problem.labels import Labels
 from tailbound.problem.model import Problem, Term
+from tailbound.problem.risk.cvar import CVaR
 from tailbound.results import (
     Certificate,
     Chain,
@@ -150,17 +151,22 @@ def _constraint(comparison: Comparison, found: CertifiedPoint | None, solved: bo
 
 def _risk_term(problem: Problem, index: int, found: CertifiedPoint | None) -> RiskTerm:
     term = problem.terms[index]
-    level, shape = term.measure.reported_level, term.node.shape
+    measure, shape = term.measure, term.node.shape
+    named: dict[str, Any] = {
+        "expression": term.text,
+        "measure": measure.name,
+        "level": measure.reported_level,
+    }
     if found is None:
-        return RiskTerm(expression=term.text, level=level, cvar=None, var=None, mean=None)
-    figures = found.metrics.figures[index]
-    drawn = term.node.size == 1 and index < HISTOGRAMS
+        return RiskTerm(**named, cvar=None, var=None, mean=None)
+    figures, is_cvar = found.metrics.figures[index], isinstance(measure, CVaR)
+    drawn = term.node.size == 1 and index < HISTOGRAMS and not measure.centred
     return RiskTerm(
-        expression=term.text,
-        level=level,
-        cvar=None if level is None else _figures(figures.value, shape),
-        var=None if level is None else _figures(figures.threshold, shape),
-        mean=_figures(figures.mean, shape),
+        **named,
+        value=_figures(figures.value, shape),
+        cvar=_figures(figures.value, shape) if is_cvar else None,
+        var=_figures(figures.threshold, shape) if is_cvar else None,
+        mean=None if measure.centred else _figures(figures.mean, shape),
         histogram=_histogram(problem, term, found.metrics.x) if drawn else None,
     )
 

@@ -14,6 +14,7 @@ from tailbound.interior.rows import Iterate
 from tailbound.interior.solver import Progress
 from tailbound.methods.adaptive import AdaptiveState
 from tailbound.methods.chains import ChainMeans
+from tailbound.methods.fractional import FractionalState
 from tailbound.methods.method import Start
 from tailbound.methods.planned import PlannedState
 from tailbound.methods.rounds import Group, Pace, Round, Rounds
@@ -58,6 +59,11 @@ RECORDS = [
         "adaptive",
         AdaptiveState,
         "rounds refinement multipliers moves_left idle_rounds first_error best_error stages",
+    ),
+    record(
+        "fractional",
+        FractionalState,
+        "level scale inner best bound too_high levels fruitless endless status",
     ),
     record("chain_means", ChainMeans, "average multipliers listed iterations nodes"),
     record("start", Start, "x multipliers means rounds samples stages"),

@@ -4,6 +4,8 @@ Each has a slack s and a multiplier λ. With c the row's own compliance, lineari
 gives it the stiffness d = 1/(c + s/λ).
 """
 
+from abc import abstractmethod
+
 import numpy as np
 
 from tailbound.arrays import Array
@@ -11,7 +13,7 @@ from tailbound.interior.jacobian import Curvature, Gradient, Image, Jacobian
 from tailbound.interior.rows import Iterate, Node, Rows, Sweep
 
 
-def _stiffness(rows: Rows, at: Iterate, span: slice, hessian: list[Curvature]) -> Array:
+def stiffness_of(rows: Rows, at: Iterate, span: slice, hessian: list[Curvature]) -> Array:
     own, below = at.slacks[span] / at.duals[span], rows.condense(at, hessian)
     return 1 / (own if below is None else own + below)
 
@@ -24,7 +26,7 @@ class Limit:
         self.values = self._stiffness = np.zeros(0)
 
     def condense(self, at: Iterate, hessian: list[Curvature]) -> None:
-        self._stiffness = _stiffness(self.rows, at, self.span, hessian)
+        self._stiffness = stiffness_of(self.rows, at, self.span, hessian)
         hessian.append(Curvature(self.rows.jacobian(), self._stiffness))
 
     def solve(self, sweep: Sweep) -> None:
@@ -33,7 +35,29 @@ class Limit:
         self.rows.down(change, sweep)
 
 
-class Maximum(Node):
+class Kinked(Node):
+    """A node with variables and inequalities of its own."""
+
+    span = own = slice(0)  # of those among all inequalities, and among all such variables
+
+    @abstractmethod
+    def place(self, first: int, own: int) -> None:
+        """Start its two spans here."""
+
+    @abstractmethod
+    def excess(self, at: Iterate) -> Array:
+        """Of its inequalities, at the point of the last call to `value`."""
+
+    @abstractmethod
+    def settle(self, at: Iterate) -> None:
+        """For the start: put its variables a little above what its arguments need."""
+
+    def share_out(self, at: Iterate, multipliers: Array) -> None:
+        """For the start: given those of its arguments."""
+        at.duals[self.span] = multipliers
+
+
+class Maximum(Kinked):
     """aᵢ + sᵢ = t for each argument, and Σ λᵢ = w. With ωᵢ = dᵢ/Σd, eliminating t leaves
 
         Ḡ = Σ ωᵢ Gᵢ        c̄ = 1/Σd        Hessian += Σ dᵢ (Gᵢ − Ḡ)ᵀ(Gᵢ − Ḡ)
@@ -43,7 +67,7 @@ class Maximum(Node):
 
     def __init__(self, arms: list[Rows], count: int) -> None:
         super().__init__(arms, count)
-        self.span = self.own = slice(0)  # its inequalities, and its epigraph variables
+        self.room: Array = np.zeros(count)  # at the start, above its largest argument
         self._mean: Array = np.zeros(count)
         self._compliance: Array = np.zeros(count)
         self.arguments = np.zeros((self.arity, count))
@@ -65,15 +89,23 @@ class Maximum(Node):
         self.arguments = self._joined([arm.value(at, image) for arm in self.arms])
         return at.t[self.own]
 
+    def excess(self, at: Iterate) -> Array:
+        return np.asarray((self.arguments - at.t[self.own]).ravel())
+
+    def settle(self, at: Iterate) -> None:
+        at.t[self.own] = self.arguments.max(axis=0) + self.room
+
     def weigh(self, at: Iterate, weight: Array, gradient: Gradient) -> None:
         self.weight, self.multipliers = weight, at.duals[self.span].reshape(self.arity, -1)
         self.unshared = weight - self.multipliers.sum(axis=0)
         for arm, span in self._parts:
             arm.weigh(at, at.duals[span], gradient)
 
+    def stiffness(self, at: Iterate, hessian: list[Curvature]) -> Array:
+        return self._joined([stiffness_of(arm, at, span, hessian) for arm, span in self._parts])
+
     def condense(self, at: Iterate, hessian: list[Curvature]) -> Array:
-        d = self._joined([_stiffness(arm, at, span, hessian) for arm, span in self._parts])
-        self._stiffness = d
+        self._stiffness = d = self.stiffness(at, hessian)
         self._compliance = 1 / d.sum(axis=0)
         self._shares = d * self._compliance
         self._gradients = gradients = [arm.jacobian() for arm in self.arms]

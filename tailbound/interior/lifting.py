@@ -62,13 +62,15 @@ class Reading:
 class Lifter:
     affine: AffineParts
     radius: list[Array]  # of the variables, and then of those that were added
+    floors: list[Array]  # the least steps of those that were added
     limits: list[tuple[Limit, Array]] = field(default_factory=list)  # with their rows' sizes
     readings: list[Reading] = field(default_factory=list)
     entries: int = 0
 
-    def new_variables(self, radius: Array) -> Basis:
+    def new_variables(self, radius: Array, floor: Array | None = None) -> Basis:
         first = sum(map(len, self.radius))
         self.radius.append(radius)
+        self.floors.append(np.full(len(radius), -np.inf) if floor is None else floor)
         return Basis(None, slice(first, first + len(radius)))
 
     def spend(self, entries: int) -> None:
@@ -193,7 +195,7 @@ class Lifter:
                 tree = largest = Maximum([arm(signs) for arm in arms], count)
                 hint = lambda: largest.shares[0]  # noqa: E731
             case Reduction() as op:
-                tree, hint = _reduction(op, arms[0], bounds, count)
+                tree, hint = reduction(op, arms[0], bounds, count)
             case QuadForm():
                 return Quadratic([arm(ones) for arm in arms], count)
             case _:
@@ -221,7 +223,7 @@ def elementwise(
     return smooth, lambda: smooth.arguments[0]
 
 
-def _reduction(op: Reduction, arm: Arm, bounds: Interval, count: int) -> tuple[TreeNode, Reader]:
+def reduction(op: Reduction, arm: Arm, bounds: Interval, count: int) -> tuple[TreeNode, Reader]:
     """A norm is taken of the elements' sizes. They stay positive, and there it is smooth."""
     atom, p, ones = op.atom, op.parameter, np.ones(len(bounds.low))
     if atom.bend is None:

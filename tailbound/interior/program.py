@@ -11,8 +11,9 @@ import numpy as np
 from tailbound.arrays import Array, Matrix
 from tailbound.interior import bordered
 from tailbound.interior.dense import Check, DenseSystem
+from tailbound.interior.entropy import SoftMaximum
 from tailbound.interior.jacobian import Basis, Curvature, Gradient, Image, Jacobian, Term
-from tailbound.interior.kinks import Limit, Maximum
+from tailbound.interior.kinks import Kinked, Limit, Maximum
 from tailbound.interior.rows import Iterate, Rows, Sweep
 from tailbound.interior.smooth import Quadratic, Smooth
 
@@ -60,14 +61,16 @@ class LiftedProgram:
         )
         self.limits = [limit for limit in (self.box, *limits) if limit.rows.count]
         nodes = [n for rows in (objective, *(each.rows for each in limits)) for n in rows.nodes()]
+        self.kinked = [node for node in nodes if isinstance(node, Kinked)]
         self.maxima = [node for node in nodes if isinstance(node, Maximum)]
         self.smooth = [node for node in nodes if isinstance(node, Smooth)]
-        self.curved = [node for node in nodes if isinstance(node, Smooth | Quadratic)]
+        self.curved = [node for node in nodes if isinstance(node, Smooth | Quadratic | SoftMaximum)]
+        self.beyond_quadratic = not all(isinstance(node, Quadratic) for node in self.curved)
         self.pairs = self.epigraphs = 0
         for limit in self.limits:
             limit.span = slice(self.pairs, self.pairs + limit.rows.count)
             self.pairs = limit.span.stop
-        for node in self.maxima:
+        for node in self.kinked:
             node.place(self.pairs, self.epigraphs)
             self.pairs, self.epigraphs = node.span.stop, node.own.stop
         self._bordered: bool | None = None if self.size > ALWAYS_DENSE else False
@@ -86,8 +89,8 @@ class LiftedProgram:
         for limit in self.limits:
             limit.rows.weigh(at, at.duals[limit.span], gradient)
             inequalities[limit.span] += limit.values
-        for node in self.maxima:
-            inequalities[node.span] += (node.arguments - at.t[node.own]).ravel()
+        for node in self.kinked:
+            inequalities[node.span] += node.excess(at)
         total = gradient.total(self.size) + self.transpose @ at.prices
         gross = gradient.gross(self.size) + self._sizes @ np.abs(at.prices)
         return Residuals(

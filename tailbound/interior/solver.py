@@ -117,7 +117,7 @@ class Solver:
             primal, dual = self._lengths(at, step, 1.0)
             left = float((at.slacks + primal * step.slacks) @ (at.duals + dual * step.duals)) / gap
             target = min(1.0, left) ** 3 * gap / pairs
-            if program.smooth:  # at the boundary, steps are too short to mend what curvature broke
+            if program.beyond_quadratic:  # short steps at the boundary cannot mend what curved
                 unmet = float(np.abs(residuals.gradient) @ reach)
                 unmet += float(at.duals @ np.abs(residuals.inequalities))
                 target = max(target, min(SETTINGS.least_fall * gap, SETTINGS.lead * unmet) / pairs)
@@ -140,7 +140,7 @@ class Solver:
     def _centred(self, aims: Array, target: float) -> Direction:
         program, at = self.program, self.progress.at
         checked = (
-            bool(program.smooth)
+            program.beyond_quadratic
             or target * program.pairs < SETTINGS.exact_gap * self.progress.first_gap
         )
         best = program.direction(self.residuals, aims, checked)

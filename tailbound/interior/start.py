@@ -8,8 +8,9 @@ on the units of a variable or of a row.
 import numpy as np
 
 from tailbound.arrays import Array
+from tailbound.interior.drawdown import Drawdown
 from tailbound.interior.jacobian import Gradient, Image
-from tailbound.interior.kinks import Maximum
+from tailbound.interior.kinks import Kinked, Maximum
 from tailbound.interior.program import LiftedProgram
 from tailbound.interior.rows import Iterate, Node, Rows
 
@@ -25,19 +26,19 @@ class _Probe:
         self.at, self.image = at, Image(at.y)
         self.move = Image(radius * np.random.default_rng(0).normal(size=len(radius)))
         self.variations: dict[Node, Array] = {}
-        self.rooms: dict[Node, Array] = {}  # between a maximum and its largest argument
-        self.curved: set[Node] = set()  # the maxima inside a smooth function
+        self.curved: set[Maximum] = set()  # the maxima inside a smooth function
 
     def lift(self, rows: Rows, inside: bool = False) -> Array:
         """Set each t to its maximum and its room, from the leaves up. Gives the rows' values."""
         for child in rows.children:
             node = child.node
             for arm in node.arms:
-                self.lift(arm, inside or not isinstance(node, Maximum))
-            if isinstance(node, Maximum):
+                self.lift(arm, inside or not isinstance(node, Kinked))
+            if isinstance(node, Kinked):
                 node.value(self.at, self.image)
-                self.at.t[node.own] = node.arguments.max(axis=0) + self.rooms.get(node, 0.0)
-                self.curved |= {node} if inside else set()
+                node.settle(self.at)
+            if isinstance(node, Maximum) and inside:
+                self.curved.add(node)
         return rows.value(self.at, self.image)
 
     def variation(self, rows: Rows) -> Array:
@@ -54,8 +55,8 @@ class _Probe:
         for child in rows.children:
             node, weight = child.node, np.abs(child.spread(multipliers))
             each = node.split(weight).ravel()
-            if isinstance(node, Maximum):
-                self.at.duals[node.span] = each
+            if isinstance(node, Kinked):
+                node.share_out(self.at, each)
             for arm, part in zip(node.arms, np.split(each, len(node.arms)), strict=True):
                 self.share(arm, part)
 
@@ -78,7 +79,7 @@ def first_iterate(
         probe.lift(root)
     variations = [probe.variation(root) for root in roots]
     for node in program.maxima:
-        probe.rooms[node] = _positive(probe.variations[node] + np.ptp(node.arguments, axis=0))
+        node.room = _positive(probe.variations[node] + np.ptp(node.arguments, axis=0))
     _fit_domains(program, probe, roots)
     probe.share(program.objective, np.ones(1))
     for limit in limits:
@@ -92,18 +93,21 @@ def first_iterate(
         limit.rows.weigh(at, at.duals[limit.span], gradient)
     slope = np.abs(gradient.total(program.size))
     change = slope @ radius + multipliers @ (variation + values.clip(0)) + variations[0][0]
-    change += sum(np.abs(node.weight) @ probe.rooms[node] for node in program.maxima) / 2
+    change += sum(np.abs(node.weight) @ node.room for node in program.maxima) / 2
     mu = FIRST_GAP * (change or 1.0) / max(program.pairs, 1)
 
     for node in program.maxima:  # on the central path a room is between μ/w and arity · μ/w
         central = (1 + node.arity) / 2 * mu / np.abs(node.weight).clip(1e-200)
-        probe.rooms[node] = (
-            np.minimum(central, probe.rooms[node]) if node in probe.curved else central
-        )
+        node.room = np.minimum(central, node.room) if node in probe.curved else central
+    drawdowns = [node for node in program.kinked if isinstance(node, Drawdown)]
+    for each in drawdowns:
+        each.room = mu / max(abs(float(each.weight[0])), 1e-200)
     _fit_domains(program, probe, roots)
     for node in program.maxima:
         below = node.arguments.max(axis=0) - node.arguments
-        at.slacks[node.span] = (below + probe.rooms[node]).ravel()
+        at.slacks[node.span] = (below + node.room).ravel()
+    for each in drawdowns:
+        at.slacks[each.span] = (-each.excess(at)).clip(each.room)
     values = np.concatenate([np.zeros(0), *(limit.values for limit in program.limits)])
     at.slacks[:box] = -values[:box]
     at.slacks[rows] = np.maximum(-values[box:], mu / multipliers)
@@ -124,4 +128,4 @@ def _fit_domains(program: LiftedProgram, probe: _Probe, roots: list[Rows]) -> No
         if all(node.defined for node in program.smooth):
             return
         for node in probe.curved:
-            probe.rooms[node] = SHRINK * probe.rooms[node]
+            node.room = SHRINK * node.room

@@ -29,7 +29,7 @@ def _atom_functions() -> dict[str, Any]:
         found |= {f"{name}_value": choice.value, f"{name}_first": choice.picks_first}
     for name, reduction in atoms.REDUCTIONS.items():
         found |= {f"{name}_loop": reduction.loop, f"{name}_slope": reduction.slope}
-    for kind in MEASURES:
+    for kind in (kind for kind in MEASURES if not kind.why_no_plan):
         found |= {f"{kind.name}_value": kind.disutility, f"{kind.name}_slope": kind.marginal}
     return {name: jit(function, cache=False) for name, function in found.items()}
 

@@ -137,7 +137,7 @@ class Emitter:
                 return a
             case RiskMeasure(name=name):
                 u = self.name("u", node, i)
-                return f"{u} + {name}_value({a} - {u}) * {self._data(node)}"
+                return f"{u} + {name}_value({a} - {u}, {self._data(node)})"
         raise unknown(node)
 
     def clear(self, node: Node) -> None:
@@ -178,7 +178,7 @@ class Emitter:
 
     def _marginal(self, node: Node) -> str:
         excess = f"{self._arg(node, 0, 'i')} - {self.name('u', node, 'i')}"
-        return f"{measure_of(node).name}_slope({excess}) * {self._data(node)}"
+        return f"{measure_of(node).name}_slope({excess}, {self._data(node)})"
 
     def _share(self, node: Node, position: int) -> str:
         adjoint = self.name("d", node, "i")

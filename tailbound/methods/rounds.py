@@ -24,6 +24,7 @@ from tailbound.oracles.scaling import Scaling
 from tailbound.oracles.table import LOCAL_CELLS
 from tailbound.problem.expressions.node import Values
 from tailbound.problem.model import Problem
+from tailbound.problem.risk.measure import RiskMeasure
 
 FIRST_STEPS, FEWEST_STEPS = 100, 20
 BRIEF_STEPS, BRIEF_BATCH = 3, 16  # where the interior-point step needs no start
@@ -214,6 +215,16 @@ def advance_group(problem: Problem, *, pace: Pace, group: Group, index: int, ste
     return group
 
 
+def _on_batches(measure: RiskMeasure, losses: Array) -> tuple[Array, Array]:
+    """The measure and its shares, as if each chain's batch were all the scenarios."""
+    chains, count, size = losses.shape
+    values, shares = np.empty((chains, size)), np.zeros(losses.shape)
+    for chain, element in np.ndindex(chains, size):
+        found = measure.weigh(losses[chain, :, element], None, count)
+        values[chain, element], shares[chain, found.rows, element] = found.value, found.shares
+    return values, shares
+
+
 def _compact(matrix: Matrix) -> Matrix:
     return (
         matrix.toarray()
@@ -258,12 +269,12 @@ class _Stepper:
                     piece.sign * (share @ value)[:, 0],
                     piece.sign * share.T[None],
                 )
+            elif not piece.banded or piece.measure.why_no_plan:
+                pieces[:, span], slope = _on_batches(piece.measure, value)
             else:
                 above, factor = value - group.u[:, None, span], piece.measure.factor
-                slope = piece.measure.marginal(above) * (share[0, 0] * factor)
-                pieces[:, span] = (
-                    group.u[:, span] + factor * (share @ piece.measure.disutility(above))[:, 0]
-                )
+                slope = piece.measure.marginal(above, share[0, 0] * factor)
+                pieces[:, span] = group.u[:, span] + (share @ piece.measure.above(above))[:, 0]
                 pull = (share @ slope)[:, 0] * share.size - 1
                 group.u[:, span] += THRESHOLD_RATE * self.size * self.pace.deviations[span] * pull
             slopes.append(slope)

@@ -1,7 +1,7 @@
 """The statistical certificate: confidence limits from fresh batches, for a point fixed before.
 
-With the thresholds fixed, a batch's mean of u + [loss − u]⁺/(1 − level) is on average at least the
-CVaR. With the multipliers fixed, a bound on a batch's least Lagrangian is on average at most the
+With the thresholds fixed, a batch's mean of u + φ(loss − u) is on average at least the risk term.
+With the multipliers fixed, a bound on a batch's least Lagrangian is on average at most the
 optimum. Batches are independent, so Student's t gives limits on those averages.
 
 Each batch is a stratified sample. What lies beyond its outermost strata is never drawn, so their
@@ -22,6 +22,7 @@ from tailbound.certificates.tolerances import tolerances_of
 from tailbound.errors import shorten
 from tailbound.execution.context import Context
 from tailbound.execution.streams import Stream
+from tailbound.oracles.epigraphs import passed_on, tightened, with_fixed
 from tailbound.oracles.evaluators import evaluators_of
 from tailbound.oracles.metrics import PointMetrics, TermFigures, metrics_from
 from tailbound.oracles.scaling import Scaling
@@ -139,31 +140,34 @@ def run_batch(problem: Problem, *, candidate: Candidate, index: int, scaling: Sc
     at = choice.evaluate(x, choice.first_width)
     if at.metrics is None:
         raise oracle.overflow(x)
-    pieces, centres = at.pieces.copy(), at.pieces.copy()
+    pieces, centres, margins = at.pieces.copy(), at.pieces.copy(), np.zeros(len(at.pieces))
     for term, fixed, figures in zip(
         problem.terms, candidate.at.figures, at.metrics.figures, strict=True
     ):
         if not term.measure.additive:
             losses, span = rows.values_of(term.loss, x), problem.form.piece_of(term.node).span
-            excess = np.average(term.measure.disutility(losses - fixed.threshold), 0, rows.weights)
-            centres[span] = fixed.threshold
-            figures.value = pieces[span] = fixed.threshold + excess / term.measure.tail
+            centres[span], margins[span] = fixed.threshold, fixed.value - fixed.threshold
+            with np.errstate(over="ignore"):
+                above = term.measure.above(losses - centres[span], margins[span])
+            figures.value = pieces[span] = fixed.threshold + np.average(above, 0, rows.weights)
         elif term.exact:
             exact = Program([term.exact]).forward(x[None])[term.exact][0, 0]
             figures.mean = figures.value = figures.threshold = exact
     bound = _least_lagrangian(choice, at.metrics, candidate, scaling)
-    fringe = _fringe(problem, sample, x, centres)
-    return Batch(problem.form.values(x, pieces), bound, fringe, at.metrics)
+    fringe = _fringe(problem, sample, x, centres, margins)
+    x = tightened(problem, x, pieces)  # by Jensen's inequality, that too errs upward
+    values = problem.form.values(x, with_fixed(problem, x, pieces))
+    return Batch(values, bound, passed_on(problem, x, fringe), at.metrics)
 
 
-def _fringe(problem: Problem, sample: Sample, x: Array, centres: Array) -> Array:
-    """Σ weight · k·|φ(h − u)| over the outermost strata, where u is a threshold or a mean."""
+def _fringe(problem: Problem, sample: Sample, x: Array, centres: Array, margins: Array) -> Array:
+    """Σ weight · |φ(h − u) − φ(0)| over the outermost strata, where u is a threshold or a mean."""
     parts, rows = np.zeros(len(centres)), sample.fringe
     if rows.weights is not None and rows.count:
         for piece in problem.form.means + problem.form.tails:
             excess = piece.sign * rows.values_of(piece.node, x) - centres[piece.span]
-            sizes = piece.risk.factor * np.abs(piece.risk.disutility(excess))
-            parts[piece.span] = rows.weights @ sizes
+            with np.errstate(over="ignore"):
+                parts[piece.span] = rows.weights @ piece.risk.effect(excess, margins[piece.span])
     return np.asarray(problem.form.weights @ parts)
 
 

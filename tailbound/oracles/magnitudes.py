@@ -98,7 +98,7 @@ def _change(node: Node, values: Values, sizes: Values) -> Array:
 
     def rise(sign: float) -> Array:
         moved = op.value([values[a] + sign * STEPS * sizes[a] * a.varies for a in node.args])
-        return (moved - values[node]) / STEPS
+        return np.asarray((moved - values[node]) / STEPS)
 
     up = rise(1.0)
     if isinstance(op, Elementwise) and op.one_sided:

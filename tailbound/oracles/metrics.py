@@ -9,9 +9,10 @@ import numpy as np
 
 from tailbound.arrays import Array
 from tailbound.execution.streams import Stream
+from tailbound.oracles.epigraphs import passed_on
 from tailbound.oracles.evaluators import evaluators_of
 from tailbound.oracles.scan import Scan
-from tailbound.problem.expressions.node import Node
+from tailbound.problem.expressions.node import Node, Values
 from tailbound.problem.model import Problem
 from tailbound.problem.risk.measure import Weighting
 
@@ -68,9 +69,18 @@ def make_metrics(
     return metrics if np.isfinite(metrics.values).all() else None
 
 
-def metrics_from(problem: Problem, x: Array, figures: list[TermFigures]) -> PointMetrics:
+def _outer(problem: Problem, x: Array, figures: list[TermFigures]) -> Values:
     known = {t.node: f.value.reshape(1, 1, -1) for t, f in zip(problem.terms, figures, strict=True)}
-    outer = evaluators_of(problem).outer.forward(x[None], known=known)
+    return evaluators_of(problem).outer.forward(x[None], known=known)
+
+
+def objective_sides(problem: Problem, at: PointMetrics) -> list[float]:
+    outer = _outer(problem, at.x, at.figures)
+    return [outer[side].item() for side in problem.objective.sides]
+
+
+def metrics_from(problem: Problem, x: Array, figures: list[TermFigures]) -> PointMetrics:
+    outer = _outer(problem, x, figures)
     values = np.concatenate([outer[root][0, 0] for root in problem.roots])
     measures = np.zeros(len(values))
 
@@ -121,7 +131,7 @@ def _upper_spreads(problem: Problem, x: Array, figures: list[TermFigures]) -> Ar
                 2 * (losses - median).clip(0).mean(axis=0), (value - median) * piece.has_threshold
             )
             found[piece.span] = np.where(spread > 0, spread, np.abs(value - median))
-    return np.asarray(form.weights @ np.where(found < np.inf, found, 0.0))
+    return passed_on(problem, x, form.weights @ np.where(found < np.inf, found, 0.0))
 
 
 def spreads_of(problem: Problem, figures: list[TermFigures]) -> Array:

@@ -10,6 +10,7 @@ from scipy import sparse
 from tailbound.arrays import Array, Indices, Mask, Matrix
 from tailbound.errors import NumericalError
 from tailbound.execution.context import Context
+from tailbound.oracles.epigraphs import tightened
 from tailbound.oracles.evaluators import evaluators_of
 from tailbound.oracles.loss import Outcomes
 from tailbound.oracles.metrics import PointMetrics, make_metrics
@@ -81,6 +82,8 @@ class TableOracle:
             tails = self._tails(scanned)
         assert tails is not None
         found = self.assemble(x, scanned, tails)
+        if full and problem.hidden_rows.any():
+            found = self.assemble(x := tightened(problem, x, found.pieces), scanned, tails)
         if full and found.finite:
             found.metrics = make_metrics(problem, x, scanned, tails)
         if found.metrics and self.own_rows:  # on a sample, means that are known exactly are better

@@ -59,13 +59,16 @@ class Bounds:
 
 
 def tail_factors(problem: Problem) -> tuple[Array, Array]:
-    """For each element of the written pieces: 1/(1 − level), and whether it has a threshold."""
+    """For each element of the written pieces: the steepest slope of φ, which is 1/(1 − level) for a
+    CVaR, and whether it has a threshold. That is within the size of the loss."""
     factors, tails = (
         np.ones(len(problem.written.bounds.low)),
         np.zeros(len(problem.written.bounds.low)),
     )
     for piece in problem.written.tails:
-        factors[piece.span], tails[piece.span] = piece.risk.factor, 1.0
+        with np.errstate(over="ignore"):
+            steepest = piece.risk.marginal(2 * piece.node.bounds.magnitude, piece.risk.factor)
+        factors[piece.span], tails[piece.span] = steepest, 1.0
     return factors, tails
 
 

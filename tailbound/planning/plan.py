@@ -7,7 +7,7 @@ import numpy as np
 from tailbound.arrays import Array
 from tailbound.certificates.moments import refuse_heavy_tails
 from tailbound.certificates.tolerances import DEFAULT_RELATIVE, tolerances_of
-from tailbound.errors import InvalidInput, NumericalError, SolveFailed, invalid
+from tailbound.errors import InvalidInput, NumericalError, SolveFailed, invalid, shorten
 from tailbound.execution.context import Context
 from tailbound.execution.pool import cores
 from tailbound.kernels.cost import seconds_per_step
@@ -100,8 +100,23 @@ def bounds_of(problem: Problem) -> Bounds:
 
 
 def _bounds(problem: Problem) -> Bounds:
+    if problem.functions.fractional:
+        message = "a ratio is not convex, so the theorem gives no K⋆. Use method: adaptive."
+        raise invalid(problem.objective.name, message)
+    for term in (term for term in problem.terms if term.measure.why_no_plan):
+        raise invalid(
+            "options.method",
+            f"the theorem gives no K⋆ for '{shorten(term.text)}': {term.measure.why_no_plan}. "
+            "Use method: adaptive.",
+        )
     free = [v.name for v in problem.domain.variables if not np.isfinite(v.hull.magnitude).all()]
     has_p1 = problem.options.constants.P1 is not None
+    if free and not free[0] and not has_p1:
+        raise invalid(
+            "options.method",
+            "a risk term inside a function has no bound on the set, so the theorem gives no K⋆. "
+            "Use method: adaptive.",
+        )
     if free and not has_p1:
         raise invalid(
             f"variables.{free[0]}",
@@ -126,11 +141,12 @@ def _bounds(problem: Problem) -> Bounds:
 
 
 def threshold_clips(problem: Problem) -> Array:
-    """For each term that has a threshold. Only a constraint's thresholds are clipped."""
+    """For each term that has a threshold. A CVaR's are clipped only in a constraint."""
     form, sizes = problem.written, bounds_of(problem).thresholds
     clips = np.where(form.weights[1:].sum(axis=0) > 0, sizes, np.inf)
     risks = [term.node for term in problem.terms if not term.measure.additive]
-    parts = [clips[form.piece_of(risk).span] for risk in risks]
+    pieces = map(form.piece_of, risks)
+    parts = [(clips if piece.banded else sizes)[piece.span] for piece in pieces]
     return np.concatenate([np.zeros(0), *parts])
 
 

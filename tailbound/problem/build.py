@@ -1,6 +1,7 @@
 """Check a problem document's meaning, and build the problem that the methods solve."""
 
 from collections.abc import Mapping
+from typing import NoReturn
 
 import numpy as np
 
@@ -11,11 +12,13 @@ from tailbound.problem.canonical import canonical_form
 from tailbound.problem.declarations import (
     declare,
 )
+from tailbound.problem.epigraphs import with_epigraphs
 from tailbound.problem.exact.rewrite import has_finite_numbers, rewritten
 from tailbound.problem.expressions.node import Refusal
 from tailbound.problem.functions import make_functions, risks_in
-from tailbound.problem.language import Language
 from tailbound.problem.model import Problem, Term, table_scenarios
+from tailbound.problem.risk.drawdown import CDaR
+from tailbound.problem.risk_language import RiskLanguage
 from tailbound.problem.scenario_set import ScenarioSet
 from tailbound.problem.sources import Columns
 from tailbound.problem.spec import ProblemSpec, Sampler
@@ -38,10 +41,10 @@ def build_problem(
     table, weights = (scenarios.table, scenarios.probabilities) if scenarios else (None, None)
     rows = table_scenarios(sources, table, weights)
     finite = all(isinstance(source, Columns) for source in sources)
-    graph = Language(sources, rows if finite else None, limits)
+    graph = RiskLanguage(sources, rows if finite else None, limits)
     graph.table = rows
     try:
-        functions = make_functions(spec, declared, graph)
+        functions, domain = with_epigraphs(graph, make_functions(spec, declared, graph), domain)
         roots = functions.roots
         with np.errstate(all="ignore"):
             form, written = (
@@ -70,7 +73,33 @@ def build_problem(
     )
     _check_chains(problem, limits)
     by_chains_alone = spec.options.method == "planned" or not spec.options.refine
-    return problem if finite else rewritten(problem, graph, by_chains_alone)
+    problem = problem if finite else rewritten(problem, graph, by_chains_alone)
+    _check_certifiable(problem, by_chains_alone)
+    return problem
+
+
+def _refuse(term: Term, message: str) -> NoReturn:
+    raise invalid(term.node.origin.partition(": '")[0], f"'{shorten(term.text)}' {message}.")
+
+
+def _check_certifiable(problem: Problem, by_chains_alone: bool) -> None:
+    for term in () if problem.finite else problem.terms:
+        if reason := term.measure.why_not_sampled(term.loss):
+            _refuse(term, f"cannot be certified on distributions: {reason}")
+    for term in problem.terms if problem.rows.picks else ():
+        if isinstance(term.measure, CDaR):
+            _refuse(
+                term,
+                "needs its rows in order, but other finite sources are mixed in with them. "
+                "Put those into its table",
+            )
+    mend = "Optimise its numerator under a limit on its denominator, and sweep that limit."
+    if problem.functions.fractional and by_chains_alone:
+        message = "a ratio is not convex, so the chains alone cannot solve it."
+        raise invalid("options", f"{message} Use method: adaptive with refine: true.")
+    if problem.functions.fractional and not problem.finite:
+        message = "a ratio can be certified on tables, finite sources and closed forms only."
+        raise invalid(problem.objective.name, f"{message} {mend}")
 
 
 def _warnings(spec: ProblemSpec, terms: list[Term], rows: ScenarioSet | None) -> list[str]:

@@ -53,6 +53,11 @@ class Piece:
         return self.measure is not None and not self.measure.additive
 
     @property
+    def banded(self) -> bool:
+        """Whether only the scenarios near its tail's edge need be held one by one."""
+        return self.measure is not None and self.measure.banded
+
+    @property
     def risk(self) -> RiskMeasure:
         assert self.measure is not None, "a fixed piece has no measure"
         return self.measure
@@ -81,7 +86,7 @@ class CanonicalForm:
 
     @cached_property
     def tails(self) -> list[Piece]:
-        """The pieces whose worst scenarios a pass must collect."""
+        """The pieces whose worst scenarios a pass must collect, which may be all of them."""
         return [piece for piece in self.pieces if piece.has_threshold]
 
     @cached_property
@@ -166,7 +171,8 @@ class _Splitter:
                     span = slice(first, first + node.size)
                     pieces.append(Piece(measure, node, sign, span, owners))
                     columns.append(weights)
-                    ends.append(np.sort(sign * np.array(node.bounds), axis=0))
+                    bounds = measure.bounds((node,)) if measure else node.bounds
+                    ends.append(np.sort(sign * np.array(bounds), axis=0))
         weights = sparse.hstack(columns, format="csr")
         weights.eliminate_zeros()
         junctions = self.junctions.found

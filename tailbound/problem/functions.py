@@ -1,15 +1,21 @@
 """The objective and the constraints, from their text to checked nodes."""
 
 import math
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from typing import NamedTuple
 
+import numpy as np
+
+from tailbound.arrays import Array, Indices
 from tailbound.errors import invalid, shorten
 from tailbound.problem.declarations import (
     Declarations,
 )
 from tailbound.problem.expressions.linear import Add
 from tailbound.problem.expressions.node import Node, Random, Refusal, in_order
+from tailbound.problem.expressions.ratio import ONLY_AS_OBJECTIVE, Ratio
 from tailbound.problem.expressions.syntax import normal
 from tailbound.problem.labelled import Value
 from tailbound.problem.labels import Labels
@@ -32,6 +38,7 @@ class Function:
     mirror: slice | None  # the rows of an equality's other half
     sides: list[Node]
     terms: list[Node]  # the additive terms of its sides
+    hidden: bool = False  # it ties a hidden variable to its risk term
 
     @property
     def all_rows(self) -> slice:
@@ -52,6 +59,14 @@ class Definition:
     labels: list[Labels | None]
 
 
+class Epigraphs(NamedTuple):
+    """For each hidden variable t: its column, and the row that is sign · (its term − t)."""
+
+    columns: Indices = np.zeros(0, np.intp)
+    rows: Indices = np.zeros(0, np.intp)
+    signs: Array = np.zeros(0)
+
+
 @dataclass(frozen=True, eq=False)
 class Functions:
     objective: Function
@@ -61,6 +76,8 @@ class Functions:
     comparisons: dict[str, Comparison]
     defined: dict[str, Definition]  # those that are not random
     exact_means: dict[Node, Node]  # the risk terms among them that need no sample
+    fractional: bool  # the objective is the ratio of its two sides, and its node only holds both
+    epigraphs: Epigraphs = field(default_factory=Epigraphs)
 
 
 def make_functions(spec: ProblemSpec, declared: Declarations, graph: Language) -> Functions:
@@ -83,9 +100,8 @@ def make_functions(spec: ProblemSpec, declared: Declarations, graph: Language) -
     defined = _definitions(spec, translator)
     risks = risks_in([each.node for each in defined.values()])
     means = {risk: twin for risk in risks if (twin := graph.exact_twin(risk))}
-    return Functions(
-        objective, constraints, roots, translator.risk_texts, comparisons, defined, means
-    )
+    texts, fractional = translator.risk_texts, len(objective.sides) == 2
+    return Functions(objective, constraints, roots, texts, comparisons, defined, means, fractional)
 
 
 def _definitions(spec: ProblemSpec, translator: Translator) -> dict[str, Definition]:
@@ -106,17 +122,31 @@ def _objective(spec: ProblemSpec, translator: Translator) -> Function:
     value = translator.expression(path, text)
     written, terms = value.node, list(value.terms)
     quoted = f"'{shorten(text.strip())}'"
-    _check_enclosed(path, written, translator)
+    _check_enclosed(path, text, written, translator)
     if written.size > 1:
         message = f"{quoted} has shape {written.shape}, but an objective is one number."
         raise invalid(path, f"{message} Add its elements with sum or @.")
     node = written if path == "minimize" else translator.graph.negate(written)
+    if isinstance(node.op, Ratio):
+        return _ratio(path, quoted, node, translator.graph)
     if not node.convex.all():
         own = (measure_of(risk).when_maximised for risk in risks_in([written]))
         mend = next(filter(None, own), "Minimise a convex expression, or maximise a concave one.")
         shape = "concave" if path == "minimize" else "convex"
         raise invalid(path, f"{quoted} is {shape}, so this is not a convex problem. {mend}")
     return Function(path, node, slice(0, 1), None, [written], terms)
+
+
+def _ratio(path: str, quoted: str, ratio: Node, graph: Language) -> Function:
+    above, below = ratio.args
+    if not above.convex.all():
+        raise invalid(
+            path,
+            f"{quoted} is not a ratio that can be solved. Maximise a concave expression over a "
+            "convex one, or minimise a convex expression over a concave one.",
+        )
+    both = graph.add_all([above, below if below.convex.all() else graph.negate(below)])
+    return Function(path, both, slice(0, 1), None, [above, below], [])
 
 
 def _comparison(name: str, text: str, first: int, translator: Translator) -> Comparison:
@@ -158,7 +188,9 @@ def _constraint(
     terms = [term for side in pair for term in side.terms]
     low, high = (right, left) if relation == ">=" else (left, right)
     for side in (left, right):
-        _check_enclosed(path, side, translator)
+        _check_enclosed(path, quoted, side, translator)
+        if isinstance(side.op, Ratio):
+            raise invalid(path, f"'{quoted}' is not a convex constraint. {ONLY_AS_OBJECTIVE}.")
     equality = relation == "=="
     wrong = [side for side in (low, high) if not side.affine.all()] if equality else []
     wrong += [low] * (not low.convex.all()) + [high] * (not high.concave.all())
@@ -181,10 +213,37 @@ def risks_in(roots: list[Node]) -> list[Node]:
     return [node for node in in_order(roots, inside_risks=False) if node.is_risk]
 
 
-def _check_enclosed(path: str, root: Node, translator: Translator) -> None:
+def _check_enclosed(path: str, text: str, root: Node, translator: Translator) -> None:
     if root.noise:
         ops = (node.op for node in in_order([root], inside_risks=False))
         first = next(op for op in ops if isinstance(op, Random))
         name = shorten(translator.graph.sources[first.source].name)
         message = f"the random name '{name}' stands outside a risk term."
-        raise invalid(path, f"{message} Put its expression inside mean(...) or cvar(..., level).")
+        mend = "Put its expression inside mean(...), cvar(..., level) or worst(...)."
+        if re.search(r"\bm(ax|in) ?\(", text):
+            mend = (
+                "max and min compare the elements of one scenario. Over all scenarios, the largest "
+                "loss is worst(loss), and the least gain is -worst(-gain)."
+            )
+        raise invalid(path, f"{message} {mend}")
+
+
+def substituted(graph: Language, functions: Functions, twins: dict[Node, Node]) -> Functions:
+    """With these twins in place of their nodes. All that depends on them is added to `twins`."""
+    every = [functions.objective, *functions.constraints]
+    for node in in_order([*functions.roots, *(n for f in every for n in f.sides + f.terms)]):
+        if node not in twins and any(twins.get(arg, arg) is not arg for arg in node.args):
+            twins[node] = graph.remake(node, twins)
+    for node, twin in twins.items():
+        twin.origin = twin.origin or node.origin
+
+    def new(nodes: list[Node]) -> list[Node]:
+        return [twins.get(node, node) for node in nodes]
+
+    def moved(old: Function) -> Function:
+        return replace(old, node=new([old.node])[0], sides=new(old.sides), terms=new(old.terms))
+
+    objective, *constraints = map(moved, every)
+    return replace(
+        functions, objective=objective, constraints=constraints, roots=new(functions.roots)
+    )

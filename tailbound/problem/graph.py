@@ -1,7 +1,7 @@
 """Build expression graphs: share equal parts, fold constants, and check every new operation."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +22,7 @@ from tailbound.problem.expressions.node import (
     in_order,
 )
 from tailbound.problem.expressions.nonlinear import Elementwise
+from tailbound.problem.expressions.ratio import Ratio
 from tailbound.problem.intervals import Interval
 from tailbound.problem.risk.measure import RiskMeasure, measure_of
 from tailbound.problem.scenario_set import ScenarioSet
@@ -40,6 +41,13 @@ class Graph:
         self._nodes: dict[Hashable, Node] = {}
         self._operations: list[Operation] = []  # kept alive, since a matrix's id is a key
         self._count = 0
+
+    @classmethod
+    def after(cls, sources: list[Source], nodes: list[Node]) -> Self:
+        """To build a little more on the nodes of a graph that is gone."""
+        graph = cls(sources, None, Limits(expression_nodes=10**9, expression_depth=10**6))
+        graph._count = max(node.id for node in nodes)
+        return graph
 
     def const(self, value: Any, key: Hashable | None = None) -> Node:
         if key not in self._nodes:
@@ -86,10 +94,7 @@ class Graph:
     def _derive(self, op: Operation, args: Args, shape: tuple[int, ...]) -> Node:
         if isinstance(op, RiskMeasure) and (settled := self._known_risk(op, args[0])):
             return settled
-        both_vary = op.product and all(arg.varies for arg in args)
-        if any(arg.has_risk for arg in args) and (both_vary or not op.linear):
-            return self.make(op, tuple(map(self._without_risk, args)), shape)
-        if both_vary:
+        if op.product and all(arg.varies for arg in args):
             raise Refusal(
                 "is not convex: it multiplies two expressions that both hold variables. "
                 "For a square, use square, sum_squares or quad_form"
@@ -107,7 +112,7 @@ class Graph:
         node.varies = node.has_risk or any(arg.varies for arg in args)
         if node.varies:
             node.convex, node.concave = op.curvature(args)
-            if not (node.convex | node.concave).all():
+            if not (node.convex | node.concave).all() and not isinstance(op, Ratio):
                 raise Refusal(f"is not convex or concave: {op.why_not_convex(args)}")
         return node
 
@@ -172,21 +177,6 @@ class Graph:
             return None
         figures = measure.of_columns(_on_table(rows, loss), rows.weights)
         return self.const(figures.reshape(loss.shape))
-
-    def _without_risk(self, root: Node) -> Node:
-        twins: dict[Node, Node] = {}
-        for node in in_order([root], inside_risks=False):
-            if node.is_risk and (twin := self.exact_twin(node)):
-                twins[node] = twin
-            elif node.is_risk:
-                raise Refusal(
-                    "puts a risk term inside a nonlinear function, but risk terms may only be "
-                    "added and scaled. Bound the term by a new variable t in a constraint "
-                    "(cvar(...) <= t), and use t here"
-                )
-            elif node.has_risk:
-                twins[node] = self.remake(node, twins)
-        return twins.get(root, root)
 
     def is_nonnegative(self, node: Node) -> bool:
         self._tighten(node)

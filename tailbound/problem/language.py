@@ -10,8 +10,6 @@ from tailbound.problem.expressions.atoms import CHOICES, ELEMENTWISE
 from tailbound.problem.expressions.linear import Dot, MatVec, Multiply, Sum
 from tailbound.problem.expressions.node import Node, Refusal
 from tailbound.problem.expressions.nonlinear import Choice, Elementwise, QuadForm, Reduction
-from tailbound.problem.risk import MEASURES
-from tailbound.problem.risk.measure import RiskMeasure
 from tailbound.problem.roots import as_norm
 from tailbound.problem.semidefinite import is_semidefinite
 from tailbound.problem.shaping import Shaping, axis_of, describe
@@ -151,12 +149,6 @@ class Language(Shaping):
         form = self.make(QuadForm(), (v, self.matmul(self.const(symmetric), v)), ())
         return form if sign > 0 else self.negate(form)
 
-    def risk(self, kind: type[RiskMeasure], loss: Node, *numbers: Node) -> Node:
-        measure = kind.written(*map(number_of, numbers, kind.parameters[1:]))
-        if loss.has_risk:
-            raise Refusal("nests one risk term in another, which is not allowed")
-        return self.make(measure, (loss,), loss.shape)
-
     def functions(self) -> dict[str, tuple[Callable[..., Node], tuple[str, ...]]]:
         """Each function with its parameters: "?" marks an optional one, and "*" any number."""
 
@@ -179,7 +171,6 @@ class Language(Shaping):
             "log_sum_exp": (partial(self.reduce, "log_sum_exp"), ("x",)),
             "norm": (self.written_norm, ("x", "p?")),
             "quad_form": (self.quad_form, ("x", "P")),
-            **{kind.name: (partial(self.risk, kind), kind.parameters) for kind in MEASURES},
         }
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from tailbound.arrays import Array, Indices, Mask
 from tailbound.problem.canonical import CanonicalForm
-from tailbound.problem.expressions.node import Node
+from tailbound.problem.expressions.node import Decision, Node, in_order
 from tailbound.problem.functions import Function, Functions
 from tailbound.problem.risk.measure import RiskMeasure, measure_of
 from tailbound.problem.scenario_set import ScenarioSet, scenarios_of
@@ -122,7 +122,20 @@ class Problem:
         random = np.zeros(self.form.weights.shape[1])
         for piece in self.form.pieces:
             random[piece.span] = piece.measure is not None
-        return np.asarray(self.form.weights @ random > 0)
+        found = np.asarray(self.form.weights @ random > 0)
+        for function in (self.objective, *self.constraints) if self.hidden_rows.any() else ():
+            leaves = (node.op for node in in_order([function.node]))
+            found[function.all_rows] |= any(
+                isinstance(op, Decision) and not op.variable.name for op in leaves
+            )
+        return found
+
+    @cached_property
+    def hidden_rows(self) -> Mask:
+        found = np.zeros(self.row_count, bool)
+        for function in self.constraints:
+            found[function.all_rows] = function.hidden
+        return found
 
     @cached_property
     def rows(self) -> ScenarioSet:

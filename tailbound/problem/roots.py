@@ -11,6 +11,8 @@ from tailbound.arrays import Array, Indices, Matrix
 from tailbound.problem.expressions.linear import Add, Dot, Multiply, factor_first, matrix_of
 from tailbound.problem.expressions.node import Node
 from tailbound.problem.expressions.nonlinear import Elementwise, QuadForm
+from tailbound.problem.risk.mean import Mean
+from tailbound.problem.risk.squares import RootMeanSquare
 from tailbound.problem.semidefinite import factor_of
 
 if TYPE_CHECKING:
@@ -46,7 +48,8 @@ def _norm(graph: "Language", roots: Node, places: Indices, weights: Array) -> No
     roots = graph.take(roots, places.astype(np.intp))
     if (weights != 1).any():
         roots = graph.pair(Multiply(), graph.const(np.sqrt(weights)), roots)
-    return graph.norm(roots, 2.0)
+    alone = roots.size == 1 and roots.has_risk and graph.is_nonnegative(roots)
+    return graph.reshape(roots, ()) if alone else graph.norm(roots, 2.0)
 
 
 class _Finder:
@@ -74,6 +77,12 @@ class _Finder:
                 factor = factor_of(matrix_of(image))
                 roots = graph.through(factor, vector, factor.shape[:1])
                 return Squares(sparse.csr_array(np.ones((1, roots.size))), roots)
+            case Mean():  # each mean of a square is the square of a root mean square
+                if (inner := self.squares(node.args[0])) is None:
+                    return None
+                return Squares(
+                    inner.weights, graph.make(RootMeanSquare(), (inner.roots,), inner.roots.shape)
+                )
             case Add():
                 first, second = (self._spread(arg, node.size) for arg in node.args)
                 if first is None or second is None:

@@ -64,6 +64,10 @@ class ScenarioSet:
             samples.append(taken[key][..., columns])
         return samples
 
+    def picked(self, rows: Indices) -> list[Array]:
+        """The samples of distinct rows in order, with no copy if those are all."""
+        return self.block(0, self.count) if len(rows) == self.count else self.take(rows[None])
+
     def values_of(self, node: Node, x: Array | None = None) -> Array:
         """Rows × size."""
         program = Program([node])

@@ -100,7 +100,7 @@ class Domain:
     """The product of all variables' sets."""
 
     def __init__(self, variables: list[Variable]) -> None:
-        self.variables = variables
+        self.variables, self.declared = variables, [v for v in variables if v.name]
         self.size = variables[-1].span.stop
         self.lower = np.concatenate([v.lower for v in variables])
         self.upper = np.concatenate([v.upper for v in variables])
@@ -113,7 +113,14 @@ class Domain:
         return sum(v.lowest(cost[v.span]) for v in self.variables)
 
     def by_name(self, x: Array) -> dict[str, Any]:
-        return {v.name: (x[v.span] + 0.0).reshape(v.shape).tolist() for v in self.variables}
+        return {v.name: (x[v.span] + 0.0).reshape(v.shape).tolist() for v in self.declared}
+
+
+def hidden_variable(first: int, shape: tuple[int, ...], bounds: Interval) -> Variable:
+    """It has no name, and no place in a result."""
+    return Variable(
+        "", slice(first, first + len(bounds.low)), shape, *bounds, None, None, None, None
+    )
 
 
 def make_variable(

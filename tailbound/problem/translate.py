@@ -19,6 +19,7 @@ from tailbound.problem.labelled import Algebra, Key, Value, is_by_name
 from tailbound.problem.labels import Labels
 from tailbound.problem.language import Language
 from tailbound.problem.risk import MEASURES
+from tailbound.problem.risk.mean import Mean
 from tailbound.tables.table import under
 
 DECIMAL_COMMA = re.compile(r"[(,] ?-?\d+,\d+ ?[,)]")
@@ -112,9 +113,11 @@ class Translator:
             node.origin = f"{self._path}: '{shorten(self._parsed.quote(tree, 200))}'"
         if node.is_risk:
             self.risk_texts.setdefault(node, self._parsed.quote(tree))
-        elif node.has_risk and _is_sum(tree) and not value.terms:  # its means have been joined
+        elif node.has_risk and not (_is_sum(tree) and value.terms):  # a rewrite may have made some
             for risk in (each for each in in_order([node], inside_risks=False) if each.is_risk):
-                self.risk_texts.setdefault(risk, f"the means in {self._parsed.quote(tree)}")
+                what = "means" if isinstance(risk.op, Mean) else "root mean square"
+                self.risk_texts.setdefault(risk, f"the {what} in {self._parsed.quote(tree)}")
+                risk.origin = risk.origin or node.origin
         return value
 
     def _reach(self, tree: ast.expr, depth: int) -> None:

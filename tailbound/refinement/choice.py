@@ -29,7 +29,8 @@ class Choice:
             PAIR_CELLS + PRODUCT_CELLS * size + size**2 / FLOPS_PER_CELL
         )
         rows = max(CHOICE.held_cells / self._row_cells, CHOICE.rows_per_variable * size)
-        tails = sum(piece.node.size * piece.tail for piece in form.tails) * oracle.rows.count
+        self._banded = [piece for piece in form.tails if piece.banded]
+        tails = sum(piece.node.size * piece.tail for piece in self._banded) * oracle.rows.count
         self._least_width = rows / (2 * tails) if tails else np.inf
         modest = self._held(np.inf) * self._row_cells <= CHOICE.whole_cells
         fewest = max(rows, self._held(BANDS.first_width) * modest)
@@ -40,10 +41,11 @@ class Choice:
     def _held(self, width: float) -> float:
         """The losses that the interior-point step holds one by one."""
         form, share = self.problem.form, 0.0
-        for piece in form.tails:
+        for piece in self._banded:
             inside = min(width, 1.0) if piece.node.affine.all() else 1.0
             share += piece.node.size * min(1.0, (inside + width) * piece.tail)
         share += sum(piece.node.size for piece in form.means if not piece.node.affine.all())
+        share += sum(piece.node.size for piece in form.tails if not piece.banded)
         return share * self.oracle.rows.count
 
     def newton_is_cheap(self, width: float) -> bool:
@@ -68,7 +70,7 @@ class Choice:
             return steps[::-1] if dear or self.rough else steps
         rows, pieces = problem.form.weights.shape
         small = rows <= SMOOTHING.most_rows and pieces <= SMOOTHING.most_pieces
-        many = self._least_width < np.inf or (self.large and not problem.form.tails)
+        many = self._least_width < np.inf or (self.large and not self._banded)
         many |= self.rough and problem.domain.bounded
         if small and many and not self.many_tails and not goal.feasibility:
             return [SmoothedGradient(), *steps]

@@ -20,6 +20,7 @@ from tailbound.interior.start import first_iterate
 from tailbound.kernels.projections import fit_shares, project
 from tailbound.oracles.minorant import Minorant, minorant_of
 from tailbound.problem.expressions.node import Node
+from tailbound.problem.risk.measure import FullMeasure
 from tailbound.problem.sets import Domain, Variable
 from tailbound.refinement.model import Model
 from tailbound.refinement.step import Proposal, Task
@@ -159,7 +160,7 @@ def _first_progress(task: Task, model: Model) -> Progress:
 def _proof(task: Task, model: Model, x: Array, multipliers: Array) -> Proof:
     working, problem, origin = task.working, model.problem, task.working.origin
     needed = (task.goal.weights + multipliers) @ problem.form.weights
-    hints, shares = _hints(model), _shares(model)
+    hints, shares = _hints(model), _shares(model) | _full_shares(model)
     total = Minorant.through(x, 0.0, 0 * x)
     for piece in (piece for piece in problem.form.pieces if needed[piece.span].any()):
         own = piece.sign * needed[piece.span]
@@ -179,16 +180,16 @@ def _proof(task: Task, model: Model, x: Array, multipliers: Array) -> Proof:
             for band in (band for band in working.every if band.piece is piece):
                 weight = own[band.element]
                 places = np.searchsorted(scene.rows, band.rows)
-                weights[places, band.element] = weight * shares.get(band, band.caps)
-                total = total.plus(
-                    Minorant.through(origin.x, weight * band.above, weight * band.slope)
-                )
+                held, penalty = shares.get(band, (band.caps, 0.0))
+                weights[places, band.element] = weight * held
+                above = weight * (band.above - penalty)
+                total = total.plus(Minorant.through(origin.x, above, weight * band.slope))
         if len(scene.rows):
             total = total.plus(minorant_of(piece.node, x, scene.samples, weights, hints[scene]))
     return prove(problem, total, task.goal.weights, multipliers, task.goal.limits, x)
 
 
-def _shares(model: Model) -> dict[Band, Array]:
+def _shares(model: Model) -> dict[Band, tuple[Array, float]]:
     """Within the caps, and filling the room. Copies of a tail count by their multipliers."""
     sums: dict[Band, Array] = {}
     weights: dict[Band, Array] = {}
@@ -199,12 +200,29 @@ def _shares(model: Model) -> dict[Band, Array]:
         sums[each.band] = sums.get(each.band, 0.0) + weight * read[each.node][each.span]
         weights[each.band] = weights.get(each.band, 0.0) + weight
     found = {}
-    for band in (band for band in model.working.every if band.caps.sum() > band.room):
+    for band in (
+        band for band in model.working.every if band.piece.banded and band.caps.sum() > band.room
+    ):
         caps = band.caps.clip(max=2 * band.room)
         shares = caps * (sums[band] / weights[band] if band in sums else 0.5)
         ease = (shares * (1 - shares / caps)).clip(1e-30 * caps)
         fitted = fit_shares(shares, caps, band.room, ease)
-        found[band] = shares if fitted else np.full(len(caps), np.nan)
+        found[band] = shares if fitted else np.full(len(caps), np.nan), 0.0
+    return found
+
+
+def _full_shares(model: Model) -> dict[Band, tuple[Array, float]]:
+    """With their penalties. A measure that the model does not hold has the origin's shares."""
+    sums: dict[Band, Array] = {}
+    for bands, reader in model.full:
+        for band, column in zip(bands, np.vstack(reader()).T, strict=True):
+            sums[band] = sums.get(band, 0.0) + column
+    found = {}
+    for band in model.working.every:
+        if isinstance(measure := band.piece.risk, FullMeasure) and band.room:
+            own = sums.get(band, np.zeros(1))
+            shares = own[1:] / own[0] if own[0] > 0 else band.tail.shares
+            found[band] = measure.admitted(shares, band.caps)
     return found
 
 

@@ -1,9 +1,10 @@
 """A goal on a working set as a program for the interior-point method, and the way back.
 
-A tail with its threshold u becomes  above(x) + room · u + Σ capₛ φ(lossₛ(x) − u).
+A tail with its threshold u becomes  above(x) + room · u + Σ capₛ [lossₛ(x) − u]⁺.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -22,6 +23,8 @@ from tailbound.problem.expressions.linear import dense
 from tailbound.problem.expressions.nonlinear import Elementwise
 from tailbound.problem.intervals import Interval
 from tailbound.problem.model import Problem
+from tailbound.problem.risk.drawdown import CDaR
+from tailbound.refinement.full_measures import Losses, ShareReader, add_measure
 from tailbound.refinement.step import Goal
 from tailbound.refinement.working_set import Band, WorkingSet
 
@@ -48,9 +51,10 @@ class Model:
         self.frame, radius = _frame(self.problem, radius)
         affine = AffineParts(len(centre), self.frame, self.problem.form.junctions)
         ties, radius = affine.ties(radius)
-        self.lifter = Lifter(affine, [radius])
+        self.lifter = Lifter(affine, [radius], [np.full(len(radius), -np.inf)])
         self.scenes: dict[Piece, Scene] = {}
         self.tails: list[TailReading] = []
+        self.full: list[tuple[list[Band], ShareReader]] = []
         self._made: dict[bytes, Scene] = {}
         self._bands = dict(zip(self.problem.form.tails, working.bands, strict=True))
         self.blocks: list[tuple[Indices, Limit]] = []
@@ -59,7 +63,10 @@ class Model:
         objective = self._rows(goal.weights[None])
         equalities = self._constraints(objective, limits) + self._sets() + ties
         self.radius = np.concatenate(self.lifter.radius)
-        lower, upper = np.full((2, len(self.radius)), np.inf) * [[-1], [1]]
+        lower, upper = (
+            np.concatenate(self.lifter.floors),
+            np.full(len(self.radius), np.inf),
+        )
         loose = ~self.pinned(self.problem.domain.hull)
         domain = self.problem.domain
         lower[: len(centre)] = np.where(loose, domain.lower - centre, -np.inf)
@@ -181,6 +188,11 @@ class Model:
         if any(band.room < 1 for band in bands):
             above = np.array([b.above for b in bands]), np.array([b.slope for b in bands])
             self._add_tangents(rows, entries, *above, np.arange(len(bands)))
+        if not piece.banded:
+            busy = np.flatnonzero([band.room for band in bands])  # an idle band holds nothing
+            for chosen in busy[:, None] if isinstance(piece.risk, CDaR) else [busy][: len(busy)]:
+                self._add_full(rows, scene, [bands[k] for k in chosen], entries.picked(chosen))
+            return
         full = np.array([band.caps.sum() <= band.room * (1 + 1e-12) for band in bands])
         for chosen, thresholds in ((np.flatnonzero(full), False), (np.flatnonzero(~full), True)):
             own = [bands[k] for k in chosen]
@@ -194,6 +206,17 @@ class Model:
                     self._add_excesses(rows, scene, own, entries.picked(chosen), held, which)
                 elif len(held):  # every row has its whole cap
                     self.lifter.add(rows, scene, piece.node, held)
+
+    def _add_full(self, rows: Rows, scene: Scene, bands: list[Band], entries: Entries) -> None:
+        piece, every = bands[0].piece, np.arange(len(scene.rows))
+        held = entries.over(every, np.ones(len(every)))
+        losses = Losses(
+            partial(self.lifter.rows, scene, piece.node, held.scenarios, held.elements),
+            scene.read(piece.node, held).reshape(len(every), -1),
+            Interval(*(end[held.elements] for end in piece.node.bounds)),
+            self.working.rows.probabilities(scene.rows),
+        )
+        self.full.append((bands, add_measure(self.lifter, rows, entries, piece.risk, losses)))
 
     def _add_excesses(
         self,
@@ -222,7 +245,7 @@ class Model:
             return own
 
         anywhere = Interval(np.full(count, -np.inf), np.full(count, np.inf))
-        node, slopes = elementwise(Elementwise(piece.risk.atom), arm, anywhere, np.ones(count))
+        node, slopes = elementwise(Elementwise("pos"), arm, anywhere, np.ones(count))
         rows.children.append(Child(node, held.rows, held.weights))
         for band, end in zip(bands, ends, strict=True):
             self.tails.append(TailReading(band, node, slice(end - len(band.rows), end), slopes))
@@ -239,9 +262,7 @@ class Model:
             elif piece.measure:
                 held = table.live
             if (key := held.tobytes()) not in self._made:
-                whole = len(held) == table.count
-                samples = table.block(0, table.count) if whole else table.take(held[None])
-                self._made[key] = Scene(self.centre, samples, held)
+                self._made[key] = Scene(self.centre, table.picked(held), held)
             self.scenes[piece] = self._made[key]
             if len(held):
                 self.scenes[piece].learn(piece.node)

@@ -48,7 +48,7 @@ class SmoothedGradient:
             goal.weights + task.proof.multipliers.clip(LEAST_MULTIPLIER)
         ) @ working.problem.form.weights
         # Smoothing by b costs the objective about b² times this.
-        cost = sum(needed[b.place] * (b.tail.value - b.tail.threshold) for b in working.every) / 8
+        cost = sum(needed[b.place] * b.mean_excess for b in working.every) / 8
         gap = float(np.clip(value - task.proof.bound, 0, WIDEST_GAP * cost))
         enough = np.sqrt(max(aim, SMOOTHING.gap_share * gap) / cost) if cost > 0 else 0.0
         smoothing = min(smoothing, max(enough, SMOOTHING.least_fall * smoothing), working.width)

@@ -45,6 +45,11 @@ class Band:
         """Among the elements of all pieces."""
         return int(self.piece.span.start + self.element)
 
+    @property
+    def mean_excess(self) -> float:
+        """Of its tail over the edge, at the origin."""
+        return max(0.0, self.tail.value - self.tail.threshold) * self.piece.banded
+
 
 class WorkingSet(TableOracle):
     """Holds `width` times each tail's probability on either side of its edge at the origin.
@@ -75,6 +80,8 @@ class WorkingSet(TableOracle):
                 tail = origin.tails[number][element]
                 if idle[piece.span.start + element]:
                     band, above = self._idle_band(piece, element, tail), tail
+                elif not piece.banded:
+                    band, above = self._full_band(piece, element, tail), replace(tail, rows=NO_ROWS)
                 else:
                     band, above = self._band(piece, element, rows, losses, tail, sums)
                 self.bands[-1].append(band)
@@ -101,6 +108,10 @@ class WorkingSet(TableOracle):
         none, flat = np.zeros(0), np.zeros(len(self.origin.x))
         return Band(piece, element, NO_ROWS, none, 0.0, 0.0, tail, True, tail.value, flat)
 
+    def _full_band(self, piece: Piece, element: int, tail: Weighting) -> Band:
+        chances, flat = self.rows.probabilities(tail.rows), np.zeros(len(self.origin.x))
+        return Band(piece, element, tail.rows, chances, 1.0, 0.0, tail, False, 0.0, flat)
+
     def _band(
         self, piece: Piece, element: int, rows: Indices, losses: Array, tail: Weighting, sums: bool
     ) -> tuple[Band, Weighting]:
@@ -114,9 +125,9 @@ class WorkingSet(TableOracle):
         reach = mass + side
         if reach < chances.sum() - 2 / count:
             held[:], partial = False, True
-            held[tail_of(losses, weights, count, 1 - reach).rows] = True
+            held[tail_of(losses, weights, count, reach).rows] = True
         if side < mass and sums:
-            inside = np.sort(tail_of(losses, weights, count, 1 - (mass - side)).rows[:-1])
+            inside = np.sort(tail_of(losses, weights, count, mass - side).rows[:-1])
             held[inside], partial = False, partial or len(inside) > 0
         span, kept = BANDS.deviations * float(losses[held].std()), rows[held]
         first = (piece.span.start + element) * count
@@ -137,7 +148,7 @@ class WorkingSet(TableOracle):
         if x is not self._x:
             self._x, self._outcomes = x, {}
         if band not in self._samples:
-            self._samples[band] = self.rows.take(band.rows[None])
+            self._samples[band] = self.rows.picked(band.rows)
         if band not in self._outcomes:
             self._outcomes[band] = self.evaluators.each[band.piece].at(x[None], self._samples[band])
         return self._outcomes[band]
@@ -165,7 +176,9 @@ class WorkingSet(TableOracle):
         if not np.isfinite(losses).all():
             return Weighting(np.nan, np.nan, NO_ROWS, np.zeros(0))
         weights = None if self.rows.weights is None else band.caps / total
-        sharp = tail_of(losses, weights, len(losses), max(0.0, 1 - band.room / total))
+        if not band.piece.banded:
+            return replace(band.piece.risk.weigh(losses, weights, len(losses)), rows=NO_ROWS)
+        sharp = tail_of(losses, weights, len(losses), min(1.0, band.room / total))
         shares = np.zeros(len(losses))
         shares[sharp.rows] = sharp.shares * band.room
         if (blur := self.blur(band)) > 0:
@@ -174,7 +187,7 @@ class WorkingSet(TableOracle):
         return Weighting(above + float(shares @ losses), sharp.threshold, NO_ROWS, shares)
 
     def blur(self, band: Band) -> float:
-        return self.smoothing * max(0.0, band.tail.value - band.tail.threshold)
+        return self.smoothing * band.mean_excess
 
     def tail_subgradients(self, x: Array, requests: list[Request]) -> Array:
         if self.whole and not self.smoothing:

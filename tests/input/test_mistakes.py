@@ -72,9 +72,9 @@ MISTAKES = {
         "cvar(",
     ),
     "nested risk": (
-        objective("cvar(mean(r @ w), 0.9)"),
+        objective("cvar(r @ w + cvar(r @ w, 0.5), 0.9)"),
         "minimize",
-        "cvar(mean(r @ w), 0.9)",
+        "cvar(r @ w + cvar(r @ w, 0.5), 0.9)",
         "nests",
     ),
     "shapes of a product": (objective("pair @ w"), "minimize", "'pair @ w'", "(2,) and (3,)"),

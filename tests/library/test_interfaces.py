@@ -10,7 +10,7 @@ from solving import build, solve
 from tailbound.kernels.emit import Emitter
 from tailbound.kernels.writer import Writer
 from tailbound.planning.constants import derive_bounds
-from tailbound.problem import language
+from tailbound.problem import risk_language
 from tailbound.problem.expressions.linear import Linear
 from tailbound.problem.expressions.node import Leaf, in_order
 from tailbound.problem.expressions.program import Program
@@ -20,22 +20,15 @@ from tailbound.problem.risk.tails import tail_of
 
 @dataclass(frozen=True)
 class WorseHalf(RiskMeasure):
-    name, title, atom, parameters = "worse_half", "worse half", "pos", ("loss",)
-    tail = 0.5
-
-    @classmethod
-    def written(cls):
-        return cls()
+    name, title, parameters = "worse_half", "worse half", ("loss",)
+    banded, tail = True, 0.5
 
     def weigh(self, losses, probabilities, count):
         return tail_of(losses, probabilities, count, 0.5)
 
-    disutility = staticmethod(lambda excess: np.maximum(excess, 0.0))
-    marginal = staticmethod(lambda excess: (excess >= 0) * 1.0)
-
 
 def test_a_new_measure_needs_no_other_change(monkeypatch):
-    monkeypatch.setattr(language, "MEASURES", (*language.MEASURES, WorseHalf))
+    monkeypatch.setattr(risk_language, "MEASURES", (*risk_language.MEASURES, WorseHalf))
     rows = np.random.default_rng(0).normal(size=(50, 3)).tolist()
     document = {
         "variables": {"x": {"like": "r", "lower": 0, "sum": 1}},

@@ -4,6 +4,7 @@ For h = m + bᵀξ, with uncorrelated ξ of mean 0 and variance 1,
 
     E h = m        E h² = m² + ‖b‖²        E exp h = exp(m + ‖b‖²/2)    if h is normal
     ρ(h) = m + ‖b‖ · ρ(T)/std(T)           if h has the law of T, normal or Student's, rescaled
+    rms(h) = ‖(m, b)‖        entropic(h, a) = m + a‖b‖²/2    if h is normal
 
 A mean also passes through sums, and through products of independent factors. Columns of the
 table are held fixed in all this, so what remains of a mean may still be a mean over the table.
@@ -11,12 +12,19 @@ table are held fixed in all this, so what remains of a mean may still be a mean 
 
 import numpy as np
 
-from tailbound.problem.exact.loadings import centre_of, spreads_of, student_deviation
+from tailbound.problem.exact.loadings import (
+    Spread,
+    centre_of,
+    spreads_of,
+    student_deviation,
+)
 from tailbound.problem.expressions.linear import Multiply
 from tailbound.problem.expressions.node import Node, Noise, Random, Refusal, in_order
 from tailbound.problem.expressions.nonlinear import Elementwise
 from tailbound.problem.language import Language
 from tailbound.problem.model import ClosedForm, Term
+from tailbound.problem.risk.entropy import Entropic
+from tailbound.problem.risk.squares import RootMeanSquare
 from tailbound.problem.sources import Law
 
 SQUARE, EXP = Elementwise("square"), Elementwise("exp")
@@ -25,9 +33,11 @@ SQUARE, EXP = Elementwise("square"), Elementwise("exp")
 def integrated(graph: Language, term: Term) -> ClosedForm | Node:
     """The term in closed form, or else an equal term, which may be the term itself."""
     try:
+        if isinstance(term.measure, RootMeanSquare | Entropic):
+            return _two_moments(graph, term) or term.node
         if not term.measure.additive:
             return _location_and_scale(graph, term) or term.node
-        twin = graph.make(term.measure, (_same_mean(graph, term.loss),), term.node.shape)
+        twin = graph.make(term.measure, (same_mean(graph, term.loss),), term.node.shape)
     except Refusal:  # too large, or rounding has changed the sign of a weight
         return term.node
     kept = (twin.convex >= term.node.convex).all() and (twin.concave >= term.node.concave).all()
@@ -52,11 +62,35 @@ def _location_and_scale(graph: Language, term: Term) -> ClosedForm | None:
     return ClosedForm(shifted(value), centre, graph.pair(Multiply(), threshold, deviation))
 
 
+def _two_moments(graph: Language, term: Term) -> ClosedForm | None:
+    if term.loss.noise != Noise.AFFINE or (centre := centre_of(graph, term.loss)).noise:
+        return None
+    spreads, measure = spreads_of(graph, term.loss), term.measure
+    if isinstance(measure, Entropic):
+        if any(spread.df != np.inf for spread in spreads):
+            return None
+        half = graph.pair(
+            Multiply(), graph.number(measure.aversion / 2), _variance(graph, spreads, term.loss)
+        )
+        return ClosedForm(graph.add_all([centre, half]), centre)
+    lengths = []
+    for k, spread in enumerate(spreads):
+        own = [] if measure.centred else [graph.take(centre, np.array([k % centre.size]))]
+        lengths.append(
+            graph.norm(graph.concatenate([*own, graph.reshape(spread.loadings, (-1,))], 0), 2.0)
+        )
+    return ClosedForm(_stacked(graph, lengths, term.loss), centre)
+
+
+def _variance(graph: Language, spreads: list[Spread], like: Node) -> Node:
+    return _stacked(graph, [graph.sum(graph.unary("square", s.loadings)) for s in spreads], like)
+
+
 def _stacked(graph: Language, elements: list[Node], like: Node) -> Node:
     return graph.reshape(graph.stack(elements), like.shape) if like.shape else elements[0]
 
 
-def _same_mean(graph: Language, root: Node) -> Node:
+def same_mean(graph: Language, root: Node) -> Node:
     """An expression with the same mean, and as few distributions in it as these rules allow."""
     laws: dict[Node, frozenset[int]] = {}
     for node in in_order([root]):
@@ -88,7 +122,7 @@ def _moment(graph: Language, node: Node) -> Node:
     if node.op not in (SQUARE, EXP) or (arg := node.args[0]).noise != Noise.AFFINE:
         return node
     centre, spreads = centre_of(graph, arg), spreads_of(graph, arg)
-    variance = _stacked(graph, [graph.sum(graph.unary("square", s.loadings)) for s in spreads], arg)
+    variance = _variance(graph, spreads, arg)
     if node.op == SQUARE:
         return graph.add_all([graph.unary("square", centre), variance])
     if any(spread.df != np.inf for spread in spreads):

@@ -13,7 +13,7 @@ from tailbound.problem.canonical import CanonicalForm, canonical_form
 from tailbound.problem.exact.closed_forms import integrated
 from tailbound.problem.exact.outcomes import joint_outcomes, sources_in
 from tailbound.problem.expressions.node import Node, Random, Refusal, in_order
-from tailbound.problem.functions import Function, Functions, risks_in
+from tailbound.problem.functions import risks_in, substituted
 from tailbound.problem.language import Language
 from tailbound.problem.model import ClosedForm, Original, Problem, Term
 from tailbound.problem.sources import Columns, Finite, Source
@@ -42,7 +42,7 @@ def _rewritten(problem: Problem, graph: Language, forms: list[ClosedForm | Node]
         term.node: form.value if isinstance(form, ClosedForm) else form
         for term, form in zip(problem.terms, forms, strict=True)
     }
-    functions = _substituted(graph, problem.functions, twins)
+    functions = substituted(graph, problem.functions, twins)
     changed = np.repeat(
         [new is not old for new, old in zip(functions.roots, problem.roots, strict=True)],
         [root.size for root in problem.roots],
@@ -66,7 +66,7 @@ def _rewritten(problem: Problem, graph: Language, forms: list[ClosedForm | Node]
 
     graph.sources = sources
     twins = _on_new_sources(graph, {risk: numbers[use] for risk, use in uses.items()})
-    functions = _substituted(graph, functions, twins)
+    functions = substituted(graph, functions, twins)
     risks, texts = risks_in(functions.roots), dict[Node, str]()
     places: list[ClosedForm | int] = []
     for term, form in zip(problem.terms, forms, strict=True):
@@ -108,24 +108,3 @@ def _on_new_sources(graph: Language, risks: dict[Node, dict[int, int]]) -> dict[
             twins[node].origin = node.origin
         found[risk] = twins[risk]
     return found
-
-
-def _substituted(graph: Language, functions: Functions, twins: dict[Node, Node]) -> Functions:
-    """With these twins in place of their nodes. All that depends on them is added to `twins`."""
-    every = [functions.objective, *functions.constraints]
-    for node in in_order([*functions.roots, *(n for f in every for n in f.sides + f.terms)]):
-        if node not in twins and any(twins.get(arg, arg) is not arg for arg in node.args):
-            twins[node] = graph.remake(node, twins)
-    for node, twin in twins.items():
-        twin.origin = twin.origin or node.origin
-
-    def new(nodes: list[Node]) -> list[Node]:
-        return [twins.get(node, node) for node in nodes]
-
-    def moved(old: Function) -> Function:
-        return replace(old, node=new([old.node])[0], sides=new(old.sides), terms=new(old.terms))
-
-    objective, *constraints = map(moved, every)
-    return replace(
-        functions, objective=objective, constraints=constraints, roots=new(functions.roots)
-    )

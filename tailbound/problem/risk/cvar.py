@@ -4,13 +4,13 @@ CVaR(h) = min over u of u + E[h − u]⁺/(1 − δ) = max of Σ qₛ hₛ over 
 """
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from tailbound.arrays import Array
-from tailbound.problem.expressions.node import Args, Refusal
-from tailbound.problem.risk.measure import RiskMeasure, Weighting
+from tailbound.problem.expressions.node import Args
+from tailbound.problem.risk.measure import RiskMeasure, Weighting, checked_level
 from tailbound.problem.risk.tails import tail_of
 
 THIN_TAIL = 10  # rows; fewer are worth a warning
@@ -21,7 +21,7 @@ LOW_LEVEL = 0.1  # up to which the user has probably written the tail's probabil
 class CVaR(RiskMeasure):
     level: float
 
-    name, title, atom = "cvar", "CVaR", "pos"
+    name, title, banded = "cvar", "CVaR", True
     parameters = ("loss", "level")
     when_maximised = (
         "A CVaR cannot be maximised. For the worst gains, maximize -cvar(-gain, level)."
@@ -33,14 +33,7 @@ class CVaR(RiskMeasure):
 
     @classmethod
     def written(cls, *numbers: float) -> Self:
-        (level,) = numbers
-        if 1 < level < 100:
-            raise Refusal(f"has level {level:g}, but a level is a fraction: write {level / 100:g}")
-        if not 0 <= level < 1:
-            raise Refusal(
-                f"has level {level:g}, but a level is at least 0 and below 1, such as 0.95"
-            )
-        return cls(level)
+        return cls(checked_level(*numbers))
 
     @property
     def reported_level(self) -> float:
@@ -51,15 +44,7 @@ class CVaR(RiskMeasure):
         return 1 - self.level
 
     def weigh(self, losses: Array, probabilities: Array | None, count: int) -> Weighting:
-        return tail_of(losses, probabilities, count, self.level)
-
-    @staticmethod
-    def disutility(excess: Any) -> Any:
-        return np.maximum(excess, 0.0)
-
-    @staticmethod
-    def marginal(excess: Any) -> Any:
-        return (excess >= 0) * 1.0
+        return tail_of(losses, probabilities, count, self.tail)
 
     def of_standard(self, df: float) -> tuple[float, float] | None:
         """With the δ-quantile q and the density f: f(q)/(1 − δ) · (df + q²)/(df − 1)."""
@@ -88,5 +73,6 @@ class CVaR(RiskMeasure):
 
     def why_not_convex(self, args: Args) -> str:
         return (
-            "cvar needs a convex loss. For the lower tail of a concave gain, use cvar(-gain, level)"
+            "cvar needs a convex loss. "
+            "For the lower tail of a concave gain, use -cvar(-gain, level)"
         )

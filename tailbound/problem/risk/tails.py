@@ -6,10 +6,10 @@ from tailbound.arrays import Array
 from tailbound.problem.risk.measure import Weighting
 
 
-def tail_of(losses: Array, weights: Array | None, count: int, level: float) -> Weighting:
-    """The worst 1 − level of `count` scenarios, of which `losses` holds at least the worst."""
+def tail_of(losses: Array, weights: Array | None, count: int, tail: float) -> Weighting:
+    """The worst `tail` of `count` scenarios, of which `losses` holds at least the worst."""
     if weights is None:
-        size = (1 - level) * count
+        size = tail * count
         size = round(size) if abs(size - round(size)) < 1e-12 * size else size
         whole = min(int(size), len(losses) - 1)
         rows = np.argpartition(-losses, whole)[: whole + 1]
@@ -19,9 +19,9 @@ def tail_of(losses: Array, weights: Array | None, count: int, level: float) -> W
         rows = np.argsort(-losses)
         rows = rows[weights[rows] > 0]
         mass = np.cumsum(weights[rows])
-        whole = min(int(np.searchsorted(mass, (1 - level) * (1 + 1e-12))), len(rows) - 1)
+        whole = min(int(np.searchsorted(mass, tail * (1 + 1e-12))), len(rows) - 1)
         rows = rows[: whole + 1]
-        shares = weights[rows] / (1 - level)
+        shares = weights[rows] / tail
         shares[whole] = max(0.0, 1 - shares[:whole].sum())
     worst = losses[rows]
     return Weighting(float(shares @ worst), float(worst[whole]), rows, shares)

@@ -46,7 +46,9 @@ def _influence(problem: Problem, rows: ScenarioSet, x: Array) -> Array:
         for column in losses.T if np.isfinite(losses).all() else ():
             found = term.measure.weigh(column, rows.weights, rows.count)
             centre = found.value if term.measure.additive else found.threshold
-            sizes = rows.weights * np.abs(term.measure.disutility(column - centre))
+            sizes = rows.probabilities() * term.measure.effect(
+                column - centre, found.value - centre
+            )
             if 0 < sizes.sum() < np.inf:
                 total += sizes / (sizes.sum() * losses.shape[1])
     return total

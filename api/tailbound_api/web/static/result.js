@@ -172,17 +172,17 @@ function risk({ risk_terms: terms }) {
   if (!terms.length) return null;
   const drawn = terms.filter((term) => term.histogram);
   const tails = drawn.filter((term) => term.cvar != null);
-  const rows = terms.flatMap(({ expression, cvar, var: threshold, mean }) =>
-    elements(expression, { cvar, threshold, mean }),
+  const rows = terms.flatMap(({ expression, value, cvar, var: threshold, mean }) =>
+    elements(expression, { value: value ?? cvar ?? mean, threshold, mean }),
   );
   const cells = (row) => [
     h("code", row.name),
     number(row.mean),
     number(row.threshold),
-    number(row.cvar),
+    number(row.value),
   ];
   const figures = table(
-    { Term: "name", Mean: "number", VaR: "number", CVaR: "number" },
+    { Term: "name", Mean: "number", VaR: "number", Value: "number" },
     rows,
     cells,
     SHOWN_ROWS,
