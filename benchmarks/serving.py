@@ -5,7 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from os import environ
@@ -101,7 +101,9 @@ def command(*words: object) -> list[str]:
 
 
 @contextmanager
-def serving(workers: int = 2, *, empty_cache: bool = False) -> Iterator[Service]:
+def serving(
+    workers: int = 2, *, empty_cache: bool = False, flags: Sequence[str] = ()
+) -> Iterator[Service]:
     """A new server on a new data folder; with `empty_cache` it has no compiled problem either."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -116,7 +118,7 @@ def serving(workers: int = 2, *, empty_cache: bool = False) -> Iterator[Service]
         if empty_cache:
             env["TAILBOUND_CACHE_DIR"] = str(folder / "cache")
         serve = command(
-            "serve", "--port", port, "--workers", workers, "--data-dir", folder / "data"
+            "serve", "--port", port, "--workers", workers, "--data-dir", folder / "data", *flags
         )
         with subprocess.Popen(serve, stdout=log, stderr=log, env=env) as process:
             try:

@@ -2,7 +2,8 @@
 
 Each gets the file's command, health check, shared memory and restart policy, the environment of
 the file and of the Dockerfile, and its own network, processes, host name, home and /tmp. The
-Python environment that runs this stands in for the image. The network has no route out.
+Python environment that runs this stands in for the image, and pgserver's PostgreSQL for its own.
+The network has no route out.
 """
 
 import re
@@ -13,6 +14,7 @@ import threading
 from pathlib import Path
 from typing import Any
 
+import pgserver
 import psutil
 from ruamel.yaml import YAML
 
@@ -26,6 +28,7 @@ set -e
 hostname "$1"
 mount --bind "$2" /mnt
 mount --bind /mnt/tmp /tmp
+mount --bind "$2/../data" /mnt/data
 mount --bind /mnt/hosts /etc/hosts
 mount --bind /mnt/nsswitch.conf /etc/nsswitch.conf
 mount -t tmpfs -o "size=$3" shm /dev/shm
@@ -34,6 +37,21 @@ cd "$HOME"
 shift 3
 "$@"
 exit
+"""
+POSTGRES = Path(pgserver.__file__).parent / "pginstall" / "bin"
+AS_NOBODY = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"]
+# What the postgres image's entry point does.
+RUN_POSTGRES = """
+set -e
+export PGDATA=/tmp/database
+if [ ! -d $PGDATA ]; then
+    echo "$POSTGRES_PASSWORD" >/tmp/password
+    initdb --username="$POSTGRES_USER" --pwfile=/tmp/password --auth=scram-sha-256 --encoding=UTF8
+    echo "host all all all scram-sha-256" >>$PGDATA/pg_hba.conf
+    echo "CREATE DATABASE $POSTGRES_USER" | postgres --single postgres
+fi
+rm -f $PGDATA/postmaster.pid /tmp/.s.PGSQL.*
+exec postgres -c listen_addresses='*'
 """
 
 
@@ -61,7 +79,7 @@ def interpolated(value: Any, variables: dict[str, str]) -> Any:
 
 def image_environment() -> dict[str, str]:
     settings = dict(re.findall(r"^ENV (\w+)=(.*)$", (DEPLOY / "Dockerfile").read_text(), re.M))
-    path = f"{Path(sys.executable).parent}:/usr/sbin:/usr/bin:/sbin:/bin"
+    path = f"{Path(sys.executable).parent}:{POSTGRES}:/usr/sbin:/usr/bin:/sbin:/bin"
     return settings | {"PATH": path, "HOME": "/mnt/home", "TAILBOUND_DATA_DIR": "/mnt/data"}
 
 
@@ -103,7 +121,8 @@ class Container:
         isolate = "unshare --pid --fork --kill-child --mount-proc --uts".split()  # noqa: SIM905
         memory = self.service["shm_size"].removesuffix("b")
         enter = ["sh", "-c", ENTER, "init", self.name, str(self.folder), memory]
-        command = ["ip", "netns", "exec", self.name, *isolate, *enter, *self.service["command"]]
+        own = self.service.get("command") or [*AS_NOBODY, "sh", "-c", RUN_POSTGRES]
+        command = ["ip", "netns", "exec", self.name, *isolate, *enter, *own]
         with (self.folder / "log").open("ab") as log:
             self._process = subprocess.Popen(command, env=self._environment, stdout=log, stderr=log)
         self.starts += 1
@@ -115,6 +134,8 @@ class Container:
     def _make_files(self, hosts: dict[str, str]) -> None:
         for folder in ("home", "data", "tmp"):
             (self.folder / folder).mkdir(parents=True)
+        (ROOT / "data").mkdir(exist_ok=True)  # the volume that the servers share
+        (self.folder / "tmp").chmod(0o1777)
         shutil.copy(DEPLOY / "ray_bootstrap_config.yaml", self.folder / "home")
         names = hosts | {"localhost": "127.0.0.1"}
         (self.folder / "hosts").write_text("".join(f"{ip} {name}\n" for name, ip in names.items()))

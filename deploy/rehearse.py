@@ -2,7 +2,7 @@
 
     sudo .venv/bin/python deploy/rehearse.py
 
-It needs Linux, iproute2, util-linux and psutil, and changes nothing outside its own namespaces.
+It needs Linux, iproute2, util-linux and pgserver, and changes nothing outside its own namespaces.
 """
 
 import os
@@ -43,12 +43,13 @@ def until(condition: Callable[[], object], seconds: float = 300) -> None:
 class Rehearsal:
     def __init__(self, hosts: dict[str, Container], token: str) -> None:
         self.hosts = hosts
-        self.url = f"http://{hosts['api'].address}:8000"
-        self.client = tailbound.Client(self.url, token)
+        self.client = tailbound.Client(f"http://{hosts['api-2'].address}:8000", token)
 
     def workers(self) -> int:
+        """Of both servers, which divide the cluster."""
+        urls = [f"http://{self.hosts[name].address}:8000/healthz" for name in ("api", "api-2")]
         with suppress(httpx.TransportError):
-            return int(httpx.get(f"{self.url}/healthz").json()["workers"])
+            return sum(int(httpx.get(url).json()["workers"]) for url in urls)
         return 0
 
     def solve(self, fault: Callable[[], None] = lambda: None) -> tailbound.Result:
@@ -67,19 +68,19 @@ class Rehearsal:
         say("the job gave the same answer, to the last bit")
 
     def play(self) -> None:
-        head, lost = self.hosts["head"], self.hosts["worker-2"]
+        head, database = self.hosts["head"], self.hosts["postgres"]
         for host in self.hosts.values():
             host.start()
             until(host.healthy)
             say(f"{host.name} is healthy")
         expected = self.solve()
-        nodes = sorted({chain.node for chain in expected.chains})
-        say(f"an undisturbed job ran on {nodes}")
-        if not all(any(name in node for node in nodes) for name in ("worker-1", "worker-2")):
-            raise SystemExit("The job did not run on both workers.")
-        self.survive(expected, "cutting off worker-2 mid-run", lambda: lost.connect(False))
+        (node,) = {chain.node for chain in expected.chains}
+        say(f"an undisturbed job ran on {node}")
+        lost = next(host for name, host in self.hosts.items() if name in node)
+        self.survive(expected, f"cutting off {lost.name} mid-run", lambda: lost.connect(False))
         lost.connect(True)
-        self.survive(expected, "worker-2 is back; killing the head mid-run", head.kill)
+        self.survive(expected, f"{lost.name} is back; killing PostgreSQL mid-run", database.kill)
+        self.survive(expected, "killing the head mid-run", head.kill)
         until(lambda: all(host.healthy() for host in self.hosts.values()))
         say(f"all are healthy; starts: { {name: h.starts for name, h in self.hosts.items()} }")
 
@@ -89,7 +90,8 @@ def main() -> None:
         isolate = ["unshare", "--net", "--mount", "--pid", "--kill-child", "--mount-proc"]
         path = {"PATH": os.environ["PATH"]}  # and no proxy
         os.execvpe("unshare", [*isolate, sys.executable, __file__, "--inside"], path)
-    tokens = {name: secrets.token_hex(32) for name in ("TAILBOUND_TOKEN", "RAY_AUTH_TOKEN")}
+    names = "TAILBOUND_TOKEN", "RAY_AUTH_TOKEN", "POSTGRES_PASSWORD"
+    tokens = {name: secrets.token_hex(32) for name in names}
     hosts = compose(tokens)
     try:
         Rehearsal(hosts, tokens["TAILBOUND_TOKEN"]).play()

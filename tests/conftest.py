@@ -2,6 +2,7 @@ import signal
 
 import pytest
 
+from postgres import Postgres
 from serving import Server
 
 
@@ -9,6 +10,12 @@ from serving import Server
 def server(tmp_path_factory):
     """One running service with two workers, shared by the whole test run."""
     with Server(tmp_path_factory.mktemp("server") / "data") as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with Postgres() as running:
         yield running
 
 

@@ -1,5 +1,6 @@
 """Start `tailbound serve` as a user would, and talk to it over HTTP."""
 
+import json
 import os
 import socket
 import subprocess
@@ -35,6 +36,12 @@ def alive(process):
     return False
 
 
+def command_of(process):
+    with suppress(psutil.Error):
+        return " ".join(process.cmdline())
+    return ""
+
+
 class Server:
     """A context manager. Keywords are settings, as in `Server(folder, token="…", workers=1)`.
 
@@ -44,7 +51,7 @@ class Server:
     def __init__(self, data_dir, *, prefix=(), env=None, **settings):
         port = free_port()
         self.data_dir = Path(data_dir)
-        self.log = self.data_dir.with_name(self.data_dir.name + ".log")
+        self.log = self.data_dir.with_name(f"{self.data_dir.name}-{port}.log")
         self.url = f"http://127.0.0.1:{port}"
         self.command = [*prefix, TAILBOUND, "serve", "--port", str(port), "--data-dir", data_dir]
         named = {f"TAILBOUND_{key.upper()}": str(value) for key, value in settings.items()}
@@ -98,6 +105,20 @@ class Server:
 
     def actors(self):
         return self.descendants("ray::Solver")
+
+    def clerks(self):
+        forked = [each for each in self.descendants() if "forkserver" in command_of(each)]
+        return [each for each in forked if each.ppid() != self.process.pid]
+
+    def events(self):
+        """The job and the name of each event in the log."""
+        lines = self.log.read_text().split("\n")[:-1]
+        found = [json.loads(line) for line in lines if line.startswith('{"time"')]
+        return [(each.get("job"), each["event"]) for each in found]
+
+    def metric(self, name):
+        lines = self.http.get("/metrics").text.splitlines()
+        return sum(float(line.split()[-1]) for line in lines if line.split()[0] == name)
 
     def call(self, method, path, expect=200, **request):
         response = self.http.request(method, path, **request)

@@ -5,6 +5,7 @@ from functools import cache
 from importlib.metadata import version
 from typing import Any
 
+from anyio import CapacityLimiter
 from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
 from pydantic.json_schema import models_json_schema
@@ -22,6 +23,7 @@ from tailbound_service.service import Service
 
 REFERENCE = "#/components/schemas/{model}"
 METHODS = ("GET", "POST", "DELETE")
+DOCUMENTS, PARSERS = 8, 2  # problems and uploads that clerks work on at once
 
 
 def create_app(service: Service) -> FastAPI:
@@ -34,6 +36,7 @@ def create_app(service: Service) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.service = service
+    app.state.documents, app.state.parsers = CapacityLimiter(DOCUMENTS), CapacityLimiter(PARSERS)
     routers = [part.router for part in (jobs, sweeps, datasets, drafts, health)]
     for router in (*routers, web.api, web.page):
         app.include_router(router)
@@ -88,7 +91,7 @@ def _schema(app: FastAPI, has_token: bool) -> dict[str, Any]:
 
 def _complete(operation: dict[str, Any], guarded: bool, has_token: bool) -> None:
     responses, parameters = operation["responses"], operation.get("parameters", [])
-    statuses = [403, *[401] * guarded, *[422] * ("422" in responses)]
+    statuses = [403, *[401, 503] * guarded, *[422] * ("422" in responses)]
     statuses += [404] * any(parameter["in"] == "path" for parameter in parameters)
     responses.update({str(code): text for code, text in refusals.documented(*statuses).items()})
     if guarded:

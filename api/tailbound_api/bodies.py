@@ -1,19 +1,16 @@
 """Request bodies, read as they arrive and never beyond their limit."""
 
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 from pathlib import Path
-from typing import Any, TypeVar
 
 from fastapi import Request
 from starlette.concurrency import run_in_threadpool
 
-from tailbound.errors import InvalidInput, invalid
+from tailbound.errors import invalid
 from tailbound.limits import Limits
-from tailbound.problem.document import parse_document
 from tailbound_service.errors import TooLarge
 from tailbound_service.folder import require_room
 
-T = TypeVar("T")
 BLOCK_BYTES = 4 * 2**20
 
 
@@ -61,17 +58,3 @@ async def save(request: Request, path: Path, limits: Limits) -> None:
 async def document_bytes(request: Request, limits: Limits) -> bytes:
     declared_size(request, limits, "request_bytes")
     return b"".join([block async for block in _blocks(request, limits, "request_bytes")])
-
-
-async def on_document(request: Request, limits: Limits, use: Callable[[dict[str, Any]], T]) -> T:
-    """Parse a JSON or YAML body and use it, both off the event loop."""
-    return await run_in_threadpool(using, await document_bytes(request, limits), limits, use)
-
-
-def using(content: bytes, limits: Limits, use: Callable[[dict[str, Any]], T]) -> T:
-    """Errors get the lines of the document that they are about."""
-    document = parse_document(content, limits)
-    try:
-        return use(document.data)
-    except InvalidInput as error:
-        raise document.locate(error) from None

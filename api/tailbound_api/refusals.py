@@ -13,7 +13,7 @@ from starlette.routing import Match
 
 from tailbound.errors import Fault, InvalidInput, SolveFailed, TailboundError, shorten, suggestion
 from tailbound.jobs import ProblemDetails
-from tailbound_service.errors import Conflict, DiskFull, NotFound, QueueFull, TooLarge
+from tailbound_service.errors import Conflict, DiskFull, NotFound, QueueFull, TooLarge, Unavailable
 
 MEDIA_TYPE = "application/problem+json"
 STATUSES: dict[type[Exception], int] = {
@@ -22,6 +22,7 @@ STATUSES: dict[type[Exception], int] = {
     TooLarge: 413,
     SolveFailed: 422,
     QueueFull: 429,
+    Unavailable: 503,
     DiskFull: 507,
 }
 MEANINGS = {
@@ -30,10 +31,10 @@ MEANINGS = {
     403: "The request comes from a foreign host name or web page",
     404: "There is no such id",
     409: "The present state does not allow this",
-    413: "The body is over its limit",
+    413: "The body is over its limit, or needs too much memory",
     422: "The input is invalid; `errors` says where and why",
     429: "The queue is full; see Retry-After",
-    503: "Jobs cannot run now",
+    503: "Jobs cannot run now, or the database does not answer",
     507: "The server's disk is full",
 }
 RETRY_SECONDS = 5
@@ -66,7 +67,7 @@ def translate(request: Request, error: Exception) -> Response:
     for kind, status in STATUSES.items():
         if isinstance(error, kind):
             faults = [Fault("", str(error))] if status == 422 else []
-            headers = {"Retry-After": str(RETRY_SECONDS)} if status == 429 else None
+            headers = {"Retry-After": str(RETRY_SECONDS)} if status in (429, 503) else None
             return refusal(status, str(error), faults, headers)
     if isinstance(error, TailboundError):
         return refusal(500, str(error))

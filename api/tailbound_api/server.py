@@ -8,7 +8,7 @@ import socket
 import sys
 import threading
 from collections.abc import Callable
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, suppress
 from types import FrameType
 from typing import TYPE_CHECKING, NoReturn
 
@@ -16,9 +16,10 @@ import uvicorn
 
 from tailbound.errors import invalid
 from tailbound_api.access import is_loopback
+from tailbound_service.clerks import preload
 from tailbound_service.database import Database
-from tailbound_service.folder import claimed
 from tailbound_service.logs import configure_logging
+from tailbound_service.opening import opened
 from tailbound_service.settings import Settings
 from tailbound_workers.runtime import ray_pool
 
@@ -29,20 +30,18 @@ log = logging.getLogger(__name__)
 LOST_SECONDS = 20  # without word from the Ray head, after which the process starts afresh
 STOP_SECONDS = 25
 INHERITED = "_TAILBOUND_LISTENER"
-SWITCH_SECONDS = 0.001  # how long a computing thread may keep a request waiting for the interpreter
 
 
 def serve(settings: Settings) -> None:
     """Run until SIGTERM or Ctrl-C. Call it on the main thread."""
     _check_access(settings)
     configure_logging(settings.log_level)
-    sys.setswitchinterval(SWITCH_SECONDS)
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _interrupt)
     with suppress(KeyboardInterrupt), ExitStack() as stack:
-        stack.enter_context(claimed(settings.data_dir))
+        database = stack.enter_context(opened(settings))
         listener = stack.enter_context(_bound(settings.host, settings.port))
-        database = stack.enter_context(closing(Database(settings.data_dir / "tailbound.db")))
+        preload("tailbound_service.warm")
         pool = stack.enter_context(
             ray_pool(settings.workers, settings.ray_address, settings.idle_seconds)
         )
@@ -50,14 +49,9 @@ def serve(settings: Settings) -> None:
 
 
 def _run(settings: Settings, listener: socket.socket, database: Database, pool: "RayPool") -> None:
-    from threadpoolctl import threadpool_limits
-
-    from tailbound.driver.loop import warm_up
     from tailbound_api.app import create_app
     from tailbound_service.service import Service
 
-    warm_up()
-    threadpool_limits(1)  # sums then have one order, as in the actors
     with Service(settings, database, pool) as service:
         config = uvicorn.Config(
             create_app(service),

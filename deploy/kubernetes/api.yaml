@@ -1,10 +1,10 @@
-# The API and its data. docs/deploying.md shows how to make the two secrets.
+# Two API servers and their data folder. docs/deploying.md shows how to make the secrets.
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:
   name: tailbound-data
 spec:
-  accessModes: [ReadWriteOnce] # a block volume: SQLite is not safe on a network file system
+  accessModes: [ReadWriteMany] # both servers use it
   resources:
     requests: {storage: 50Gi}
 ---
@@ -13,8 +13,8 @@ kind: Deployment
 metadata:
   name: tailbound-api
 spec:
-  replicas: 1
-  strategy: {type: Recreate} # one server for each data folder
+  replicas: 2
+  strategy: {type: Recreate} # all servers must have one version
   selector:
     matchLabels: {app.kubernetes.io/name: tailbound-api}
   template:
@@ -30,6 +30,12 @@ spec:
         runAsUser: 10001
         fsGroup: 10001
         seccompProfile: {type: RuntimeDefault}
+      topologySpreadConstraints:
+        - maxSkew: 1
+          topologyKey: kubernetes.io/hostname
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels: {app.kubernetes.io/name: tailbound-api}
       containers:
         - name: api
           image: tailbound:0.1.0
@@ -38,11 +44,15 @@ spec:
             - -c
             - >-
               ray start --address=$TAILBOUND_RAY_ADDRESS --num-cpus=0 --num-gpus=0
-              --resources='{"TPU": 0}' --object-store-memory=4800000000
+              --object-store-memory=4800000000
               && exec tailbound serve --host 0.0.0.0
           env:
             - {name: TAILBOUND_RAY_ADDRESS, value: "tailbound-head-svc:6379"}
             - {name: TAILBOUND_WORKERS, value: "32"}
+            - {name: TAILBOUND_DATABASE_URL, value: "postgresql://tailbound@tailbound-postgres/tailbound"}
+            - name: PGPASSWORD
+              valueFrom:
+                secretKeyRef: {name: tailbound-postgres, key: password}
             - name: TAILBOUND_TOKEN
               valueFrom:
                 secretKeyRef: {name: tailbound-api, key: token}
@@ -65,9 +75,11 @@ spec:
             httpGet: {path: /healthz, port: http}
             timeoutSeconds: 10
             failureThreshold: 6
+          # Not /readyz: with no workers, users can still queue jobs and read results.
           readinessProbe:
-            httpGet: {path: /readyz, port: http}
-            timeoutSeconds: 10
+            httpGet: {path: /healthz, port: http}
+            periodSeconds: 5
+            timeoutSeconds: 5
           volumeMounts:
             - {name: data, mountPath: /data}
             - {name: shared-memory, mountPath: /dev/shm}
@@ -82,12 +94,11 @@ kind: Service
 metadata:
   name: tailbound-api
 spec:
-  publishNotReadyAddresses: true # with no workers, users can still queue jobs and read results
   selector: {app.kubernetes.io/name: tailbound-api}
   ports:
     - {name: http, port: 8000, targetPort: http}
 ---
-# Ray's traffic is not encrypted, so its ports are open only to Tailbound's own pods.
+# Ray's and PostgreSQL's traffic is not encrypted, so their ports are open only to Tailbound's own pods.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:

@@ -8,12 +8,12 @@ spec:
   authOptions: {mode: token, secretName: tailbound-ray}
   enableInTreeAutoscaling: true
   autoscalerOptions:
+    version: v2
     idleTimeoutSeconds: 120
   headGroupSpec:
     rayStartParams:
       num-cpus: "0"
       num-gpus: "0"
-      resources: '"{\"TPU\": 0}"'
       include-dashboard: "false"
       object-store-memory: "100000000"
     template:
@@ -46,7 +46,6 @@ spec:
       maxReplicas: 8 # times the CPUs of each makes TAILBOUND_WORKERS in api.yaml
       rayStartParams:
         num-gpus: "0"
-        resources: '"{\"TPU\": 0}"'
         node-manager-port: "6380"
         object-store-memory: "4800000000"
       template:

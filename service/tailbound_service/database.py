@@ -1,77 +1,58 @@
-"""SQLite, upgraded on opening. A commit is on the disk when it returns."""
+"""What SQLite and PostgreSQL have in common. A commit is on the disk when it returns."""
 
 import secrets
-import sqlite3
 import threading
-from collections.abc import Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar, TypeVar
 
-from alembic import command
-from alembic.config import Config
-from alembic.runtime.migration import MigrationContext
-from alembic.script import ScriptDirectory
-from sqlalchemy import (
-    URL,
-    ColumnElement,
-    Connection,
-    RowMapping,
-    Table,
-    create_engine,
-    event,
-    select,
-)
-from sqlalchemy.exc import DatabaseError, OperationalError
+from sqlalchemy import ColumnElement, Connection, Engine, RowMapping, Table, select
+from sqlalchemy.exc import DBAPIError
 
-from tailbound.errors import invalid
-from tailbound_service.errors import DiskFull
+from tailbound.errors import TailboundError, invalid
 
+T = TypeVar("T")
 MIGRATIONS = Path(__file__).with_name("migrations")
-PRAGMAS = (
-    "journal_mode = WAL",
-    "journal_size_limit = 16777216",
-    "synchronous = FULL",
-    "foreign_keys = ON",
-)
-NO_ROOM = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_SHMSIZE)
 
 
 def new_id() -> str:
     return secrets.token_hex(8)
 
 
-class Database:
-    def __init__(self, path: Path) -> None:
+class Database(ABC):
+    shared: ClassVar[bool]  # whether other servers may be using it
+    flag: ClassVar[str]  # the option that chose it
+
+    def __init__(self, engine: Engine, name: str) -> None:
+        self.name = name
+        self._engine = engine
+        self._reader: Engine = engine.execution_options(isolation_level="AUTOCOMMIT")
         self._writer = threading.Lock()
-        self._engine = create_engine(
-            URL.create("sqlite", database=str(path)), pool_size=16, max_overflow=-1
-        )
-        event.listen(self._engine, "connect", _configure)
-        event.listen(self._engine, "begin", lambda connection: connection.exec_driver_sql("BEGIN"))
-        try:
-            self._upgrade(path)
-        except DatabaseError as error:
-            message = f"{path} cannot be opened: {error.orig}. If it is damaged, restore a backup."
-            raise invalid("--data-dir", message) from None
+        self._current = threading.local()
 
     @contextmanager
     def transaction(self) -> Iterator[Connection]:
-        """Writers take turns, so what a transaction reads holds until it commits."""
-        try:
-            with self._writer, self._engine.begin() as connection:
+        """Writers of all processes take turns, so what one reads holds until it commits."""
+        with self._translated(), self._writer, self._engine.begin() as connection:
+            self._take_turn(connection)
+            self._current.connection = connection
+            try:
                 yield connection
-        except OperationalError as error:
-            if getattr(error.orig, "sqlite_errorcode", None) in NO_ROOM:
-                raise DiskFull from error
-            raise
+            finally:
+                self._current.connection = None
 
-    def rows(self, query: Any) -> Sequence[RowMapping]:
-        with self._engine.connect() as connection:
-            return connection.execute(query).mappings().all()
+    def rows(self, query: Any, **values: Any) -> Sequence[RowMapping]:
+        """Within this thread's transaction, if it has one."""
+        connection: Connection | None = getattr(self._current, "connection", None)
+        if connection is not None:
+            return connection.execute(query, values).mappings().all()
+        with self._translated(), self._reader.connect() as connection:
+            return connection.execute(query, values).mappings().all()
 
-    def row(self, query: Any) -> RowMapping | None:
-        return next(iter(self.rows(query)), None)
+    def row(self, query: Any, **values: Any) -> RowMapping | None:
+        return next(iter(self.rows(query, **values)), None)
 
     def page(
         self, query: Any, number: ColumnElement[int], limit: int, cursor: str | None
@@ -92,10 +73,23 @@ class Database:
             raise invalid("Idempotency-Key", message)
         return None if row is None else str(row["id"])
 
-    def close(self) -> None:
-        self._engine.dispose()
+    def urgently(self, change: Callable[[], T]) -> T:
+        """Make a change that ends work or frees space, even on a full disk if that can be done."""
+        return change()
 
-    def _upgrade(self, path: Path) -> None:
+    def publish(self, connection: Connection, name: str) -> None:  # noqa: B027
+        """Tell the other servers, on commit, that this job or sweep has changed."""
+
+    @abstractmethod
+    def attend(self, hear: Callable[[str | None], None], stopping: threading.Event) -> None:
+        """The work of a server's thread. `hear` gets what is published; None, that any may be."""
+
+    def upgrade(self) -> None:
+        from alembic import command
+        from alembic.config import Config
+        from alembic.runtime.migration import MigrationContext
+        from alembic.script import ScriptDirectory
+
         config = Config()
         config.set_main_option("script_location", str(MIGRATIONS).replace("%", "%%"))
         known = {script.revision for script in ScriptDirectory.from_config(config).walk_revisions()}
@@ -103,17 +97,28 @@ class Database:
             found = MigrationContext.configure(connection).get_current_revision()
             if found is not None and found not in known:
                 raise invalid(
-                    "--data-dir",
-                    f"{path} was written by a newer Tailbound (schema {found}). Upgrade Tailbound, "
-                    "or restore a backup made by this version.",
+                    self.flag,
+                    f"{self.name} was written by a newer Tailbound (schema {found}). "
+                    "Upgrade Tailbound, or restore a backup made by this version.",
                 )
             config.attributes["connection"] = connection
             command.upgrade(config, "head")
 
+    def close(self) -> None:
+        self._engine.dispose()
 
-def _configure(connection: sqlite3.Connection, _: object) -> None:
-    connection.isolation_level = None  # or the driver would leave reads and DDL out of transactions
-    if connection.execute("PRAGMA page_count").fetchone() == (0,):
-        connection.execute("PRAGMA auto_vacuum = FULL")  # deleting gives the space back
-    for pragma in PRAGMAS:
-        connection.execute(f"PRAGMA {pragma}")
+    @abstractmethod
+    def _take_turn(self, connection: Connection) -> None: ...
+
+    @abstractmethod
+    def _meaning(self, error: DBAPIError) -> TailboundError | None:
+        """For a failure that may pass."""
+
+    @contextmanager
+    def _translated(self) -> Iterator[None]:
+        try:
+            yield
+        except DBAPIError as error:
+            if (meaning := self._meaning(error)) is None:
+                raise
+            raise meaning from error

@@ -3,10 +3,9 @@
 import hashlib
 import json
 import shutil
-import threading
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+import weakref
+from collections.abc import Callable
 from pathlib import Path
 
 from sqlalchemy import RowMapping, delete, insert, select
@@ -17,56 +16,47 @@ from tailbound.tables.options import ReadOptions
 from tailbound.tables.store import import_table, open_table
 from tailbound.tables.table import Table
 from tailbound_service.database import Database, new_id
-from tailbound_service.errors import Conflict, NotFound, writing
+from tailbound_service.errors import Conflict, DiskFull, NotFound, writing
 from tailbound_service.folder import require_room, sync
 from tailbound_service.schema import dataset_uses, datasets, jobs
 from tailbound_service.store import IS_UNENDED
-from tailbound_workers.actor import touch
-from tailbound_workers.payloads import IDLE_TABLES
-from tailbound_workers.pool import RayPool
 
-PARSERS = 2  # uploads parsed at once; each may need several times its size in memory
+SCRATCH = "scratch"
+
+
+class Scratch:
+    """A path for a folder in the making. Whatever is there goes when this object does."""
+
+    def __init__(self, parent: Path, server: str) -> None:
+        self.path = parent / f"{SCRATCH}-{server}-{new_id()}"
+        self.remove = weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
 
 
 class Datasets:
-    def __init__(self, database: Database, folder: Path, limits: Limits, pool: RayPool) -> None:
-        self._database, self._folder, self._limits, self._pool = database, folder, limits, pool
-        self._open: dict[str, Table] = {}  # the least recently used first
-        self._lock = threading.Lock()
-        self._parsers = threading.Semaphore(PARSERS)
+    def __init__(self, database: Database, folder: Path, limits: Limits) -> None:
+        self._database, self.folder, self._limits = database, folder, limits
+        self.open: dict[str, Table] = {}
         folder.mkdir(exist_ok=True)
-        self._remove_unrecorded()
-
-    @contextmanager
-    def staging(self, size: int) -> Iterator[Path]:
-        """A path for an upload of about this size, removed with whatever is left at it."""
-        require_room(self._folder, size)
-        folder = self._folder / f"upload-{new_id()}"
-        try:
-            with writing():
-                folder.mkdir()
-                yield folder / "content"
-        finally:
-            shutil.rmtree(folder, ignore_errors=True)
 
     def add(self, upload: Path, name: str, options: ReadOptions, key: str | None) -> Dataset:
+        """`upload` is in a scratch folder, where the table stays until it is recorded."""
         digest = None if key is None else _digest(upload, options)
         if earlier := self._database.earlier(datasets, key, digest):
             return self.get(earlier)
-        dataset = new_id()
+        dataset, draft = new_id(), upload.with_name("table")
         record = {"id": dataset, "name": name, "size": upload.stat().st_size}
         record |= {"idempotency_key": key, "digest": digest, "created_at": time.time()}
-        with ExitStack() as undo:
-            undo.callback(self._discard, dataset)
-            record["report"] = self._import(upload, self._folder / dataset, name, options)
-            with self._database.transaction() as connection:
+        record["report"] = self._import(upload, draft, name, options)
+        try:
+            with self._database.transaction() as connection, writing():
                 if earlier := self._database.earlier(datasets, key, digest):
                     return self.get(earlier)
                 connection.execute(insert(datasets), record)
-            undo.pop_all()
-        table = self.table(dataset)
-        touch(table)
-        self._pool.preload(table)
+                draft.rename(self.folder / dataset)
+                sync(self.folder)
+        except DiskFull:  # after any other error the commit may have gone through
+            self._discard(dataset)
+            raise
         return self.get(dataset)
 
     def get(self, dataset: str) -> Dataset:
@@ -80,14 +70,9 @@ class Datasets:
         return DatasetList(datasets=[_dataset_of(row) for row in rows], next=rest)
 
     def table(self, dataset: str) -> Table:
-        with self._lock:
-            table = self._open.pop(dataset, None)
-            if table is None:
-                table = open_table(self._folder / self.get(dataset).id)
-            self._open[dataset] = table
-            if len(self._open) > IDLE_TABLES:
-                del self._open[next(iter(self._open))]
-            return table
+        if dataset not in self.open or not (self.folder / dataset).exists():
+            self.open[dataset] = open_table(self.folder / self.get(dataset).id)
+        return self.open[dataset]
 
     def remove(self, dataset: str) -> None:
         users = select(jobs.c.id).where(
@@ -112,29 +97,27 @@ class Datasets:
             self._discard(dataset)
         return len(removed)
 
+    def remove_unrecorded(self, live: Callable[[], list[str]]) -> None:
+        """Uploads and deletions that a crash cut short. A live server's scratch folders stay."""
+        paths = list(self.folder.iterdir())
+        with self._database.transaction():
+            known = {row["id"] for row in self._database.rows(select(datasets.c.id))}
+            in_use = tuple(f"{SCRATCH}-{server}-" for server in live())
+        for path in paths:
+            if path.name not in known and not path.name.startswith(in_use):
+                shutil.rmtree(path, ignore_errors=True)
+
     def _import(self, upload: Path, folder: Path, name: str, options: ReadOptions) -> str:
         """The report, once the table is safely on the disk."""
-        with self._parsers, writing():
+        with writing():
             report = import_table(upload, folder, options, self._limits, name=name).report
             upload.unlink(missing_ok=True)
-            for path in [*folder.iterdir(), folder, self._folder]:
-                sync(path)
-        require_room(self._folder)
+            sync(folder)
+        require_room(self.folder)
         return report.model_dump_json()
 
     def _discard(self, dataset: str) -> None:
-        with self._lock:
-            table = self._open.pop(dataset, None)
-        if table is not None:
-            self._pool.discard(table.key)
-        shutil.rmtree(self._folder / dataset, ignore_errors=True)
-
-    def _remove_unrecorded(self) -> None:
-        """Uploads and deletions that a crash cut short."""
-        known = {row["id"] for row in self._database.rows(select(datasets.c.id))}
-        for path in self._folder.iterdir():
-            if path.name not in known:
-                shutil.rmtree(path, ignore_errors=True)
+        shutil.rmtree(self.folder / dataset, ignore_errors=True)
 
 
 def _dataset_of(row: RowMapping) -> Dataset:

@@ -1,6 +1,7 @@
 """Prometheus metrics."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import get_args
 
@@ -9,16 +10,18 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from tailbound.jobs import State
+from tailbound_service.errors import Unavailable
 from tailbound_service.folder import free_bytes
 from tailbound_service.store import JobStore
+from tailbound_service.waiters import Waiters
 from tailbound_workers.pool import RayPool
 
 JOB_BUCKETS = (0.05, 0.25, 1, 5, 15, 60, 300, 1800, 3600, 21600)
 
 
 class Metrics(Collector):
-    def __init__(self, store: JobStore, pool: RayPool, folder: Path) -> None:
-        self._store, self._pool, self._folder = store, pool, folder
+    def __init__(self, store: JobStore, pool: RayPool, folder: Path, waiters: Waiters) -> None:
+        self._store, self._pool, self._folder, self._waiters = store, pool, folder, waiters
         self.registry = registry = CollectorRegistry()
         self.endings = Counter(
             "tailbound_jobs_ended", "Jobs ended, by status", ["status"], registry=registry
@@ -41,12 +44,15 @@ class Metrics(Collector):
         registry.register(self)
 
     def collect(self) -> Iterator[Metric]:
-        counts = self._store.counts()
-        jobs = GaugeMetricFamily("tailbound_jobs", "Stored jobs, by state", labels=["state"])
-        for state in get_args(State):
-            jobs.add_metric([state], counts.get(state, 0))
-        yield jobs
+        with suppress(Unavailable):
+            counts = self._store.counts()
+            jobs = GaugeMetricFamily("tailbound_jobs", "Stored jobs, by state", labels=["state"])
+            for state in get_args(State):
+                jobs.add_metric([state], counts.get(state, 0))
+            yield jobs
+        yield GaugeMetricFamily("tailbound_waiting_requests", "With ?wait=", len(self._waiters))
         yield GaugeMetricFamily("tailbound_workers", "Actors ready for work", self._pool.workers)
+        yield CounterMetricFamily("tailbound_tasks", "Tasks that actors ran", self._pool.tasks)
         yield CounterMetricFamily("tailbound_workers_lost", "Actors that died", self._pool.losses)
         yield GaugeMetricFamily(
             "tailbound_disk_free_bytes", "Room for the data folder", free_bytes(self._folder)

@@ -1,34 +1,48 @@
-"""Which jobs run. Each has a thread that drives it, and all share the pool of actors."""
+"""Which jobs run on this server. Each has a thread that listens to its driver on an actor."""
 
 import logging
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
 
 from sqlalchemy import RowMapping
 
 from tailbound.jobs import Job
-from tailbound.problem.model import Problem
-from tailbound_service.run import UNWRITABLE, Parts, Run
+from tailbound_service.run import UNWRITABLE, Parts, Ready, Run, lack
 
 log = logging.getLogger(__name__)
-TICK_SECONDS = 1  # events wake the scheduler; the tick only retries what could not be done
+TICK_SECONDS = 1  # events wake the scheduler; the tick retries, and sees other servers' jobs
 TURN_SECONDS = 3  # after which a running job gives way to one that has never started
 SUSPECT_ATTEMPTS = 3  # crashes without progress, after which a job is tried alone
 STOP_SECONDS = 10
+LEAST_SLOTS, SLOTS_PER_WORKER = 8, 2  # of running jobs, by default
+KEPT_BYTES = 2**28  # of problems that stay built while their jobs are queued
 
 
 class Scheduler:
-    def __init__(self, parts: Parts, slots: int, ended: Callable[[Job], None]) -> None:
+    def __init__(
+        self,
+        parts: Parts,
+        slots: int | None,
+        ended: Callable[[Job], None],
+        server: str,
+        shared: bool,
+    ) -> None:
         self.runs: dict[str, Run] = {}
-        self._parts, self._slots, self._ended = parts, slots, ended
+        self._parts, self._given_slots, self._ended = parts, slots, ended
+        self._server, self._shared = server, shared
         self._lock = threading.Condition()
         self._wake = threading.Event()
-        self._built: dict[str, Problem] = {}
+        self._built: dict[str, Ready] = {}
         self._newcomers = 0  # slots wanted by jobs that have never started, or must run alone
         self._yielding: set[str] = set()
-        self._unwritable = False
+        self._lacking: str | None = None
         self._thread = threading.Thread(target=self._loop, name="scheduler", daemon=True)
+
+    @property
+    def _slots(self) -> int:
+        return self._given_slots or max(LEAST_SLOTS, SLOTS_PER_WORKER * self._parts.pool.workers)
 
     def start(self) -> None:
         self._parts.pool.on_change = self._wake.set
@@ -41,26 +55,23 @@ class Scheduler:
         with self._lock:
             self._lock.wait_for(lambda: not self.runs, STOP_SECONDS)
 
-    def submitted(self, job: str, problem: Problem | None) -> None:
-        if problem is not None:
-            self._built[job] = problem
+    def wake(self) -> None:
+        self._wake.set()
+
+    def submitted(self, job: str, ready: Ready | None) -> None:
+        if ready is not None:
+            self._built[job] = ready
         self._wake.set()
 
     def cancel(self, ids: Sequence[str]) -> None:
-        """A job with a point to keep must run once more; any other ends here."""
         store = self._parts.store
         with self._lock:
-            begun = [job for job in ids if job in self.runs or self._parts.checkpoints.exists(job)]
-            rest = list(set(ids).difference(begun))
-            if rest:
-                store.cancel_unstarted(rest)
-                self._parts.metrics.endings.labels("cancelled").inc(len(rest))
-            for job in begun:
-                store.mark_cancelling(job)
-                if job in self.runs:
-                    self.runs[job].cancelling = True
-        for job in rest:
-            self._ended(store.get(job))
+            ended = store.urgently(lambda: store.cancel(ids, self._parts.checkpoints.exists))
+            for job in self.runs.keys() & ids:
+                self.runs[job].cancelling = True
+        for each in ended:
+            self._parts.metrics.endings.labels("cancelled").inc()
+            self._ended(each)
         self._wake.set()
 
     def obstacle(self, job: Job) -> str | None:
@@ -68,12 +79,14 @@ class Scheduler:
         pool = self._parts.pool
         if job.waiting_for is not None:
             return job.waiting_for
+        if job.state == "running" and job.id not in self.runs:  # on another server
+            return None
         if shortage := pool.shortage() or (None if pool.workers else "a worker to start"):
             return shortage
         if job.state == "running":
             return None
-        if self._unwritable:
-            return "disk space: its start cannot be recorded"
+        if self._lacking is not None:
+            return f"{self._lacking}: its start cannot be recorded"
         return "its turn" if job.sweep is None else "its turn in the sweep"
 
     def _loop(self) -> None:
@@ -82,27 +95,50 @@ class Scheduler:
             try:
                 with self._lock:
                     self._dispatch()
-                self._unwritable = False
-            except UNWRITABLE:
-                self._unwritable = True
+                self._lacking = None
+            except UNWRITABLE as error:
+                self._lacking = lack(error)
             except Exception:
                 log.exception("jobs could not be started")
             self._wake.wait(TICK_SECONDS)
 
     def _dispatch(self) -> None:
-        built = {job: self._built.pop(job) for job in list(self._built)}
+        if self._shared:
+            self._reconcile()
+        built = list(self._built)
         waiting = [row for row in self._parts.store.startable() if row["id"] not in self.runs]
         self._parts.pool.demand(bool(waiting))
         suspects = [row for row in waiting if row["attempts"] >= SUSPECT_ATTEMPTS]
         self._newcomers = len(self.runs) if suspects else 0
         for row in suspects + [row for row in waiting if row["attempts"] < SUSPECT_ATTEMPTS]:
             if row["cancelling"] or self._has_room(row, bool(suspects)):
-                self._start(row["id"], built.get(row["id"]))
+                self._start(row)
             elif row["started_at"] is None and len(self.runs) >= self._slots:
                 self._newcomers += 1
+        self._trim(built, {row["id"] for row in waiting})
+
+    def _reconcile(self) -> None:
+        """Other servers cancel our jobs and take them over, and a commit may go unanswered."""
+        held = {row["id"]: row for row in self._parts.store.held_by(self._server)}
+        for job, run in self.runs.items():
+            if job in held and held[job]["fence"] == run.fence:
+                run.cancelling |= held[job]["cancelling"]
+            else:
+                run.superseded = True
+        for job in held.keys() - self.runs.keys():
+            self._parts.store.release(job, held[job]["fence"])
+
+    def _trim(self, jobs: list[str], waiting: Collection[str]) -> None:
+        room = KEPT_BYTES
+        for job in filter(self._built.__contains__, jobs):
+            size = self._built[job][0].size
+            if job in waiting and size <= room:
+                room -= size
+            else:
+                del self._built[job]
 
     def _has_room(self, row: RowMapping, suspects: bool) -> bool:
-        """A job that may be crashing the server runs alone, so that no other shares the blame."""
+        """A job that may be crashing its host runs alone, so that no other shares the blame."""
         if not self._parts.pool.workers:
             return False
         if row["attempts"] >= SUSPECT_ATTEMPTS:
@@ -110,13 +146,18 @@ class Scheduler:
         on_trial = any(run.attempts > SUSPECT_ATTEMPTS for run in self.runs.values())
         return len(self.runs) < self._slots and not suspects and not on_trial
 
-    def _start(self, job: str, problem: Problem | None) -> None:
-        run = self.runs[job] = Run(self._parts, self._parts.store.start(job), self._must_yield)
-        threading.Thread(target=self._drive, args=(run, problem), name=job, daemon=True).start()
+    def _start(self, queued: RowMapping) -> None:
+        job, store = queued["id"], self._parts.store
+        claim = partial(store.start, job, self._server)
+        if (row := store.urgently(claim) if queued["cancelling"] else claim()) is not None:
+            run = self.runs[job] = Run(self._parts, row, self._must_yield)
+            ready = self._built.pop(job, None)
+            ready = ready if row["fence"] == 1 else None
+            threading.Thread(target=self._drive, args=(run, ready), name=job, daemon=True).start()
 
-    def _drive(self, run: Run, problem: Problem | None) -> None:
+    def _drive(self, run: Run, ready: Ready | None) -> None:
         try:
-            run.execute(problem)
+            run.execute(ready)
         finally:
             with self._lock:
                 del self.runs[run.job.id]
@@ -129,6 +170,7 @@ class Scheduler:
     def _must_yield(self, run: Run) -> bool:
         with self._lock:
             had_its_turn = time.monotonic() - run.started > TURN_SECONDS and not run.cancelling
-            if had_its_turn and self._newcomers > len(self._yielding):
+            moves = run.crowded and not self._yielding  # one at a time, or all would go
+            if had_its_turn and (moves or self._newcomers > len(self._yielding)):
                 self._yielding.add(run.job.id)
             return run.job.id in self._yielding

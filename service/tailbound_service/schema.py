@@ -3,17 +3,40 @@
 Times are Unix seconds, and documents are JSON. `number` orders rows by age and is never reused.
 """
 
-from sqlalchemy import Boolean, Column, Float, ForeignKey, Integer, MetaData, Table, Text
+from sqlalchemy import (
+    BigInteger,
+    Boolean,
+    Column,
+    Dialect,
+    Float,
+    ForeignKey,
+    Integer,
+    MetaData,
+    Table,
+    TypeDecorator,
+    types,
+)
 
+
+class Text(TypeDecorator[str]):
+    """PostgreSQL cannot hold a NUL character, so there a name or an id gets U+FFFD for it."""
+
+    impl, cache_ok = types.Text, True
+
+    def process_bind_param(self, value: str | None, dialect: Dialect) -> str | None:
+        return value.replace("\0", "\ufffd") if value and dialect.name == "postgresql" else value
+
+
+Long = BigInteger().with_variant(Integer, "sqlite")
 metadata = MetaData()
 
 datasets = Table(
     "datasets",
     metadata,
-    Column("number", Integer, primary_key=True),
+    Column("number", Long, primary_key=True),
     Column("id", Text, nullable=False, unique=True),
     Column("name", Text, nullable=False),
-    Column("size", Integer, nullable=False),
+    Column("size", Long, nullable=False),
     Column("created_at", Float, nullable=False),
     Column("idempotency_key", Text, unique=True),
     Column("digest", Text),
@@ -25,7 +48,7 @@ datasets = Table(
 submissions = Table(
     "submissions",
     metadata,
-    Column("number", Integer, primary_key=True),
+    Column("number", Long, primary_key=True),
     Column("id", Text, nullable=False, unique=True),
     Column("name", Text),
     Column("parameter", Text),
@@ -47,7 +70,7 @@ dataset_uses = Table(
 jobs = Table(
     "jobs",
     metadata,
-    Column("number", Integer, primary_key=True),
+    Column("number", Long, primary_key=True),
     Column("id", Text, nullable=False, unique=True),
     Column(
         "submission", ForeignKey("submissions.id", ondelete="CASCADE"), nullable=False, index=True
@@ -67,6 +90,8 @@ jobs = Table(
     Column("error_kind", Text),
     Column("progress", Text),
     Column("plan", Text),
+    Column("server", Text),  # that started it last
+    Column("fence", Integer, nullable=False, server_default="0"),  # counts its starts
     sqlite_autoincrement=True,
 )
 
@@ -81,6 +106,17 @@ history = Table(
     "history",
     metadata,
     Column("job", ForeignKey("jobs.id", ondelete="CASCADE"), primary_key=True),
-    Column("round", Integer, primary_key=True),
+    Column("round", Long, primary_key=True),
     Column("point", Text, nullable=False),
 )
+
+# The servers that share a PostgreSQL database, and when each one's lease runs out.
+servers = Table(
+    "servers",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("expires_at", Float, nullable=False),
+)
+
+# One random value, by which a data folder knows its database.
+identity = Table("identity", metadata, Column("id", Text, primary_key=True))

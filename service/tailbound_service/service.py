@@ -3,91 +3,138 @@
 import logging
 import threading
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
 
-from tailbound.errors import InvalidInput, invalid
-from tailbound.inputs import sweep_values
-from tailbound.jobs import History, Job, JobList, State, Sweep
-from tailbound.planning.plan import admit, make_plan
-from tailbound.problem.document import parse_spec
+from tailbound.jobs import Dataset, History, Job, JobList, State, Sweep
 from tailbound.results import Plan
+from tailbound.tables.options import ReadOptions
+from tailbound_service.clerks import Clerks, memory_bytes
 from tailbound_service.database import Database
-from tailbound_service.datasets import Datasets
-from tailbound_service.errors import Conflict
+from tailbound_service.datasets import Datasets, Scratch
+from tailbound_service.desk import Desk, Request
+from tailbound_service.errors import Conflict, DiskFull, Unavailable, writing
 from tailbound_service.folder import RESERVE_BYTES, Checkpoints, free_bytes, require_room
-from tailbound_service.intake import Checked, Intake
+from tailbound_service.members import Members
 from tailbound_service.metrics import Metrics
 from tailbound_service.run import Parts
 from tailbound_service.scheduler import Scheduler
 from tailbound_service.settings import Settings
 from tailbound_service.store import JobStore
-from tailbound_service.submissions import Data, Submission, Submissions, with_value
+from tailbound_service.submissions import Submissions
 from tailbound_service.waiters import Waiters
 from tailbound_workers.pool import RayPool
 
+T = TypeVar("T")
 log = logging.getLogger(__name__)
 DAY = 86400
+REQUEST_MEMORY_SHARE = 0.5
 
 
 class Service:
     def __init__(self, settings: Settings, database: Database, pool: RayPool) -> None:
-        self.settings, self.pool = settings, pool
         self._folder = folder = settings.data_dir.resolve()
+        self.settings, self.pool, self._database = settings, pool, database
         self._store = JobStore(database)
+        self._members = members = Members(database, self._store)
         self._stopping = threading.Event()
         self.waiters = Waiters()
-        self.metrics = Metrics(self._store, pool, folder)
+        self.metrics = Metrics(self._store, pool, folder, self.waiters)
         self.submissions = Submissions(database, settings.queue_size)
-        self.datasets = Datasets(database, folder / "datasets", settings.limits, pool)
-        self._intake = Intake(self.datasets, self._store, settings.limits)
+        self.datasets = Datasets(database, folder / "datasets", settings.limits)
+        self._scratch = partial(Scratch, self.datasets.folder, members.me)
         self._checkpoints = Checkpoints(folder / "checkpoints")
+        self._clerks = Clerks(
+            partial(Desk, settings.model_copy(update={"data_dir": folder})),
+            Desk.rest,
+            settings.request_memory_bytes or int(REQUEST_MEMORY_SHARE * memory_bytes()),
+        )
         parts = Parts(
             self._store,
-            self.submissions,
             self._checkpoints,
-            self._intake,
+            self._clerks,
             pool,
             self.metrics,
+            self._scratch,
             self._stopping,
         )
-        self._scheduler = Scheduler(parts, settings.running_jobs, self._announce)
+        self._scheduler = Scheduler(
+            parts, settings.running_jobs, self._announce, members.me, database.shared
+        )
 
     def __enter__(self) -> "Service":
-        self._store.requeue_running()
-        self._checkpoints.keep_only(self._store.unended())
+        self._clerks.call(Desk.rest)  # so that one is ready
+        self._members.join()
+        self._tidy(self._members.live())
         self._scheduler.start()
+        duties = [partial(self._database.attend, self._hear, self._stopping)]
+        if self._database.shared:
+            duties.append(partial(self._members.keep, self._tidy, self._stopping))
         if (days := self.settings.retention_days) is not None:
-            threading.Thread(target=self._retain, args=(days * DAY,), daemon=True).start()
+            duties.append(partial(self._retain, days * DAY))
+        for duty in duties:
+            threading.Thread(target=duty, daemon=True).start()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._scheduler.stop()
+        self._clerks.close()
+        with suppress(Unavailable, DiskFull):
+            self._members.leave()
 
     def unready(self) -> str | None:
         """What a job submitted now would have to wait for."""
         if free_bytes(self._folder) < RESERVE_BYTES:
             return "disk space"
-        return self.pool.shortage()
+        return self.pool.shortage() if self._members.connected else "the database"
 
-    def plan(self, problem: Data) -> Plan:
-        return make_plan(self._intake.check(problem).problem, self.pool.capacity)
+    def apart(self, work: Callable[..., T], *args: Any) -> T:
+        """`work(*args)` in a clerk, for whatever grows with a request's size."""
+        return self._clerks.call(Desk.apply, work, *args)
 
-    def submit(self, submission: Submission) -> Job:
-        if earlier := self.submissions.earlier(submission):
-            return self.job(earlier)
-        checked = self._intake.check(submission.problem)
-        plan = admit(checked.problem, self.pool.capacity)
-        return self.job(self._accept(submission, checked, plan))
+    @contextmanager
+    def staging(self, size: int) -> Iterator[Path]:
+        """A path for an upload of about this size, removed with whatever is left at it."""
+        require_room(self.datasets.folder, size)
+        scratch = self._scratch()
+        try:
+            with writing():
+                scratch.path.mkdir()
+                yield scratch.path / "content"
+        finally:
+            scratch.remove()
 
-    def submit_sweep(self, submission: Submission) -> Sweep:
-        if earlier := self.submissions.earlier(submission):
-            return self.submissions.sweep(earlier)
-        sweep = self._accept(submission, self._check_sweep(submission), None)
-        return self.submissions.sweep(sweep)
+    def upload(self, file: Path, name: str, options: ReadOptions, key: str | None) -> Dataset:
+        dataset, values = self._clerks.call(Desk.upload, file, name, options, key)
+        self.pool.preload(values)
+        return dataset
+
+    def plan(self, request: Request) -> Plan:
+        return self._clerks.call(Desk.plan, request, self.pool.capacity)
+
+    def submit(self, request: Request) -> Job:
+        scratch = self._scratch()
+        accepted = self._clerks.call(Desk.submit, request, self.pool.capacity, scratch.path)
+        if accepted.new:
+            log.info("job accepted", extra={"job": accepted.id})
+            ready = (accepted.built, scratch) if accepted.built else None
+            self._scheduler.submitted(accepted.id, ready)
+        return self.job(accepted.id)
+
+    def submit_sweep(self, request: Request) -> Sweep:
+        accepted = self._clerks.call(Desk.submit_sweep, request, self.pool.capacity)
+        if accepted.new:
+            log.info("sweep accepted", extra={"sweep": accepted.id})
+            self._scheduler.wake()
+        return self.submissions.sweep(accepted.id)
 
     def running(self, job: str) -> Job | None:
         """A running job, from memory. This never blocks."""
         run = self._scheduler.runs.get(job)
-        return None if run is None else self._explained(run.job)
+        return None if run is None or run.superseded else self._explained(run.job)
 
     def job(self, job: str) -> Job:
         return self.running(job) or self._explained(self._store.get(job))
@@ -100,13 +147,16 @@ class Service:
         ]
         return page
 
-    def problem(self, job: str) -> Data:
-        return self.submissions.inputs(self._store.row(job))[0]
+    def problem(self, job: str) -> str:
+        """As JSON."""
+        return self._clerks.call(Desk.problem, job)
 
     def result(self, job: str) -> str:
         """The result as JSON."""
-        found = self._store.get(job)
         if (result := self._store.result(job)) is not None:
+            return result
+        found = self._store.get(job)
+        if found.ended and (result := self._store.result(job)) is not None:  # it ended just now
             return result
         if found.state == "failed":
             raise Conflict(f"The job failed, and has no result. {found.error}")
@@ -134,39 +184,13 @@ class Service:
     def delete(self, job: str) -> None:
         if (sweep := self._store.get(job).sweep) is not None:
             raise Conflict(f"The job is a point of sweep {sweep}. Delete the sweep instead.")
-        self.submissions.remove(job)
+        self._database.urgently(partial(self.submissions.remove, job))
 
     def delete_sweep(self, sweep: str) -> None:
-        self.submissions.remove(self.submissions.sweep(sweep).id)
+        self._database.urgently(partial(self.submissions.remove, self.submissions.sweep(sweep).id))
 
-    def _accept(self, submission: Submission, checked: Checked, plan: Plan | None) -> str:
-        warm_start = self._intake.warm_start(checked)
-        require_room(self._folder)
-        accepted, new = self.submissions.add(
-            submission, checked.spec.name, plan, warm_start, checked.datasets
-        )
-        if new:
-            kind = "job" if submission.parameter is None else "sweep"
-            log.info(f"{kind} accepted", extra={kind: accepted})
-            self._scheduler.submitted(accepted, checked.problem if kind == "job" else None)
-        return accepted
-
-    def _check_sweep(self, sweep: Submission) -> Checked:
-        """A refused value fails its own point. A problem refused throughout is a mistake."""
-        parameter, most = sweep.parameter or "", self.settings.queue_size
-        sweep_values(parse_spec(sweep.problem, self.settings.limits), parameter, sweep.values)
-        if len(sweep.values) > most:
-            raise invalid("values", f"A sweep has at most {most:,} values (TAILBOUND_QUEUE_SIZE).")
-        ordered, refusals = sorted(sweep.values), []
-        for value in [*ordered[:: len(ordered) // 16 + 1], ordered[-1]]:
-            try:
-                checked = self._intake.check(with_value(sweep.problem, parameter, value))
-                admit(checked.problem, self.pool.capacity)
-            except InvalidInput as error:
-                refusals.append(error)
-            else:
-                return checked
-        raise refusals[0]
+    def delete_dataset(self, dataset: str) -> None:
+        self._database.urgently(partial(self.datasets.remove, dataset))
 
     def _explained(self, job: Job) -> Job:
         if job.ended or (obstacle := self._scheduler.obstacle(job)) is None:
@@ -179,11 +203,27 @@ class Service:
         if job.sweep is not None:
             self.waiters.notify(job.sweep)
 
+    def _hear(self, name: str | None) -> None:
+        self.waiters.notify(name)
+        if name is None or name in self._scheduler.runs:
+            self._scheduler.wake()
+
+    def _tidy(self, live: list[str]) -> None:
+        """At the start, and whenever a server comes or goes."""
+        if not self.pool.embedded and self._members.me in live:
+            self.pool.place = live.index(self._members.me), len(live)
+        self._checkpoints.keep_only(self._store.unended)
+        self.datasets.remove_unrecorded(self._members.live)
+        self._scheduler.wake()
+
     def _retain(self, seconds: float) -> None:
         while not self._stopping.wait(min(max(seconds / 10, 0.5), 60)):
             before = time.time() - seconds
             try:
-                removed = self.submissions.expire(before), self.datasets.expire(before)
+                removed = [
+                    self._database.urgently(partial(kind.expire, before))
+                    for kind in (self.submissions, self.datasets)
+                ]
             except Exception:
                 log.exception("old records could not be removed")
             else:

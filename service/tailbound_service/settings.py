@@ -18,12 +18,14 @@ class Settings(BaseSettings):
     host: str = "127.0.0.1"
     port: int = Field(8000, ge=1, le=65535)
     data_dir: Path = Path("tailbound-data")
+    database_url: SecretStr | None = None  # None: SQLite, in the data folder
     token: SecretStr | None = None
     workers: PositiveInt | None = None  # None: one for each core, here or in the cluster
     ray_address: str | None = None
     idle_seconds: PositiveFloat = 300  # before a joined cluster gets its cores back
-    running_jobs: PositiveInt = 8
+    running_jobs: PositiveInt | None = None  # None: by the number of workers
     queue_size: PositiveInt = 1000  # jobs that have not ended
+    request_memory_bytes: PositiveInt | None = None  # None: half of the memory
     retention_days: PositiveFloat | None = None
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     limits: Limits = Limits()

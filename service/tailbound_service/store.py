@@ -2,25 +2,45 @@
 
 import json
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from sqlalchemy import Connection, RowMapping, bindparam, func, insert, select, update
+from sqlalchemy import Connection, RowMapping, bindparam, delete, func, insert, select, update
 
 from tailbound.jobs import UNENDED, ErrorKind, Job, JobList, State
-from tailbound.results import HistoryPoint, Plan, Result
+from tailbound.results import HistoryPoint, Plan, Status
 from tailbound_service.database import Database
-from tailbound_service.errors import NotFound
+from tailbound_service.errors import NotFound, Superseded
 from tailbound_service.schema import history, jobs, results
 
 SOLVED = ("optimal", "completed")
 IS_UNENDED = jobs.c.state.in_(UNENDED)
+IS_RUNNING = jobs.c.state == "running"
 BY_ID = select(jobs).where(jobs.c.id == bindparam("job"))
+RESULT = select(results.c.result).where(results.c.job == bindparam("job"))
 FIRST_OF_EACH = select(func.min(jobs.c.number)).where(IS_UNENDED).group_by(jobs.c.submission)
 STARTABLE = (
     select(jobs.c.id, jobs.c.cancelling, jobs.c.attempts, jobs.c.started_at)
     .where(jobs.c.state == "queued", jobs.c.number.in_(FIRST_OF_EACH))
     .order_by(jobs.c.started_at.is_not(None), jobs.c.number)
+)
+START = (
+    update(jobs)
+    .where(jobs.c.id == bindparam("job"), jobs.c.state == "queued")
+    .values(
+        state="running",
+        server=bindparam("owner"),
+        fence=jobs.c.fence + 1,
+        attempts=jobs.c.attempts + 1,
+        started_at=func.coalesce(jobs.c.started_at, bindparam("now", type_=jobs.c.started_at.type)),
+    )
+    .returning(jobs)
+)
+FENCED = update(jobs).where(
+    jobs.c.id == bindparam("job"), jobs.c.fence == bindparam("token"), IS_RUNNING
+)
+FORGET = delete(history).where(
+    history.c.job == bindparam("job"), history.c.round >= bindparam("first")
 )
 
 
@@ -39,9 +59,10 @@ def job_of(row: RowMapping) -> Job:
 class JobStore:
     def __init__(self, database: Database) -> None:
         self._database = database
+        self.urgently = database.urgently
 
     def row(self, job: str) -> RowMapping:
-        row = self._database.row(BY_ID.params(job=job))
+        row = self._database.row(BY_ID, job=job)
         if row is None:
             raise NotFound("job")
         return row
@@ -66,10 +87,10 @@ class JobStore:
         return self._database.rows(STARTABLE)
 
     def result(self, job: str) -> str | None:
-        row = self._database.row(select(results.c.result).where(results.c.job == job))
+        row = self._database.row(RESULT, job=job)
         return None if row is None else str(row["result"])
 
-    def neighbour(self, point: RowMapping) -> str | None:
+    def neighbour(self, point: Mapping[str, Any]) -> str | None:
         """The result of the nearest solved point that comes before this one in its sweep."""
         earlier = self._database.row(
             select(jobs.c.id)
@@ -85,65 +106,94 @@ class JobStore:
         rows = self._database.rows(query.order_by(history.c.round))
         return [HistoryPoint.model_validate_json(row["point"]) for row in rows]
 
-    def start(self, job: str) -> RowMapping:
-        self._change(
-            job,
-            state="running",
-            started_at=func.coalesce(jobs.c.started_at, time.time()),
-            attempts=jobs.c.attempts + 1,
-        )
-        return self.row(job)
-
-    def record(self, job: Job, points: Iterable[HistoryPoint], **changes: Any) -> None:
+    def start(self, job: str, server: str) -> RowMapping | None:
+        """The job with a new fencing token, unless it is no longer queued."""
         with self._database.transaction() as connection:
-            _record(connection, job, points, changes)
+            claim = {"job": job, "owner": server, "now": time.time()}
+            return connection.execute(START, claim).mappings().first()
 
-    def mark_cancelling(self, job: str) -> None:
-        self._change(job, cancelling=True)
+    def held_by(self, server: str) -> Sequence[RowMapping]:
+        query = select(jobs.c.id, jobs.c.fence, jobs.c.cancelling)
+        return self._database.rows(query.where(IS_RUNNING, jobs.c.server == server))
 
-    def cancel_unstarted(self, ids: Sequence[str]) -> None:
-        ended = update(jobs).where(jobs.c.id.in_(ids), jobs.c.state == "queued")
+    def release(self, job: str, fence: int) -> None:
         with self._database.transaction() as connection:
-            connection.execute(ended.values(state="cancelled", finished_at=time.time()))
+            connection.execute(FENCED, {"job": job, "token": fence, "state": "queued"})
 
-    def finish(self, job: Job, points: Iterable[HistoryPoint], result: Result) -> None:
-        content = result.model_dump_json()
+    def record(self, job: Job, fence: int, points: Iterable[HistoryPoint], **changes: Any) -> None:
+        with self._database.transaction() as connection:
+            self._record(connection, job, fence, points, changes)
+
+    def finish(
+        self,
+        job: Job,
+        fence: int,
+        points: Iterable[HistoryPoint],
+        status: Status,
+        objective: float | None,
+        result: str,
+    ) -> None:
         changes = {
-            "state": "cancelled" if result.status == "cancelled" else "finished",
+            "state": "cancelled" if status == "cancelled" else "finished",
             "finished_at": time.time(),
-            "status": result.status,
-            "objective": result.objective.value,
+            "status": status,
+            "objective": objective,
         }
         with self._database.transaction() as connection:
-            if _record(connection, job, points, changes):
-                connection.execute(insert(results), {"job": job.id, "result": content})
+            self._record(connection, job, fence, points, changes)
+            connection.execute(insert(results), {"job": job.id, "result": result})
 
-    def fail(self, job: Job, points: Iterable[HistoryPoint], kind: ErrorKind, error: str) -> None:
-        self.record(
-            job, points, state="failed", finished_at=time.time(), error=error, error_kind=kind
-        )
+    def fail(
+        self, job: Job, fence: int, points: Iterable[HistoryPoint], kind: ErrorKind, error: str
+    ) -> None:
+        ending = {"state": "failed", "finished_at": time.time()}
+        self.record(job, fence, points, **ending, error=error, error_kind=kind)
 
-    def requeue_running(self) -> None:
-        """After a restart nothing runs, whatever the records say."""
+    def cancel(self, ids: Sequence[str], has_point: Callable[[str], bool]) -> list[Job]:
+        """The jobs that end here. One that runs or has a point to keep is asked to wind up."""
         with self._database.transaction() as connection:
-            connection.execute(update(jobs).where(jobs.c.state == "running").values(state="queued"))
+            pointless = jobs.c.id.in_([job for job in ids if not has_point(job)])
+            ending = update(jobs).where(pointless, jobs.c.state == "queued").returning(jobs)
+            rows = connection.execute(ending.values(state="cancelled", finished_at=time.time()))
+            ended = [job_of(row) for row in rows.mappings()]
+            asking = update(jobs).where(jobs.c.id.in_(ids), IS_UNENDED)
+            connection.execute(asking.values(cancelling=True))
+            self._publish(connection, *ids, *(job.sweep for job in ended))
+        return ended
 
-    def _change(self, job: str, **changes: Any) -> None:
-        with self._database.transaction() as connection:
-            connection.execute(update(jobs).where(jobs.c.id == job, IS_UNENDED).values(changes))
+    def has_orphans(self, live: Sequence[str]) -> bool:
+        return self._database.row(select(jobs.c.id).where(_orphaned(live)).limit(1)) is not None
+
+    def requeue_orphans(self, connection: Connection, live: Sequence[str]) -> int:
+        """A job whose server is gone does not run, whatever its record says."""
+        orphans = update(jobs).where(_orphaned(live))
+        return connection.execute(orphans.values(state="queued")).rowcount
+
+    def _record(
+        self,
+        connection: Connection,
+        job: Job,
+        fence: int,
+        points: Iterable[HistoryPoint],
+        changes: dict[str, Any],
+    ) -> None:
+        values = changes | {
+            "progress": job.progress.model_dump_json(),
+            "plan": job.plan and job.plan.model_dump_json(),
+        }
+        if not connection.execute(FENCED, values | {"job": job.id, "token": fence}).rowcount:
+            raise Superseded
+        rows = [{"job": job.id, "round": p.index, "point": p.model_dump_json()} for p in points]
+        if rows:  # an earlier write may have got further than its checkpoint
+            connection.execute(FORGET, {"job": job.id, "first": rows[0]["round"]})
+            connection.execute(insert(history), rows)
+        if "finished_at" in changes:
+            self._publish(connection, job.id, job.sweep)
+
+    def _publish(self, connection: Connection, *names: str | None) -> None:
+        for name in set(filter(None, names)):
+            self._database.publish(connection, name)
 
 
-def _record(
-    connection: Connection, job: Job, points: Iterable[HistoryPoint], changes: dict[str, Any]
-) -> bool:
-    values = changes | {
-        "progress": job.progress.model_dump_json(),
-        "plan": job.plan and job.plan.model_dump_json(),
-    }
-    changed = update(jobs).where(jobs.c.id == job.id, IS_UNENDED).values(values)
-    if not connection.execute(changed).rowcount:
-        return False
-    rows = [{"job": job.id, "round": p.index, "point": p.model_dump_json()} for p in points]
-    if rows:
-        connection.execute(insert(history).prefix_with("OR REPLACE"), rows)
-    return True
+def _orphaned(live: Sequence[str]) -> Any:
+    return IS_RUNNING & (jobs.c.server.is_(None) | jobs.c.server.not_in(live))

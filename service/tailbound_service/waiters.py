@@ -27,15 +27,19 @@ class Waiters:
                 if not self._waiting[name]:
                     del self._waiting[name]
 
-    def notify(self, name: str) -> None:
-        """From any thread."""
+    def __len__(self) -> int:
         with self._lock:
-            waiters = list(self._waiting.get(name, ()))
+            return sum(map(len, self._waiting.values()))
+
+    def notify(self, name: str | None) -> None:
+        """From any thread. None wakes them all."""
+        with self._lock:
+            names = self._waiting if name is None else [name]
+            waiters = [waiter for each in names for waiter in self._waiting.get(each, ())]
         for loop, event in waiters:
             with suppress(RuntimeError):  # the loop has closed
                 loop.call_soon_threadsafe(event.set)
 
     def close(self) -> None:
         self.closed = True
-        for name in list(self._waiting):
-            self.notify(name)
+        self.notify(None)

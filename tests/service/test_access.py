@@ -8,7 +8,7 @@ from contextlib import closing
 import pytest
 
 from serving import TAILBOUND, free_port
-from tailbound_service.database import Database
+from tailbound_service.sqlite import SQLite
 
 
 @pytest.mark.parametrize(
@@ -50,7 +50,9 @@ def test_a_bad_setting_is_named(tmp_path):
 
 
 def test_a_newer_database_is_refused_and_left_alone(tmp_path):
-    Database(path := tmp_path / "tailbound.db").close()
+    with closing(SQLite(tmp_path)) as database:
+        database.upgrade()
+    path = tmp_path / "tailbound.db"
     with closing(sqlite3.connect(path)) as connection, connection:
         connection.execute("UPDATE alembic_version SET version_num = '9999'")
     before = path.read_bytes()

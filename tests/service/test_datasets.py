@@ -79,12 +79,29 @@ def test_a_dataset_in_use_cannot_be_deleted(server):
     assert not (server.data_dir / "datasets" / dataset).exists()
 
 
-def test_all_processes_map_one_file_until_it_is_deleted(server):
-    def mapping():
+def test_all_actors_map_one_file_until_it_is_deleted(server):
+    def mapping(processes):
         return [any(dataset in area.path for area in p.memory_maps()) for p in processes]
 
-    processes = [psutil.Process(server.process.pid), *server.actors()]
     dataset = server.upload("big.npy", npy(np.random.default_rng(0).random((50_000, 8))))["id"]
-    until(lambda: mapping() == [True] * 3)
+    until(lambda: mapping(server.actors()) == [True] * 2)
+    assert mapping([psutil.Process(server.process.pid)]) == [False]
+    server.solve(EXPOSURE | {"random": {"loss": {"column": "0"}}}, dataset=dataset)
     server.call("DELETE", f"/v1/datasets/{dataset}", 204)
-    until(lambda: not any(mapping()))
+    until(lambda: not any(mapping(server.actors() + server.clerks())))
+
+
+def test_a_large_table_that_is_made_for_one_job_reaches_the_workers_and_goes(server):
+    table = np.random.default_rng(0).uniform(1, 100, (700_000, 1))
+    table[5] = np.nan
+    dataset = server.upload("gap.npy", npy(table))["id"]
+    before, source = stored(server), {"dataset": dataset, "drop_incomplete": True}
+    problem = EXPOSURE | {"scenarios": source, "random": {"loss": {"column": "0"}}}
+    job = server.submit(planned(10**11, problem, time_limit=10**7))
+    until(lambda: server.fraction(job) > 0)
+    assert stored(server) > before
+    server.call("POST", f"/v1/jobs/{job}/cancel")
+    assert server.result(job)["status"] == "cancelled"
+    worst = np.sort(table[~np.isnan(table)])[-70_000:].mean()
+    assert server.solve(problem)["objective"]["value"] == approx(50 / worst, rel=1e-5)
+    until(lambda: stored(server) == before)

@@ -45,18 +45,33 @@ def test_a_manifest_fits_its_schema(resource):
         kubernetes_validate.validate(resource | {"speck": {}}, "1.33", strict=True)
 
 
-def test_only_the_api_is_published_and_tokens_are_required():
-    assert [name for name, service in SERVICES.items() if "ports" in service] == ["api"]
+def test_only_the_api_is_published_and_secrets_are_required():
+    assert [name for name, service in SERVICES.items() if "ports" in service] == ["api", "api-2"]
     assert SERVICES["api"]["environment"]["TAILBOUND_TOKEN"].startswith("${TAILBOUND_TOKEN:?")
-    for service in SERVICES.values():
-        assert service["environment"]["RAY_AUTH_TOKEN"].startswith("${RAY_AUTH_TOKEN:?")
+    for name, service in SERVICES.items():
+        secret = "POSTGRES_PASSWORD" if name == "postgres" else "RAY_AUTH_TOKEN"
+        assert service["environment"][secret].startswith(f"${{{secret}:?")
         assert {"restart", "healthcheck", "shm_size"} <= set(service)
 
 
 def test_every_variable_is_a_setting():
     names = {*SERVICES["api"]["environment"], *(entry["name"] for entry in API["env"])}
-    ours = {name.removeprefix("TAILBOUND_").lower() for name in names - {"RAY_AUTH_TOKEN"}}
-    assert ours <= set(Settings.model_fields)
+    ours = {name.removeprefix("TAILBOUND_").lower() for name in names if "TAILBOUND" in name}
+    assert "database_url" in ours and ours <= set(Settings.model_fields)
+
+
+def test_the_servers_share_a_database_and_a_folder():
+    first, second = SERVICES["api"], SERVICES["api-2"]
+    assert first | {"ports": second["ports"]} == second and first["ports"] != second["ports"]
+    assert KINDS["Deployment"]["spec"]["replicas"] == 2
+    assert KINDS["PersistentVolumeClaim"]["spec"]["accessModes"] == ["ReadWriteMany"]
+
+
+@pytest.mark.parametrize(("given", "flags"), [("", []), ("500", ["--object-store-memory=500"])])
+def test_ray_sizes_its_object_store_unless_it_is_told(given, flags):
+    script = SERVICES["worker"]["command"][-1].replace("$$", "$").replace("exec ray", "echo")
+    words = subprocess.check_output(["sh", "-c", script], env={"OBJECT_STORE_BYTES": given})
+    assert [word for word in words.decode().split() if "object-store" in word] == flags
 
 
 def test_the_api_asks_for_as_many_workers_as_the_cluster_can_grow_to():

@@ -4,6 +4,7 @@ import json
 from concurrent.futures import ThreadPoolExecutor
 from uuid import uuid4
 
+import httpx
 import pytest
 from pytest import approx
 
@@ -166,3 +167,38 @@ def test_metrics_and_logs_follow_a_job(server):
     events = [json.loads(line) for line in server.log.read_text().splitlines() if job in line]
     assert {event["event"] for event in events} == {"job accepted", "job started", "job ended"}
     assert job not in server.http.get("/metrics").text
+
+
+def test_a_wait_ends_when_its_client_leaves(server, endless):
+    def wait():
+        with pytest.raises(httpx.ReadTimeout):
+            server.http.get(f"/v1/jobs/{endless}?wait=3600", timeout=2)
+
+    with ThreadPoolExecutor(5) as threads:
+        waits = [threads.submit(wait) for _ in range(5)]
+        until(lambda: server.metric("tailbound_waiting_requests") > 0)
+        assert [each.result() for each in waits] == [None] * 5
+    until(lambda: server.metric("tailbound_waiting_requests") == 0, 10)
+
+
+def test_uploads_that_wait_their_turn_hold_up_nothing_else(server):
+    """Frozen clerks stand for slow parsing. There are more uploads than the server has threads."""
+
+    def staged():
+        return len(list((server.data_dir / "datasets").glob("scratch-*/content")))
+
+    with ThreadPoolExecutor(60) as threads:
+        list(threads.map(lambda _: server.call("POST", "/v1/plans", json=PAPER), range(8)))
+        clerks = server.clerks()
+        assert len(clerks) >= 2
+        for clerk in clerks:
+            clerk.suspend()
+        try:
+            uploads = [threads.submit(server.upload, "a.csv", LOSSES) for _ in range(60)]
+            until(lambda: staged() == 60)
+            server.call("GET", "/v1/jobs", timeout=20)
+        finally:
+            for clerk in clerks:
+                clerk.resume()
+    for upload in uploads:
+        server.call("DELETE", f"/v1/datasets/{upload.result()['id']}", 204)

@@ -54,8 +54,14 @@ def test_one_job_lives_through_every_fault(server, mortal):
     job = mortal.submit(LONG)
 
     checkpointed(mortal, job)
-    for actor in mortal.actors():
-        actor.kill()
+    for actor in (frozen := mortal.actors()):
+        actor.suspend()
+    until(lambda: not mortal.answers("/readyz"), 15)
+    until(lambda: not any(map(alive, frozen)), 100)
+
+    checkpointed(mortal, job)
+    for process in mortal.actors() + mortal.clerks():
+        process.kill()
 
     for number in (signal.SIGKILL, signal.SIGTERM):
         checkpointed(mortal, job)

@@ -6,7 +6,7 @@ from collections import Counter
 import pytest
 
 from tailbound_workers.sharing import HALF_LIFE, Account, FairQueue, Task
-from tailbound_workers.sizing import GROW_SECONDS, Elastic
+from tailbound_workers.sizing import LOAD_SECONDS, Elastic, Survey
 
 
 class Clock:
@@ -66,17 +66,37 @@ def test_a_cancelled_task_is_not_run():
     assert take(queue) is second
 
 
-@pytest.mark.parametrize(
-    ("most", "cores", "busy", "idle", "wanted"),
-    [
-        (None, 6, 0, 0, 6),
-        (4, 6, 0, 0, 4),
-        (None, 0, 0, 0, 1),  # a waiting actor wakes a cluster that has shrunk to nothing
-        (32, 6, 1, 0, 6),
-        (32, 6, GROW_SECONDS, 0, 32),
-        (32, 6, None, 10, 6),
-        (32, 6, None, 300, 0),
-    ],
-)
-def test_a_cluster_is_asked_for_what_the_work_needs(most, cores, busy, idle, wanted):
-    assert Elastic(most, idle_seconds=300).wanted(cores, busy, idle) == wanted
+def sizes(limit, cores, seconds, work, place=(0, 1)):
+    """Play a cluster that adds nodes at once. `work(now)` is how many actors it could keep busy."""
+    sizing, ready, found = Elastic(limit, idle_seconds=300), 0, []
+    for now in range(seconds):
+        survey = Survey(now, max(cores, ready), ready, min(work(now), ready), work(now) > 0, place)
+        found.append(ready := sizing.wanted(survey))
+    return found
+
+
+def test_without_a_limit_every_core_gets_an_actor_until_there_is_a_long_rest():
+    assert sizes(None, 6, 400, lambda now: now < 10)[::100] == [6, 6, 6, 6]
+    assert sizes(None, 6, 400, lambda now: now < 10)[-1] == 0
+
+
+def test_work_wakes_a_cluster_that_has_shrunk_to_nothing():
+    assert sizes(None, 0, 1, lambda now: 0) == [0]
+    assert sizes(None, 0, 1, lambda now: 1) == [1]
+
+
+@pytest.mark.parametrize(("usable", "most"), [(1, 4), (3, 6), (8, 16), (1000, 32)])
+def test_a_cluster_is_asked_for_what_the_work_can_use(usable, most):
+    found = sizes(32, 4, 100, lambda now: usable)
+    assert found[LOAD_SECONDS] <= 8 and max(found) == most == found[4 * LOAD_SECONDS]
+
+
+def test_a_trickle_of_jobs_does_not_keep_what_a_burst_took():
+    found = sizes(32, 4, 600, lambda now: 1000 if now < 60 else now % 20 == 0)
+    assert found[60] == 32 and max(found[400:]) == 1
+
+
+def test_servers_divide_a_cluster():
+    for limit, parts in ((None, [4, 3]), (5, [3, 2])):
+        shares = [sizes(limit, 7, 1, lambda now: 1000, (place, 2))[-1] for place in (0, 1)]
+        assert shares == parts

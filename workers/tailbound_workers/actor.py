@@ -1,4 +1,4 @@
-"""The Ray actor: it keeps problems and tables, and runs one task at a time.
+"""The Ray actor: it keeps problems and tables, runs one task at a time, and hosts routines.
 
 Numerical libraries size their thread pools on import, so they are imported after the limits
 are set.
@@ -7,77 +7,115 @@ are set.
 import gc
 import os
 import pickle
-import traceback
-from dataclasses import replace
+import sys
+import threading
+from contextlib import suppress
 from importlib.metadata import version
+from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, Any
 
+import ray
+
+from tailbound_workers.outcomes import attempt
+from tailbound_workers.threads import ONE_THREAD
+
 if TYPE_CHECKING:
+    from tailbound.arrays import Array
     from tailbound.problem.model import Problem
-    from tailbound.tables.table import Table
+    from tailbound_workers.link import ActorLink, Letter
 
-THREAD_LIMITS = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-    "NUMBA_NUM_THREADS",
-    "POLARS_MAX_THREADS",
-)
-VALUES_PER_PAGE = 512
-
-
-def touch(table: "Table") -> None:
-    """Read a value from each page, so that the first pass meets no page fault."""
-    table.values.reshape(-1)[::VALUES_PER_PAGE].sum()
+SWITCH_SECONDS = 0.001  # how long a computing thread may keep another from the interpreter
+HEARTBEAT_SECONDS = 1.0
 
 
 class Solver:
     def __init__(self) -> None:
         self._problems: dict[str, Problem] = {}
-        self._tables: dict[str, Table] = {}
-
-    def start(self, home: str | None) -> str:
-        """Get ready, and say which version of Tailbound this is."""
-        if home is not None:
-            os.environ["HOME"] = home  # where the kernel cache is, unlike an embedded Ray's own
-        os.environ.update(dict.fromkeys(THREAD_LIMITS, "1"))
-        from threadpoolctl import threadpool_limits
-
-        from tailbound.driver.loop import warm_up
-
-        warm_up()
-        threadpool_limits(1)
-        gc.freeze()
-        return version("tailbound")
+        self._tables: dict[str, Array] = {}
+        self._links: dict[int, ActorLink] = {}
+        self._outbox: SimpleQueue[tuple[int, Letter]] = SimpleQueue()
 
     def ping(self) -> None:
         pass
 
-    def hold(self, shell: "Table", values: Any) -> None:
-        """Keep a table. Without `values`, it is mapped from its file."""
-        import numpy as np
+    def start(self, home: str | None) -> tuple[str, str]:
+        """Get ready, and say which version of Tailbound this is, and on which node."""
+        if home is not None:
+            os.environ["HOME"] = home  # where the kernel cache is, unlike an embedded Ray's own
+        os.environ.update(ONE_THREAD, POLARS_MAX_THREADS="1")
+        sys.setswitchinterval(SWITCH_SECONDS)
+        from threadpoolctl import threadpool_limits
 
-        if values is None and shell.path is not None:
-            values = np.asarray(np.load(shell.path, mmap_mode="r"))
-        table = self._tables[shell.key] = replace(shell, values=values)
-        touch(table)
+        from tailbound.driver.loop import warm_up
+        from tailbound_workers import link, solving  # noqa: F401
+
+        warm_up()
+        threadpool_limits(1)
+        gc.freeze()
+        return version("tailbound"), ray.get_runtime_context().get_node_id()
+
+    def hold(self, key: str, source: Any) -> None:
+        """Keep a table's numbers, from an array or a file."""
+        from tailbound_workers.parcels import opened, touch
+
+        touch(self._tables.setdefault(key, opened(source)))
 
     def drop(self, problems: list[str], tables: list[str]) -> None:
         for key in problems:
             self._problems.pop(key, None)
         for key in tables:
             self._tables.pop(key, None)
+        if tables:
+            gc.collect()  # a problem's caches refer back to it, and it keeps its table's file
 
-    def run(self, key: str, task: bytes, problem: bytes | None, table: str | None) -> bytes:
-        """The pickled pair (answer, error). `problem` comes with the first task of its key."""
+    def run(self, key: str, task: bytes, problem: bytes | None, tables: list[str]) -> bytes:
+        """The task's outcome. `problem` comes with the first task of its key."""
         if problem is not None:
-            held = None if table is None else self._tables[table]
-            self._problems[key] = pickle.loads(problem).with_table(held)
-        outcome: tuple[object, Exception | None]
-        try:
-            outcome = pickle.loads(task)(self._problems[key]), None
-        except Exception as error:
-            error.add_note(f"In the worker: {traceback.format_exc()}")
-            outcome = None, error
-        return pickle.dumps(outcome, pickle.HIGHEST_PROTOCOL)
+            from tailbound_workers.parcels import unpack
+
+            self._problems[key] = unpack(problem, [self._tables[table] for table in tables])
+        return attempt(lambda: pickle.loads(task)(self._problems[key]))
+
+    def begin(self, number: int, order: bytes, stored: list[Any]) -> None:
+        """Start a routine. Each of `stored` is a reference that stands for a None in the order."""
+        from tailbound_workers.link import ActorLink, Ending
+
+        routine, key, parts, state = pickle.loads(order)
+        link = self._links[number] = ActorLink(lambda each: self._outbox.put((number, each)), key)
+        link.workers, link.cancelling = state
+
+        def work() -> object:
+            problem = self._unpacked(parts, stored)
+            return pickle.loads(routine)(problem, link)
+
+        def live() -> None:
+            self._outbox.put((number, Ending(attempt(work))))
+            del self._links[number]
+
+        threading.Thread(target=live, daemon=True).start()
+
+    def steer(self, number: int, order: bytes) -> None:
+        """Tell a routine how things stand, and give it a reply if there is one."""
+        if (link := self._links.get(number)) is not None:
+            link.workers, cancelling, abandoned, reply = pickle.loads(order)
+            link.cancelling |= cancelling  # orders may overtake each other
+            link.abandoned |= abandoned
+            if reply is not None:
+                link.reply(*reply)
+
+    def collect(self) -> bytes:
+        """What the routines have posted. It answers even if that is nothing, to show life."""
+        letters = []
+        with suppress(Empty):
+            letters.append(self._outbox.get(timeout=HEARTBEAT_SECONDS))
+            while True:
+                letters.append(self._outbox.get_nowait())
+        return pickle.dumps(letters, pickle.HIGHEST_PROTOCOL)
+
+    def _unpacked(self, parts: list[tuple[str, Any]], stored: list[Any]) -> "Problem":
+        from tailbound_workers.parcels import opened, unpack
+
+        fetched = iter(ray.get(stored) if stored else ())
+        (_, content), *tables = [(k, next(fetched) if v is None else v) for k, v in parts]
+        held = dict(self._tables)
+        return unpack(content, [held[k] if k in held else opened(v) for k, v in tables])

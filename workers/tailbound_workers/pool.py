@@ -1,42 +1,34 @@
-"""A warm pool of actors that jobs share, and the lease through which one job uses it."""
+"""A warm pool of actors that jobs share."""
 
 import logging
 import math
-import pickle
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_EXCEPTION, wait
+from collections import Counter
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 import ray
 
-from tailbound.errors import SolveFailed
-from tailbound.execution.pool import POLL_SECONDS
-from tailbound.problem.model import Problem
-from tailbound.tables.table import Table
-from tailbound_workers.payloads import PackedProblem, PayloadCache, pickled
-from tailbound_workers.sharing import Account, FairQueue, Task
-from tailbound_workers.sizing import Elastic, Fixed
-from tailbound_workers.worker import Work, Worker
+from tailbound_workers.lease import Lease, NoWorkers
+from tailbound_workers.parcels import Values
+from tailbound_workers.payloads import PayloadCache
+from tailbound_workers.sharing import Account, FairQueue
+from tailbound_workers.sizing import Elastic, Fixed, Survey
+from tailbound_workers.worker import Guest, Work, Worker
 
-T = TypeVar("T")
 log = logging.getLogger(__name__)
 SURVEY_SECONDS = 0.5
 SILENCE_SECONDS = 5  # without word from the head, after which the pool is not ready
-OUTAGE_SECONDS = 30  # without any worker, after which a job lets go of the pool
 RETRY_SECONDS = 2
-
-
-class NoWorkers(SolveFailed):
-    """Every worker is gone, and none has come back."""
 
 
 class RayPool:
     def __init__(self, sizing: Fixed | Elastic, embedded: bool) -> None:
         self.embedded = embedded
         self.losses = 0
+        self.place = 0, 1  # of this server among those that share the cluster, and their number
         self.on_change: Callable[[], None] = lambda: None
         self._sizing = sizing
         self._queue: FairQueue[Work] = FairQueue()
@@ -48,8 +40,8 @@ class RayPool:
         self._closed = self._demand = self._resting = False
         self._cores = 0
         self._failure: str | None = None
-        self._busy_since: float | None = None
-        self._used_at = self._heard_at = self._retry_at = time.monotonic()
+        self._used = False  # since the last survey
+        self._heard_at = self._retry_at = time.monotonic()
         self._keeper = threading.Thread(target=self._keep, name="pool", daemon=True)
         self._keeper.start()
 
@@ -58,9 +50,13 @@ class RayPool:
         return sum(worker.ready for worker in self._workers)
 
     @property
+    def tasks(self) -> int:
+        return self._queue.completed
+
+    @property
     def capacity(self) -> int:
         """The workers that a long job can expect."""
-        return self._sizing.wanted(self._cores, busy=math.inf, idle=0)
+        return max(self._sizing.most(Survey(0, self._cores, place=self.place)), 1)
 
     @property
     def silence(self) -> float:
@@ -73,8 +69,10 @@ class RayPool:
         """What a new job would wait for, unless it is only that resting actors must wake."""
         if self.silence > SILENCE_SECONDS:
             return "the Ray head, which does not answer"
-        if self.workers or (self._resting and self._cores):
+        if any(worker.answering for worker in self._workers) or (self._resting and self._cores):
             return None
+        if self.workers:
+            return "a worker: none of them answers"
         if self._failure is not None:
             return f"a worker: the last one could not start ({self._failure})"
         if not self._cores and not self.embedded:
@@ -92,18 +90,32 @@ class RayPool:
             return self._changed.wait_for(lambda: self.workers > 0, timeout)
 
     @contextmanager
-    def lease(self, impatient: Callable[[], bool] = lambda: False) -> Iterator["Lease"]:
-        """A job's share. While `impatient`, it does not wait for lost workers to come back."""
-        lease = Lease(self, self._queue, self._payloads, impatient)
+    def lease(self) -> Iterator[Lease]:
+        """A job's share."""
+        lease = Lease(self, self._queue, self._payloads)
         self._leases.add(lease.account)
         try:
             yield lease
         finally:
-            self._used_at = time.monotonic()
+            self._used = True
             self._leases.discard(lease.account)
             lease.close()
 
-    def preload(self, table: Table) -> None:
+    def lodge(self, number: int, guest: Guest) -> Worker:
+        """Give a routine to the actor that has the fewest."""
+        with self._changed:
+            if not (ready := [worker for worker in self._workers if worker.ready]):
+                raise NoWorkers("No worker is ready.")
+            worker = min(ready, key=lambda each: (not each.answering, len(each.guests), each.busy))
+            worker.guests[number] = guest
+        return worker
+
+    def crowding(self, worker: Worker) -> int:
+        """How many more routines this actor has than the one with the fewest."""
+        counts = (len(each.guests) for each in self._workers if each.answering)
+        return len(worker.guests) - min(counts, default=len(worker.guests))
+
+    def preload(self, table: Values) -> None:
         """Have the actors map a dataset's file before a job needs it."""
         if not self.embedded:
             return
@@ -114,10 +126,7 @@ class RayPool:
         self._queue.wake()
         with self._changed:
             self._changed.wait_for(lambda: not any(w.ready and w.preloads for w in workers), 1)
-        self._payloads.release_table(table)
-
-    def discard(self, table_key: str) -> None:
-        self._payloads.discard_table(table_key)
+        self._payloads.release_table(table.key)
 
     def close(self) -> None:
         self._closed = True
@@ -156,10 +165,12 @@ class RayPool:
 
     def _resize(self) -> None:
         now = time.monotonic()
-        workers = sorted(self._survivors(now), key=lambda worker: not worker.ready)
-        wanted = self._wanted(now)
+        workers = list(self._survivors(now))
+        on_node = Counter(worker.node for worker in workers)  # shrinking should empty whole nodes
+        workers.sort(key=lambda worker: (not worker.ready, -on_node[worker.node], worker.node))
+        wanted = self._sizing.wanted(self._state(now))
         self._resting = wanted == 0
-        while len(workers) > wanted and (self._resting or not workers[-1].ready):
+        while len(workers) > wanted:
             workers.pop().retire()
         self._workers = workers
         while len(workers) < wanted and now >= self._retry_at:
@@ -175,13 +186,10 @@ class RayPool:
             else:
                 self.losses += worker.lost
 
-    def _wanted(self, now: float) -> int:
-        if self._leases or self._demand:
-            self._busy_since, self._used_at = self._busy_since or now, now
-        else:
-            self._busy_since = None
-        busy = None if self._busy_since is None else now - self._busy_since
-        return self._sizing.wanted(self._cores, busy, now - self._used_at)
+    def _state(self, now: float) -> Survey:
+        has_work, self._used = bool(self._used or self._leases or self._demand), False
+        busy = sum(worker.busy for worker in self._workers)
+        return Survey(now, self._cores, self.workers, busy, has_work, self.place)
 
 
 def _embedded_head_has_died() -> bool:
@@ -189,59 +197,3 @@ def _embedded_head_has_died() -> bool:
     processes = {} if node is None else node.all_processes
     vital = [*processes.get("gcs_server", ()), *processes.get("raylet", ())]
     return any(each.process.poll() is not None for each in vital)
-
-
-class Lease:
-    """The library's `Pool`, for one job."""
-
-    def __init__(
-        self,
-        pool: RayPool,
-        queue: FairQueue[Work],
-        payloads: PayloadCache,
-        impatient: Callable[[], bool],
-    ) -> None:
-        self.account = Account()
-        self._pool, self._queue, self._payloads, self._impatient = pool, queue, payloads, impatient
-        self._packed: dict[str, PackedProblem] = {}
-
-    @property
-    def workers(self) -> int:
-        return max(self._pool.workers, 1)
-
-    def run(
-        self, problem: Problem, tasks: Sequence[Callable[[Problem], T]], check: Callable[[], None]
-    ) -> list[T]:
-        if problem.key not in self._packed:
-            self._packed[problem.key] = self._payloads.pack(problem)
-        packed = self._packed[problem.key]
-        queued = [Task(self.account, Work(packed, pickled(task))) for task in tasks]
-        self._queue.put(queued)
-        try:
-            return self._collect(queued, check)
-        finally:
-            for task in queued:
-                task.outcome.cancel()
-
-    def close(self) -> None:
-        self.account.open = False
-        self._queue.wake()
-        while self._packed:
-            self._payloads.release(self._packed.popitem()[1])
-
-    def _collect(self, tasks: list[Task[Work]], check: Callable[[], None]) -> list[Any]:
-        answers, pending = {}, {task.outcome for task in tasks}
-        staffed_at = time.monotonic()
-        while pending:
-            done, pending = wait(pending, POLL_SECONDS, FIRST_EXCEPTION)
-            for outcome in done:
-                answers[outcome], error = pickle.loads(outcome.result())
-                if error is not None:
-                    raise error
-            if pending:
-                check()
-                if self._pool.workers:
-                    staffed_at = time.monotonic()
-                elif self._impatient() or time.monotonic() - staffed_at > OUTAGE_SECONDS:
-                    raise NoWorkers("Every worker was lost, and none came back.")
-        return [answers[task.outcome] for task in tasks]

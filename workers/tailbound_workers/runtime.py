@@ -76,7 +76,7 @@ def _embedded(cores: int) -> Iterator[None]:
     ray_constants.ENABLE_RAY_CLUSTER = False  # in case the caller had imported Ray already
     with _private_folder() as folder:
         try:
-            with _environment({"HOME": str(folder), "PYTHONUSERBASE": site.getuserbase()}):
+            with environment({"HOME": str(folder), "PYTHONUSERBASE": site.getuserbase()}):
                 _connect(
                     address="local",
                     num_cpus=cores,
@@ -120,7 +120,7 @@ def _connect(**arguments: Any) -> None:
 
 
 @contextmanager
-def _environment(values: Mapping[str, str]) -> Iterator[None]:
+def environment(values: Mapping[str, str]) -> Iterator[None]:
     before = {name: os.environ[name] for name in values if name in os.environ}
     os.environ.update(values)
     try:

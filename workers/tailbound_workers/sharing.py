@@ -40,6 +40,7 @@ class Task(Generic[T]):
 
 class FairQueue(Generic[T]):
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self.completed = 0  # tasks
         self._clock = clock
         self._changed = threading.Condition()
         self._waiting: dict[Account, None] = {}
@@ -53,6 +54,7 @@ class FairQueue(Generic[T]):
 
     def charge(self, account: Account, seconds: float) -> None:
         with self._changed:
+            self.completed += 1
             account.last_seconds = seconds
             account.charge(seconds, self._clock())
 

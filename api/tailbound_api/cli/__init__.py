@@ -23,6 +23,7 @@ COMMANDS: list[Callable[..., None]] = [
     problems.plan,
     problems.sweep,
     starting.serve,
+    starting.migrate,
     jobs.submit,
     jobs.jobs,
     jobs.status,

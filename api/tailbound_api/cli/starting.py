@@ -1,4 +1,4 @@
-"""Commands to start with: the version, an example, a server."""
+"""Commands to start with: the version, an example, a server and its database."""
 
 import shlex
 from pathlib import Path
@@ -55,12 +55,35 @@ def serve(
     ray_address: Annotated[
         str | None, typer.Option(help="Join this Ray cluster, in place of starting one.")
     ] = None,
+    database_url: Annotated[
+        str | None, typer.Option(help="postgresql://…, which servers can share. SQLite by default.")
+    ] = None,
 ) -> None:
     """Run the REST API and the web page. Each option is also a TAILBOUND_* variable."""
     from tailbound_api import server
     from tailbound_service.settings import Settings
 
     flags = {"host": host, "port": port, "data_dir": data_dir}
-    flags |= {"workers": workers, "ray_address": ray_address}
+    flags |= {"workers": workers, "ray_address": ray_address, "database_url": database_url}
     with explained():
         server.serve(Settings(**{key: value for key, value in flags.items() if value is not None}))
+
+
+def migrate(
+    data_dir: Annotated[
+        Path | None, typer.Option(help="A stopped server's. ./tailbound-data by default.")
+    ] = None,
+    database_url: Annotated[
+        str | None, typer.Option(help="An empty database: postgresql://…")
+    ] = None,
+) -> None:
+    """Copy a data folder's records from SQLite to PostgreSQL."""
+    from tailbound_service import opening
+    from tailbound_service.settings import Settings
+
+    flags = {"data_dir": data_dir, "database_url": database_url}
+    with explained():
+        settings = Settings(**{key: value for key, value in flags.items() if value is not None})
+        counts = opening.migrate(settings)
+        print(f"Copied jobs: {counts['jobs']:,}. Datasets: {counts['datasets']:,}.")
+        tell("Next: tailbound serve, with the same --data-dir and --database-url.")

@@ -2,15 +2,17 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
 from typing import Annotated, Any, TypeVar
 
+from anyio import move_on_after, to_thread
 from fastapi import Header, Query, Request
 
 from tailbound.jobs import Job, Sweep
-from tailbound.problem.spec import ProblemSpec
+from tailbound_api.bodies import document_bytes
+from tailbound_service import desk
 from tailbound_service.service import Service
 
+T = TypeVar("T")
 Ending = TypeVar("Ending", Job, Sweep)
 MAX_WAIT = 3600
 
@@ -44,8 +46,23 @@ def service_of(request: Request) -> Service:
 
 
 def stored_problem(service: Service, job: str) -> str:
-    """As JSON: the keys that were submitted, in their standard form."""
-    return ProblemSpec.model_validate(service.problem(job)).model_dump_json(exclude_unset=True)
+    return service.problem(job)
+
+
+async def by_clerk(request: Request, work: Callable[..., T], *args: Any) -> T:
+    """For work that takes a clerk. It waits for its turn without holding a thread."""
+    return await to_thread.run_sync(work, *args, limiter=request.app.state.documents)
+
+
+async def on_document(
+    request: Request,
+    use: Callable[[desk.Request], T],
+    dataset: str | None,
+    tables: list[str] | None,
+    key: str | None = None,
+) -> T:
+    content = await document_bytes(request, service_of(request).settings.limits)
+    return await by_clerk(request, use, desk.Request(content, dataset, tables or (), key))
 
 
 def document_body(model: str) -> dict[str, Any]:
@@ -56,14 +73,25 @@ def document_body(model: str) -> dict[str, Any]:
 
 
 async def awaited(
-    service: Service, name: str, seconds: float, look: Callable[[], Awaitable[Ending]]
+    request: Request, name: str, seconds: float, look: Callable[[], Awaitable[Ending]]
 ) -> Ending:
-    """What `look` finds once it has ended, or after so many seconds."""
-    if seconds > 0:
-        with service.waiters.watching(name) as news, suppress(TimeoutError):
-            async with asyncio.timeout(min(seconds, MAX_WAIT)):
-                while not (found := await look()).ended and not service.waiters.closed:
-                    await news.wait()
-                    news.clear()
-                return found
-    return await look()
+    """What `look` finds once it has ended, or after so many seconds, or when the client leaves."""
+    if seconds <= 0:
+        return await look()
+    waiters = service_of(request).waiters
+    with waiters.watching(name) as news:
+        patience = asyncio.create_task(_stay(request, min(seconds, MAX_WAIT)))
+        patience.add_done_callback(lambda _: news.set())
+        try:
+            while not (found := await look()).ended and not (waiters.closed or patience.done()):
+                await news.wait()
+                news.clear()
+        finally:
+            patience.cancel()
+    return found
+
+
+async def _stay(request: Request, seconds: float) -> None:
+    with move_on_after(seconds):
+        while (await request.receive())["type"] != "http.disconnect":
+            pass

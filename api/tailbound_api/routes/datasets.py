@@ -2,9 +2,9 @@
 
 from typing import Annotated
 
+from anyio import to_thread
 from fastapi import APIRouter, Query, Request, Response
 from pydantic import Field
-from starlette.concurrency import run_in_threadpool
 
 from tailbound.jobs import Dataset, DatasetList
 from tailbound.tables.options import ReadOptions
@@ -35,10 +35,10 @@ async def upload_dataset(
     """The body is the file's bytes. The answer shows how it was read."""
     service = service_of(request)
     limits = service.settings.limits
-    with service.datasets.staging(bodies.declared_size(request, limits, "upload_bytes")) as path:
+    with service.staging(bodies.declared_size(request, limits, "upload_bytes")) as path:
         await bodies.save(request, path, limits)
-        options = upload.read_options()
-        dataset = await run_in_threadpool(service.datasets.add, path, upload.name, options, key)
+        asked, parsers = (path, upload.name, upload.read_options(), key), request.app.state.parsers
+        dataset = await to_thread.run_sync(service.upload, *asked, limiter=parsers)
     response.headers["Location"] = f"/v1/datasets/{dataset.id}"
     return dataset
 
@@ -57,4 +57,4 @@ def get_dataset(request: Request, id: str) -> Dataset:
 @router.delete("/{id}", status_code=204, responses=documented(404, 409, 507))
 def delete_dataset(request: Request, id: str) -> None:
     """Refused while a job that names it has not ended."""
-    service_of(request).datasets.remove(id)
+    service_of(request).delete_dataset(id)

@@ -7,7 +7,6 @@ from starlette.concurrency import run_in_threadpool
 
 from tailbound.jobs import History, Job, JobList, State
 from tailbound.results import Plan, Result
-from tailbound_api.bodies import on_document
 from tailbound_api.refusals import documented
 from tailbound_api.routes.common import (
     Cursor,
@@ -17,12 +16,11 @@ from tailbound_api.routes.common import (
     Limit,
     Wait,
     awaited,
+    by_clerk,
     document_body,
+    on_document,
     service_of,
-    stored_problem,
 )
-from tailbound_service.intake import with_datasets
-from tailbound_service.submissions import Submission
 
 router = APIRouter(prefix="/v1", tags=["jobs"])
 JSON = "application/json"
@@ -34,12 +32,7 @@ async def make_plan(
     request: Request, dataset: DatasetChoice = None, tables: DataChoices = None
 ) -> Plan:
     """The steps, step size and guarantees of the planned method. Nothing is queued."""
-    service = service_of(request)
-    return await on_document(
-        request,
-        service.settings.limits,
-        lambda data: service.plan(with_datasets(data, dataset, tables or ())),
-    )
+    return await on_document(request, service_of(request).plan, dataset, tables)
 
 
 @router.post("/jobs", status_code=202, openapi_extra=PROBLEM, responses=documented(413, 429, 507))
@@ -51,12 +44,7 @@ async def submit_job(
     key: IdempotencyKey = None,
 ) -> Job:
     """Queue a problem. The job is on the disk before the answer is sent."""
-    service = service_of(request)
-    job = await on_document(
-        request,
-        service.settings.limits,
-        lambda data: service.submit(Submission(with_datasets(data, dataset, tables or ()), key)),
-    )
+    job = await on_document(request, service_of(request).submit, dataset, tables, key)
     response.headers["Location"] = f"/v1/jobs/{job.id}"
     return job
 
@@ -76,7 +64,7 @@ async def get_job(request: Request, id: str, wait: Wait = 0) -> Job:
     async def look() -> Job:
         return service.running(id) or await run_in_threadpool(service.job, id)
 
-    return await awaited(service, id, wait, look)
+    return await awaited(request, id, wait, look)
 
 
 @router.get("/jobs/{id}/result", response_model=Result, responses=documented(404, 409))
@@ -99,9 +87,10 @@ def get_history(
     responses={200: {"content": {JSON: PROBLEM["requestBody"]["content"][JSON]}}} | documented(404),
     response_class=Response,
 )
-def get_problem(request: Request, id: str) -> Response:
+async def get_problem(request: Request, id: str) -> Response:
     """The keys that were submitted, in their standard form. An infinite bound is the text inf."""
-    return Response(stored_problem(service_of(request), id), media_type=JSON)
+    problem = await by_clerk(request, service_of(request).problem, id)
+    return Response(problem, media_type=JSON)
 
 
 @router.post("/jobs/{id}/cancel", responses=documented(404, 507))

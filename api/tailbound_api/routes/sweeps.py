@@ -1,18 +1,12 @@
 """Sweeps: one problem, solved for each value of a `data` number."""
 
 from fastapi import APIRouter, Request, Response
-from pydantic import ValidationError
 from starlette.concurrency import run_in_threadpool
 
-from tailbound.jobs import Sweep, SweepList, SweepRequest
-from tailbound.problem.document import explained
-from tailbound_api.bodies import on_document, using
+from tailbound.jobs import Sweep, SweepList
 from tailbound_api.refusals import documented
 from tailbound_api.routes import common
-from tailbound_api.routes.common import awaited, document_body, service_of
-from tailbound_service.intake import with_datasets
-from tailbound_service.service import Service
-from tailbound_service.submissions import Data, Submission
+from tailbound_api.routes.common import awaited, document_body, on_document, service_of
 
 router = APIRouter(prefix="/v1/sweeps", tags=["sweeps"])
 
@@ -31,31 +25,9 @@ async def submit_sweep(
     key: common.IdempotencyKey = None,
 ) -> Sweep:
     """Each point is a job. They run by rising value, each from the last point that was solved."""
-    service = service_of(request)
-    sweep = await on_document(
-        request,
-        service.settings.limits,
-        lambda data: _submit(service, data, dataset, tables or [], key),
-    )
+    sweep = await on_document(request, service_of(request).submit_sweep, dataset, tables, key)
     response.headers["Location"] = f"/v1/sweeps/{sweep.id}"
     return sweep
-
-
-def _submit(
-    service: Service, data: Data, dataset: str | None, tables: list[str], key: str | None
-) -> Sweep:
-    try:
-        asked = SweepRequest.model_validate(data)
-    except ValidationError as error:
-        raise explained(error) from None
-
-    def submit(problem: Data) -> Sweep:
-        problem = with_datasets(problem, dataset, tables)
-        return service.submit_sweep(Submission(problem, key, asked.parameter, asked.values))
-
-    if isinstance(asked.problem, dict):
-        return submit(asked.problem)
-    return using(asked.problem.encode(errors="replace"), service.settings.limits, submit)
 
 
 @router.get("")
@@ -70,7 +42,7 @@ def list_sweeps(
 async def get_sweep(request: Request, id: str, wait: common.Wait = 0) -> Sweep:
     service = service_of(request)
     return await awaited(
-        service, id, wait, lambda: run_in_threadpool(service.submissions.sweep, id)
+        request, id, wait, lambda: run_in_threadpool(service.submissions.sweep, id)
     )
 
 

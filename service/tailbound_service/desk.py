@@ -1,0 +1,220 @@
+"""What a clerk does: whatever needs a document parsed, a table read or a problem built."""
+
+import gc
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from pydantic import ValidationError
+
+from tailbound.errors import InvalidInput, invalid
+from tailbound.execution.pool import LocalPool
+from tailbound.inputs import sweep_values
+from tailbound.jobs import Dataset, SweepRequest
+from tailbound.oracles.scaling import Scaling
+from tailbound.planning.constants import Bounds
+from tailbound.planning.plan import admit, make_plan
+from tailbound.problem.document import explained, parse_document, parse_spec
+from tailbound.problem.model import Problem
+from tailbound.problem.spec import ProblemSpec
+from tailbound.results import Plan
+from tailbound.tables.options import ReadOptions
+from tailbound_service.datasets import Datasets
+from tailbound_service.errors import writing
+from tailbound_service.folder import require_room
+from tailbound_service.intake import Checked, Intake, with_datasets
+from tailbound_service.logs import configure_logging
+from tailbound_service.opening import connect
+from tailbound_service.settings import Settings
+from tailbound_service.store import JobStore
+from tailbound_service.submissions import Data, Submission, Submissions, with_value
+from tailbound_workers.parcels import Parcel, Values, opened, pack, unpack, values_of
+from tailbound_workers.solving import Solve, Solved
+
+T = TypeVar("T")
+CARRIED = (Bounds, Scaling)  # plain arrays that planning derives, and that the run needs too
+SPILL_BYTES = 2**22  # a larger table that was made for one problem goes to a file
+SWEEP_TRIALS = 16
+
+
+@dataclass(frozen=True)
+class Request:
+    """A request's body, unread, with the datasets that stand for its files."""
+
+    content: bytes
+    dataset: str | None = None
+    tables: Sequence[str] = ()
+    key: str | None = None
+
+
+@dataclass(frozen=True)
+class Built:
+    """A job's problem, ready for an actor."""
+
+    parcel: Parcel
+    known: dict[type, object]
+    plan: Plan | None
+    warm_start: str | None
+    size: int  # bytes, in memory and in its scratch folder
+
+
+@dataclass(frozen=True)
+class Accepted:
+    id: str
+    new: bool = False
+    built: Built | None = None
+
+
+class Desk:
+    """`workers` is for a plan's estimated time. `scratch` is a folder that may be made."""
+
+    def __init__(self, settings: Settings) -> None:
+        configure_logging(settings.log_level)
+        self._settings, database = settings, connect(settings)
+        self._store = JobStore(database)
+        self._submissions = Submissions(database, settings.queue_size)
+        self._datasets = Datasets(database, settings.data_dir / "datasets", settings.limits)
+        self._intake = Intake(self._datasets, self._store, settings.limits)
+
+    def rest(self) -> None:
+        """Let go of mapped files, which keep their room on the disk even when deleted."""
+        self._datasets.open.clear()
+        gc.collect()
+
+    def apply(self, work: Callable[..., T], *args: Any) -> T:
+        """For work that needs nothing of the desk."""
+        return work(*args)
+
+    def upload(
+        self, file: Path, name: str, options: ReadOptions, key: str | None
+    ) -> tuple[Dataset, Values]:
+        dataset = self._datasets.add(file, name, options, key)
+        return dataset, values_of(self._datasets.table(dataset.id))
+
+    def plan(self, request: Request, workers: int) -> Plan:
+        def plan(data: Data) -> Plan:
+            problem = with_datasets(data, request.dataset, request.tables)
+            return make_plan(self._intake.check(problem).problem, workers)
+
+        return self._on_document(request.content, plan)
+
+    def submit(self, request: Request, workers: int, scratch: Path) -> Accepted:
+        def submit(data: Data) -> Accepted:
+            job = Submission(with_datasets(data, request.dataset, request.tables), request.key)
+            if earlier := self._submissions.earlier(job):
+                return Accepted(earlier)
+            checked = self._intake.check(job.problem)
+            plan, start = admit(checked.problem, workers), self._intake.warm_start(checked)
+            built = _built(checked.problem, plan, start, scratch)
+            return Accepted(*self._accept(job, checked, plan, start), built)
+
+        return self._on_document(request.content, submit)
+
+    def submit_sweep(self, request: Request, workers: int) -> Accepted:
+        def submit(data: Data, asked: SweepRequest) -> Accepted:
+            problem = with_datasets(data, request.dataset, request.tables)
+            sweep = Submission(problem, request.key, asked.parameter, asked.values)
+            if earlier := self._submissions.earlier(sweep):
+                return Accepted(earlier)
+            checked = self._check_sweep(sweep, workers)
+            return Accepted(*self._accept(sweep, checked, None, self._intake.warm_start(checked)))
+
+        def read(data: Data) -> Accepted:
+            asked = self._sweep_request(data)
+            if isinstance(asked.problem, dict):
+                return submit(asked.problem, asked)
+            text = asked.problem.encode(errors="replace")
+            return self._on_document(text, lambda problem: submit(problem, asked))
+
+        return self._on_document(request.content, read)
+
+    def build(
+        self, job: Mapping[str, Any], plan: Plan | None, workers: int, scratch: Path
+    ) -> Built:
+        """For a stored job that is about to run."""
+        data, start = self._submissions.inputs(job)  # type: ignore[arg-type]
+        problem = self._intake.check(data).problem
+        if job["position"] is not None:
+            start, plan = self._store.neighbour(job) or start, plan or admit(problem, workers)
+        return _built(problem, plan, start, scratch)
+
+    def wind_up(self, solve: Solve, parcel: Parcel) -> Solved:
+        """A cancelled job only has to value its best point, which need not wait for a worker."""
+        problem = unpack(parcel.content, [opened(table.source) for table in parcel.tables])
+        with _CancelledLink(1) as link:
+            return solve(problem, link)
+
+    def problem(self, job: str) -> str:
+        """As JSON: the keys that were submitted, in their standard form."""
+        data, _ = self._submissions.inputs(self._store.row(job))
+        return ProblemSpec.model_validate(data).model_dump_json(exclude_unset=True)
+
+    def _on_document(self, content: bytes, use: Callable[[Data], T]) -> T:
+        """Errors get the lines of the document that they are about."""
+        document = parse_document(content, self._settings.limits)
+        try:
+            return use(document.data)
+        except InvalidInput as error:
+            raise document.locate(error) from None
+
+    def _accept(
+        self, submission: Submission, checked: Checked, plan: Plan | None, start: str | None
+    ) -> tuple[str, bool]:
+        require_room(self._settings.data_dir)
+        return self._submissions.add(submission, checked.spec.name, plan, start, checked.datasets)
+
+    def _sweep_request(self, data: Data) -> SweepRequest:
+        values, most = data.get("values"), self._settings.queue_size
+        if isinstance(values, list) and len(values) > most:
+            raise invalid("values", f"A sweep has at most {most:,} values (TAILBOUND_QUEUE_SIZE).")
+        try:
+            return SweepRequest.model_validate(data)
+        except ValidationError as error:
+            raise explained(error) from None
+
+    def _check_sweep(self, sweep: Submission, workers: int) -> Checked:
+        """A refused value fails its own point. A problem refused throughout is a mistake."""
+        parameter = sweep.parameter or ""
+        sweep_values(parse_spec(sweep.problem, self._settings.limits), parameter, sweep.values)
+        ordered, refusals = sorted(sweep.values), []
+        for value in [*ordered[:: len(ordered) // SWEEP_TRIALS + 1], ordered[-1]]:
+            try:
+                checked = self._intake.check(with_value(sweep.problem, parameter, value))
+                admit(checked.problem, workers)
+            except InvalidInput as error:
+                refusals.append(error)
+            else:
+                return checked
+        raise refusals[0]
+
+
+class _CancelledLink(LocalPool):
+    cancelled = True
+
+    def tell(self, news: object, confirmed: bool = False) -> None:
+        pass
+
+    def __enter__(self) -> "_CancelledLink":
+        return self
+
+
+def _built(problem: Problem, plan: Plan | None, start: str | None, scratch: Path) -> Built:
+    parcel, derived = pack(problem), vars(problem.as_written).get("_derived", {})
+    made = [table.source.nbytes for table in parcel.tables if not isinstance(table.source, Path)]
+    tables = tuple(_spilled(table, scratch, at) for at, table in enumerate(parcel.tables))
+    known: dict[type, object] = {kind: derived[kind] for kind in CARRIED if kind in derived}
+    size = len(parcel.content) + len(start or "") + sum(made)
+    return Built(replace(parcel, tables=tables), known, plan, start, size)
+
+
+def _spilled(table: Values, scratch: Path, place: int) -> Values:
+    array = table.source
+    if isinstance(array, Path) or array.nbytes <= SPILL_BYTES:
+        return table
+    require_room(scratch.parent, array.nbytes)
+    with writing():
+        scratch.mkdir(exist_ok=True)
+        np.save(file := scratch / f"{place}.npy", array)
+    return Values(f"{scratch.name}/{place}", file)
