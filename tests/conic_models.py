@@ -121,6 +121,11 @@ class Maker:
         self.rules.append(short >= self.loss())
         return cp.norm(short) / np.sqrt(self.count)
 
+    def shortfalls(self):
+        """Kinks of every sort, and an affine part, in one norm."""
+        parts = [cp.pos(self.loss()) / 9, cp.pos(self.loss() - 1) / 9, cp.pos(self.x - 0.2)]
+        return cp.norm(cp.hstack([*parts, 1]))
+
     def drawdown(self):
         down = cp.Variable(self.count + 1)
         self.rules += [down[0] == 0, down[1:] >= 0, down[1:] >= down[:-1] + self.loss()]
@@ -170,7 +175,7 @@ class Maker:
 RISKS = [
     *("cvar", "pos", "sum_largest", "abs", "by_hand", "of_gains", "in_a_loop", "by_equalities"),
     *("split", "bounded_threshold", "worst", "nested", "products", "sold", "many_tails"),
-    *("worse_tail", "shorter_table", "semivariance", "semideviation", "drawdown"),
+    *("worse_tail", "shorter_table", "semivariance", "semideviation", "shortfalls", "drawdown"),
 ]
 EXTRAS = ["variance", "ridge", "least_squares", "deviation", "length", "turnover", "largest"]
 DOMAINS = ["simplex", "box", "budget", "ratio", "ball", "free"]

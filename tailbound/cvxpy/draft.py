@@ -39,7 +39,7 @@ class Draft:
 
     def datum(self, value: Any) -> str:
         name = f"k{len(self.data)}"
-        self.data[name] = value.item() if np.shape(value) in ((), (1,)) else value
+        self.data[name] = np.asarray(value).item() if np.shape(value) in ((), (1,)) else value
         return name
 
     def columns(self, block: Array) -> list[str]:

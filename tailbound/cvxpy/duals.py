@@ -130,6 +130,7 @@ def _by_clarabel(conic: Conic, sizes: Array, unit: float, seconds: float) -> Pro
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.time_limit = False, seconds
     settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = ACCURACY
+    settings.tol_infeas_abs = settings.tol_infeas_rel = ACCURACY
     cones = [clarabel.ZeroConeT(short.zero), clarabel.NonnegativeConeT(len(b[short.inequalities]))]
     cones += map(clarabel.SecondOrderConeT, short.cones)
     found = clarabel.DefaultSolver(P, c, A, b, cones, settings).solve()

@@ -202,11 +202,8 @@ def _candidates(conic: Conic) -> tuple[Mask, Mask]:
     if conic.cones:
         cones = conic.A[first:]
         lengths = np.diff(cones.indptr)
-        plain = (lengths == 1) & (conic.b[first:] == 0) & NODES_IN_CONES
+        plain = (lengths == 1) & (conic.b[first:] == 0)
         plain[[span.start - first for span in conic.spans]] = False
         possible[cones.indices[np.repeat(~plain, lengths)]] = False
         squared[cones.indices] = True
     return possible, squared
-
-
-NODES_IN_CONES = False

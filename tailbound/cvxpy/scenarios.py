@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from tailbound.arrays import AnyArray, Array, Indices, Mask, Matrix
 from tailbound.cvxpy.conic import NoStructure
 from tailbound.cvxpy.epigraphs import LEAST_ALIKE, Forest
-from tailbound.problem.risk.tails import tail_of
+from tailbound.problem.risk.cvar import CVaR
 
 ROUNDING = 1e-13  # numbers that differ by this share were equal on paper
 LEAST_LEVEL = 1e-9  # below which a tail is the whole distribution, and has no best threshold
@@ -58,7 +58,7 @@ class Layout:
         decisions[[tail.threshold for tail in self.tails]] = 0.0
         arms = self.forest.evaluate(decisions)[1]
         for tail in self.tails:
-            worst = tail_of(arms[tail.arms], tail.probabilities, len(tail.arms), tail.level)
+            worst = CVaR(tail.level).weigh(arms[tail.arms], tail.probabilities, len(tail.arms))
             decisions[tail.threshold] = worst.threshold / tail.factor
         return self.forest.point(decisions)
 

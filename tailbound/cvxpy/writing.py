@@ -1,5 +1,6 @@
 """Write a laid-out program as an ordinary problem with a table."""
 
+import math
 from collections import defaultdict
 from collections.abc import Mapping
 from functools import cached_property
@@ -33,7 +34,7 @@ class Written:
         self._nodes(layout.sheet)
         self._nodes(layout.fixed[None])
         objective = self._tops()
-        self._cones()
+        self._rules |= {f"cone{k}": self._cone(k) for k in range(len(self.conic.cones))}
         self.problem: dict[str, Any] = {
             "name": "from CVXPY",
             "variables": self._variables,
@@ -93,9 +94,8 @@ class Written:
         name = f"x{len(self._variables)}"
         variable: dict[str, Any] = {"size": len(columns), **budget} if len(columns) > 1 else {}
         for key, side in zip(("lower", "upper"), self._box, strict=True):
-            ends = [
-                e if np.isfinite(e) else None for e in side[self.forest.decisions[columns]].tolist()
-            ]
+            own = side[self.forest.decisions[columns]].tolist()
+            ends = [end if math.isfinite(end) else None for end in own]
             variable[key] = ends if len(set(ends)) > 1 else ends[0]
         self._variables[name], self._columns[name] = variable, columns
         self._draft.name(name, columns)
@@ -130,7 +130,7 @@ class Written:
     def _tails(self, tails: list[Tail]) -> None:
         """A CVaR takes the column of its threshold, which has had no name so far."""
         loss = self._arms(np.column_stack([tail.arms for tail in tails]))
-        text = f"cvar({loss}, {self._draft.datum(np.float64(tails[0].level))})"
+        text = f"cvar({loss}, {self._draft.datum(tails[0].level)})"
         self._defined("tail", text, np.array([tail.threshold for tail in tails]))
 
     def _maxima(self, nodes: Indices) -> None:
@@ -140,9 +140,7 @@ class Written:
         if not forest.is_limit[first]:
             self._defined("term", text, self._size + nodes)
             return
-        if len(nodes) > 1:  # a tail that holds only the worst scenario
-            level = self._draft.datum(1 - self.layout.probabilities.min())
-            text = f"cvar({text}, {level})"
+        text = f"worst({text})" if len(nodes) > 1 else text
         self._rules[f"limits{len(self._rules)}"] = f"{text} <= 0"
 
     def _tops(self) -> str:
@@ -169,48 +167,59 @@ class Written:
 
     def _sum(self, rows: Matrix, constants: Array, form: str = "{}") -> str:
         """Of decisions and nodes. Only a single row may hold scenarios' nodes: they make a mean."""
-        draft, sheet = self._draft, self._size + self.layout.sheet
-        random, plain = self._is_random[rows.indices], rows.copy()
+        random, plain, terms = self._is_random[rows.indices], rows.copy(), []
         plain.data[random] = 0.0
         plain.eliminate_zeros()
-        terms = (
-            [draft.affine(plain, constants, form=form)]
-            if plain.nnz or constants.any() or not random.any()
-            else []
-        )
+        if plain.nnz or constants.any() or not random.any():
+            terms.append(self._draft.affine(plain, constants, form=form))
         if random.any():
+            sheet = self._size + self.layout.sheet
             weights = rows.toarray()[0][sheet] / self.layout.probabilities[:, None]
-            scenarios, slots = np.nonzero(weights)
-            entries = weights[scenarios, slots], (scenarios, sheet[scenarios, slots])
-            each = sparse.csr_array(entries, (len(sheet), rows.shape[1]))
-            terms.append(f"mean({draft.affine(each, np.zeros(len(sheet)), len(sheet), form)})")
+            terms.append(f"mean({self._weighted(sheet[:, None], weights[:, None], form)})")
         return " + ".join(terms)
 
-    def _squares(self, row: int) -> list[str]:
-        weights = self.forest.squares[[row]]
-        if not weights.nnz:
-            return []
-        entries = weights.data, weights.indices + self._size, weights.indptr
-        weights = sparse.csr_array(entries, (1, len(self._is_random)))
-        return [self._sum(weights, np.zeros(1), "square({})")]
+    def _weighted(self, columns: Indices, weights: Array, form: str = "{}") -> str:
+        """Sums over the last axis, by scenario and row."""
+        scenarios, height, terms = columns.shape
+        starts = np.arange(0, columns.size + 1, terms)
+        shape = scenarios * height, len(self._is_random)
+        rows = sparse.csr_array((weights.ravel(), columns.ravel(), starts), shape, copy=True)
+        rows.eliminate_zeros()
+        return self._draft.affine(rows, np.zeros(shape[0]), scenarios, form)
 
     def _quadratic(self) -> list[str]:
-        decisions, draft = self.forest.decisions, self._draft
+        decisions, draft, terms = self.forest.decisions, self._draft, []
+        if (squares := self.forest.squares[[0]]).nnz:
+            squares = sparse.hstack([sparse.csr_array((1, self._size)), squares], format="csr")
+            terms.append(self._sum(squares, np.zeros(1), "square({})"))
         P = self.conic.P[decisions][:, decisions] / 2
-        used = np.flatnonzero(np.diff(P.indptr))
-        if not len(used):
-            return self._squares(0)
-        P, taken = P[used][:, used], sparse.eye_array(self._size, format="csr")[used]
-        vector = draft.affine(taken, np.zeros(len(used)))
-        if P.nnz > len(used):
-            return [f"quad_form({vector}, {draft.datum(P.toarray())})", *self._squares(0)]
-        return [f"sum({draft.datum(P.diagonal())} * square({vector}))", *self._squares(0)]
+        if len(used := np.flatnonzero(np.diff(P.indptr))):
+            P, vector = P[used][:, used], self._weighted(used[None, :, None], np.ones(len(used)))
+            if P.nnz > len(used):
+                terms.append(f"quad_form({vector}, {draft.datum(P.toarray())})")
+            else:
+                terms.append(f"sum({draft.datum(P.diagonal())} * square({vector}))")
+        return terms
 
-    def _cones(self) -> None:
-        conic, draft = self.conic, self._draft
-        for number, span in enumerate(conic.spans):
-            rows, constants = -self.forest.arranged(conic.A[span])[:, : self._size], conic.b[span]
-            inside = draft.affine(*shortened(rows[1:], constants[1:])[:2])
-            self._rules[f"cone{number}"] = (
-                f"norm({inside}) <= {draft.affine(rows[:1], constants[:1])}"
-            )
+    def _cone(self, number: int) -> str:
+        span, draft = self.conic.spans[number], self._draft
+        rows = -self.forest.arranged(self.conic.A[span])[:, : self._size]
+        constants, parts = self.conic.b[span], self._norms(1 + number)
+        inside = 1 + np.flatnonzero((np.diff(rows.indptr) > 0)[1:] | (constants[1:] != 0))
+        if len(inside):
+            parts.append(f"norm({draft.affine(*shortened(rows[inside], constants[inside])[:2])})")
+        norm = parts[0] if len(parts) == 1 else f"norm([{', '.join(parts or '0')}])"
+        return f"{norm} <= {draft.affine(rows[:1], constants[:1])}"
+
+    def _norms(self, row: int) -> list[str]:
+        """Of the nodes in a cone. Over the scenarios,  ‖√w t‖ = rms(√(w/p) t)."""
+        layout, squares, found = self.layout, self.forest.squares[[row]].toarray()[0], []
+        for form, nodes, chances in (
+            ("rms", layout.sheet, layout.probabilities),
+            ("abs", layout.fixed[None], np.ones(1)),
+        ):
+            if (nodes := nodes[:, squares[nodes].any(axis=0)]).size:
+                factors = np.sqrt(squares[nodes] / chances[:, None])
+                text = f"{form}({self._weighted(self._size + nodes[..., None], factors)})"
+                found.append(f"norm({text})" if nodes.shape[1] > 1 else text)
+        return found

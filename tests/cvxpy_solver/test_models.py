@@ -6,7 +6,7 @@ import pytest
 
 from conic_models import EXTRAS, RISKS, judge, model
 
-WITHOUT_A_TABLE = {"in_a_loop", "drawdown", "semideviation"}
+WITHOUT_A_TABLE = {"in_a_loop", "drawdown"}
 TAILS = {
     "pos",
     "sum_largest",
