@@ -69,7 +69,7 @@ class Maker:
 
     def in_a_loop(self):
         u, loss = cp.Variable(), self.loss()
-        return u + cp.sum([cp.pos(loss[s] - u) for s in range(30)]) / 6
+        return u + cp.sum([cp.pos(loss[s] - u) for s in range(40)]) / 8
 
     def by_equalities(self):
         loss, risk = cp.Variable(self.count), cp.Variable()

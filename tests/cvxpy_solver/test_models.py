@@ -6,7 +6,6 @@ import pytest
 
 from conic_models import EXTRAS, RISKS, judge, model
 
-WITHOUT_A_TABLE = {"in_a_loop", "drawdown"}
 TAILS = {
     "pos",
     "sum_largest",
@@ -23,9 +22,9 @@ def test_each_way_of_writing_a_risk(risk):
     for seed in (1, 2):
         status, statistics = judge(lambda seed=seed: model(seed, [risk]))
         assert status == "optimal"
-        assert statistics["scenarios"] > 0 or risk in WITHOUT_A_TABLE
-        if risk in TAILS and statistics["scenarios"]:
-            assert [term.level > 0 for term in statistics["result"].risk_terms] == [True]
+        assert statistics["scenarios"] > 0 or risk == "drawdown"
+        if risk in TAILS:
+            assert [term.expression[:5] for term in statistics["result"].risk_terms] == ["cvar("]
 
 
 @pytest.mark.parametrize("extra", EXTRAS)
