@@ -1,6 +1,6 @@
 """From a problem document to a checked problem, with the datasets and the result that it names."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from tailbound.driver import loop as driver
@@ -9,7 +9,7 @@ from tailbound.limits import Limits
 from tailbound.problem.build import build_problem
 from tailbound.problem.document import parse_spec
 from tailbound.problem.model import Problem
-from tailbound.problem.spec import DataSource, ProblemSpec, ScenariosSpec
+from tailbound.problem.spec import ProblemSpec, ScenariosSpec, TableSource
 from tailbound.results import Result
 from tailbound.tables.table import Table
 from tailbound_service.datasets import Datasets
@@ -30,21 +30,27 @@ class Checked:
 
     @property
     def datasets(self) -> set[str]:
-        return {source.dataset for _, source in _sources(self.spec) if source.dataset}
+        return {source.dataset for source in self.spec.table_sources().values() if source.dataset}
 
 
 def with_datasets(problem: Data, dataset: str | None, data: Iterable[str] = ()) -> Data:
-    """The problem on uploaded tables: one for its scenarios, and NAME:ID for entries of `data`."""
+    """The problem on uploaded tables: one for its scenarios, and NAME:ID for other entries."""
     scenarios = problem.get("scenarios") or {}
     if dataset is not None and isinstance(scenarios, dict):
         problem = problem | {"scenarios": _on(scenarios, dataset)}
     for name, _, chosen in (choice.rpartition(":") for choice in data):
-        entries = problem.get("data")
-        if not isinstance(entries, dict) or not isinstance(entries.get(name), dict):
-            message = f"'{shorten(name)}' names no file under `data`. Write data=NAME:DATASET."
-            raise invalid("data", message)
-        problem = problem | {"data": entries | {name: _on(entries[name], chosen)}}
+        section = next((key for key in ("data", "random") if _has_entry(problem, key, name)), None)
+        if section is None:
+            message = f"'{shorten(name)}' names no file under `data` or `random`."
+            raise invalid("data", f"{message} Write data=NAME:DATASET.")
+        entries = problem[section]
+        problem = problem | {section: entries | {name: _on(entries[name], chosen)}}
     return problem
+
+
+def _has_entry(problem: Data, section: str, name: str) -> bool:
+    entries = problem.get(section)
+    return isinstance(entries, dict) and isinstance(entries.get(name), dict)
 
 
 def _on(source: Data, dataset: str) -> Data:
@@ -58,7 +64,7 @@ class Intake:
     def check(self, data: Data) -> Checked:
         spec = parse_spec(data, self._limits)
         table, arrays = None, {}
-        for path, source in _sources(spec):
+        for path, source in spec.table_sources().items():
             held = self._table(path, source)
             if isinstance(source, ScenariosSpec):
                 table = held
@@ -78,7 +84,7 @@ class Intake:
         driver.check_warm_start(checked.problem, Result.model_validate_json(result))
         return result
 
-    def _table(self, path: str, source: ScenariosSpec | DataSource) -> Table:
+    def _table(self, path: str, source: TableSource) -> Table:
         if source.dataset is None or source.file is not None:
             raise invalid(f"{path}.file", NO_FILES)
         try:
@@ -86,12 +92,3 @@ class Intake:
         except NotFound:
             message = f"There is no dataset '{shorten(source.dataset)}'. See GET /v1/datasets."
             raise invalid(f"{path}.dataset", message) from None
-
-
-def _sources(spec: ProblemSpec) -> Iterator[tuple[str, ScenariosSpec | DataSource]]:
-    scenarios = spec.scenarios
-    if scenarios is not None and (scenarios.file, scenarios.dataset) != (None, None):
-        yield "scenarios", scenarios
-    for name, value in spec.data.items():
-        if isinstance(value, DataSource):
-            yield f"data.{name}", value

@@ -10,6 +10,7 @@ from scipy import sparse
 from tailbound.arrays import Array, Indices, Mask, Matrix
 from tailbound.errors import NumericalError
 from tailbound.execution.context import Context
+from tailbound.execution.shards import OnRows, pass_spans
 from tailbound.oracles.epigraphs import tightened
 from tailbound.oracles.evaluators import evaluators_of
 from tailbound.oracles.loss import Outcomes
@@ -142,11 +143,12 @@ class TableOracle:
         return 1 if cells < LOCAL_CELLS else 2 * math.ceil(cells / (2 * TASK_CELLS))
 
     def _scan(self, x: Array, floors: list[Array], full: bool) -> Scan:
-        count = min(self._split(self.cells), self.rows.count)
-        ends = [self.rows.count * k // count for k in range(count + 1)]
+        table = self.problem.table if self.rows.parts and self.own_rows is None else None
+        width = 0 if table is None else table.values.shape[1]
+        spans = pass_spans(self.rows.count, width, self._split(self.cells))
         task = partial(scan, x=x, floors=floors, full=full, rows=self.own_rows)
-        tasks = [partial(task, span=range(ends[k], ends[k + 1])) for k in range(count)]
-        return merge(self.context.run(tasks, here=count == 1 or self.own_rows is not None))
+        tasks = [OnRows(partial(task, span=span), span) for span in spans]
+        return merge(self.context.run(tasks, here=len(spans) == 1 or self.own_rows is not None))
 
     def _tails(self, scanned: Scan) -> list[list[Weighting]] | None:
         count, found = self.rows.count, []

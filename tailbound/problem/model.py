@@ -171,8 +171,13 @@ def table_scenarios(
     columns = [source for source in sources if isinstance(source, Columns)]
     if not columns:
         return ScenarioSet([], 1)
-    shared = np.zeros((0, 0)) if table is None else np.asarray(table.values)
+    shared = np.zeros((0, 0)) if table is None else _unmapped(table.values)
     parts = [(shared if each.values is None else each.values, each.selector) for each in columns]
     picks = [each.picks for each in columns]
     count = len(parts[0][0] if picks[0] is None else picks[0])
     return ScenarioSet(parts, count, probabilities, picks * any(p is not None for p in picks))
+
+
+def _unmapped(values: Array) -> Array:
+    """A memory map's views are slow to make. On a cluster it may be no array at all, but shards."""
+    return np.asarray(values) if isinstance(values, np.ndarray) else values

@@ -45,10 +45,6 @@ def service_of(request: Request) -> Service:
     return service
 
 
-def stored_problem(service: Service, job: str) -> str:
-    return service.problem(job)
-
-
 async def by_clerk(request: Request, work: Callable[..., T], *args: Any) -> T:
     """For work that takes a clerk. It waits for its turn without holding a thread."""
     return await to_thread.run_sync(work, *args, limiter=request.app.state.documents)

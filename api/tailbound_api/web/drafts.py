@@ -6,15 +6,13 @@ from typing import Annotated
 
 from fastapi import APIRouter, Query, Request
 from pydantic import BaseModel, Field
-from starlette.concurrency import run_in_threadpool
 
 from tailbound.jobs import Dataset
-from tailbound.problem.document import parse_document
 from tailbound.tables.encoding import code_page
 from tailbound_api.bodies import document_bytes
 from tailbound_api.refusals import documented
-from tailbound_api.routes.common import document_body, service_of, stored_problem
-from tailbound_api.web.outline import Outline, outline_of, with_scenario_file
+from tailbound_api.routes.common import by_clerk, document_body, service_of
+from tailbound_api.web.outline import Outline, outline_in, with_scenario_file
 from tailbound_api.web.writing import to_yaml
 from tailbound_service.errors import NotFound
 
@@ -35,14 +33,14 @@ async def outline_draft(request: Request) -> Outline:
     """The table and the numbers that a problem names. Only its syntax is checked."""
     limits = service_of(request).settings.limits
     content = await document_bytes(request, limits)
-    return await run_in_threadpool(lambda: outline_of(parse_document(content, limits)))
+    return await by_clerk(request, service_of(request).apart, outline_in, content, limits)
 
 
 @router.post("/drafts/text", openapi_extra=PROBLEM, responses=documented(413))
 async def decode_draft(request: Request) -> Draft:
     """The text of a file in a legacy code page."""
     content = await document_bytes(request, service_of(request).settings.limits)
-    page = await run_in_threadpool(code_page, content)
+    page = await by_clerk(request, service_of(request).apart, code_page, content)
     return Draft(text=content.decode(page, errors="replace"))
 
 
@@ -53,14 +51,15 @@ async def set_scenario_file(
     """The same text with another name in `scenarios.file`, if it has that key."""
     limits = service_of(request).settings.limits
     content = await document_bytes(request, limits)
-    return Draft(text=await run_in_threadpool(with_scenario_file, content, name, limits))
+    apart = service_of(request).apart
+    return Draft(text=await by_clerk(request, apart, with_scenario_file, content, name, limits))
 
 
 @router.get("/jobs/{id}/draft", responses=documented(404))
 def get_draft(request: Request, id: str) -> JobDraft:
     """The job's problem as YAML. Its scenario table, while it is stored, is named as a file."""
     service = service_of(request)
-    problem, dataset = json.loads(stored_problem(service, id)), None
+    problem, dataset = json.loads(service.problem(id)), None
     scenarios = dict(problem.get("scenarios") or {})
     if named := scenarios.pop("dataset", None):
         with suppress(NotFound):

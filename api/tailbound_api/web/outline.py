@@ -31,6 +31,10 @@ class Outline(BaseModel):
     numbers: dict[str, float] = Field(description="The numbers under `data` that a sweep can vary")
 
 
+def outline_in(content: bytes, limits: Limits) -> Outline:
+    return outline_of(parse_document(content, limits))
+
+
 def outline_of(document: Document) -> Outline:
     scenarios, path = _section(document, "scenarios"), _path(document)
     reads_columns = any(
