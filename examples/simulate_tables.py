@@ -77,6 +77,24 @@ def deliveries(rng):
     return pl.DataFrame(columns)
 
 
+def orders(rng):
+    """Log-normal orders, with a shock that all markets share."""
+    typical = {"London": 330, "Bristol": 170, "Glasgow": 190, "Norwich": 110}
+    shock = 0.12 * rng.normal(size=(400, 1)) + 0.15 * rng.normal(size=(400, len(typical)))
+    pallets = (np.exp(shock) * list(typical.values())).round().astype(int)
+    return pl.DataFrame(pallets, list(typical), orient="row")
+
+
+def power(rng):
+    """A morning and an evening peak, a dip at noon that depends on the sun, and drifting noise."""
+    hours = np.arange(24)
+    morning, noon, evening = (np.exp(-(((hours - at) / 2.5) ** 2)) for at in (8, 13, 19))
+    sun, cold = rng.beta(2, 2, (365, 1)), rng.gamma(2, 0.5, (365, 1))
+    prices = 60 + 20 * morning - 50 * sun * noon + 45 * cold * evening
+    prices += 3 * rng.standard_t(4, (365, 24)).cumsum(axis=1)
+    return pl.DataFrame(prices.round(1), [f"hour_{hour}" for hour in hours], orient="row")
+
+
 if __name__ == "__main__":
-    for simulate in (returns, prices, assets, demand, wind, deliveries):
+    for simulate in (returns, prices, assets, demand, wind, deliveries, orders, power):
         simulate(np.random.default_rng(0)).write_csv(FOLDER / f"{simulate.__name__}.csv")

@@ -13,6 +13,8 @@ TABLES = {
     "three-assets": [],
     "newsvendor": ["demand.csv"],
     "dispatch": ["wind.csv"],
+    "transport": ["orders.csv"],
+    "storage": ["power.csv"],
     "regression": ["deliveries.csv"],
 }
 

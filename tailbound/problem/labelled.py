@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from tailbound.problem.labels import Axis, Matcher, Rank, look_up, runs_down
 from tailbound.problem.language import Language
 
 Axes = tuple[Axis, ...]
-Key = int | slice | list[int] | str | list[str] | None  # None adds an axis
+Key = int | slice | list[int] | str | list[str] | EllipsisType | None  # None adds an axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,6 +174,11 @@ class Algebra:
         return self.value(node, (Axis(len(items), None, "a list", rank), *axes))
 
     def index(self, value: Value, keys: Sequence[Key]) -> Value:
+        if ... in keys:
+            at, taken = keys.index(...), sum(key not in (None, ...) for key in keys)
+            if keys.count(...) > 1:
+                raise Refusal("has more than one ...")
+            keys = [*keys[:at], *[slice(None)] * (len(value.axes) - taken), *keys[at + 1 :]]
         if None in keys:
             return self._with_new_axes(value, keys)
         if len(keys) > len(value.axes) or not any(map(is_by_name, keys)):

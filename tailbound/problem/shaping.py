@@ -103,7 +103,7 @@ class Shaping(Graph):
 
     def reshape(self, a: Node, shape: Shape) -> Node:
         known = math.prod(size for size in shape if size != -1)
-        if shape.count(-1) == 1 and known > 0:
+        if shape.count(-1) == 1 and known > 0 and a.size % known == 0:
             shape = tuple(a.size // known if size == -1 else size for size in shape)
         if math.prod(shape) != a.size or min(shape, default=1) < 1:
             raise Refusal(f"cannot put the {a.size} elements of {describe(a.shape)} into {shape}")

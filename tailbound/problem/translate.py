@@ -244,9 +244,11 @@ class Translator:
     def _key(self, tree: ast.expr | None, depth: int) -> Any:
         if tree is None or self._word(tree) == "None":
             return None
+        if isinstance(tree, ast.Constant) and tree.value is ...:
+            return ...
         if isinstance(tree, ast.Slice):
             ends = [self._key(end, depth) for end in (tree.lower, tree.upper, tree.step)]
-            if any(isinstance(end, list | str) for end in ends) or ends[2] == 0:
+            if any(not isinstance(end, int | None) for end in ends) or ends[2] == 0:
                 raise Refusal("needs single whole numbers in a slice, and a step other than 0")
             return slice(*ends)
         items = tree.elts if isinstance(tree, ast.List) else [tree]
@@ -293,6 +295,8 @@ class Translator:
             listing = f" The functions are {', '.join(self.signatures)}, groups."
             raise Refusal(f"calls an unknown function '{shorten(name)}'.{hint or listing}")
         parameters, given, options = self.signatures[name], list(call.args), {}
+        if name in ("sum", "cumsum") and len(given) == 2 and _is_whole_number(given[1]):
+            options["axis"] = self._option("axis", given.pop(), depth)
         for keyword in call.keywords:
             word = self._parsed.quote(keyword).partition("=")[0].strip().replace("ord", "p")
             if word in keywords_of(name) and word not in options:
@@ -317,7 +321,6 @@ class Translator:
         least = sum(not word.endswith(("?", "*")) for word in parameters)
         if len(given) < least or (len(given) > len(parameters) and "*" not in parameters):
             usage = ", ".join(parameters).replace("*", "...").replace("?", " (optional)")
-            usage += ", axis=... (optional)" * (name in ("sum", "cumsum"))
             hint = f" To compare values, use {name}imum(x, y)." if name in ("max", "min") else ""
             raise Refusal(f"has the wrong number of arguments: write {name}({usage}).{hint}")
         if name in REARRANGING:
@@ -336,6 +339,11 @@ class Translator:
             if name == "quad_form"
             else self.algebra.apply(function, *args)
         )
+
+
+def _is_whole_number(tree: ast.expr) -> bool:
+    tree = tree.operand if isinstance(tree, ast.UnaryOp) else tree
+    return isinstance(tree, ast.Constant) and isinstance(tree.value, int)
 
 
 def _is_sum(tree: ast.expr) -> bool:

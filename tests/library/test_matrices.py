@@ -51,7 +51,9 @@ def test_cutting_planes_with_junctions(seed, all_junctions, monkeypatch):
     check(RandomModel(seed))
 
 
-@pytest.mark.parametrize("text", MATRICES[False] + VECTORS[False])
+@pytest.mark.parametrize(
+    "text", [*MATRICES[False], *VECTORS[False], "X - sum(X, -1)[..., None]", "diff(X, 1, axis=0)"]
+)
 def test_values_are_numpys_and_the_plan_bounds_their_slopes(text, all_junctions):
     case = RandomModel(3)
     document = case.document() | {"minimize": "0 * y[0]", "subject_to": {"g": f"{text} <= 0"}}

@@ -58,8 +58,31 @@ def regression(table, data):
     return cp.Problem(cp.Minimize(cvar(cp.abs(table["minutes"].to_numpy() - fit), 0.8)))
 
 
+def transport(table, data):
+    freight = pd.DataFrame(data["freight"].item()).T
+    flow, orders = cp.Variable(freight.shape, nonneg=True), table[freight.columns].to_numpy()
+    short = orders - cp.sum(flow, axis=0, keepdims=True)
+    trade = cp.sum(cp.maximum(data["bought_at"] * short, data["sold_at"] * short), axis=1)
+    fuels = [0.9] * 3 + [1] * 6 + [1.4]
+    costs = cp.hstack([fuel * cp.sum(cp.multiply(freight.values, flow)) + trade for fuel in fuels])
+    limits = [cp.sum(flow, axis=1) <= [data["capacity"].item()[plant] for plant in freight.index]]
+    limits += [flow <= data["most_from_one"] * cp.sum(flow, axis=0, keepdims=True)]
+    return cp.Problem(cp.Minimize(cvar(costs, 0.9)), limits)
+
+
+def storage(table, data):
+    charge, discharge = (cp.Variable(24, bounds=[0, float(data["power"])]) for _ in range(2))
+    output, efficiency = discharge - charge, data["efficiency"]
+    level = data["first_level"] + cp.cumsum(efficiency * charge - discharge / efficiency)
+    profit = table.to_numpy() @ output - data["wear"] * cp.norm1(cp.diff(output))
+    limits = [level >= 0.1 * data["capacity"], level <= data["capacity"]]
+    limits += [level[-1] == data["first_level"], cvar(-profit, 0.95) <= -data["worst_profit"]]
+    return cp.Problem(cp.Maximize(cp.mean(profit)), limits)
+
+
 MODELS = {
-    model.__name__: model for model in (portfolio, rebalance, newsvendor, dispatch, regression)
+    model.__name__: model
+    for model in (portfolio, rebalance, newsvendor, dispatch, regression, transport, storage)
 }
 PUBLISHED = {"paper": 0.404314, "three-assets": 0.115908}
 

@@ -14,6 +14,12 @@ LEAVES = [
     "v",
     "m",
     "loss",
+    "F",
+    "F",
+    "S",
+    "k",
+    "E",
+    "None",
     "x[0]",
     "0",
     "1",
@@ -58,6 +64,20 @@ TEMPLATES = [
         "[{}, {}]",
         "({}).T",
         "norm({}, p={})",
+        "{}[:, None]",
+        "{}[{}, {}]",
+        "reshape({}, ({}, -1))",
+        "hstack([{}, {}])",
+        "vstack([{}, {}])",
+        "diff({}, {})",
+        "cumsum({})",
+        "sqrt({0}^2 + {1})",
+        "({1} * pos({0}) - {2} * pos(-{0}))",
+    ),
+    *(
+        f"{name}({{}}, axis={axis})"
+        for name in ["sum", "max", "norm", "cumsum", "diff"]
+        for axis in ["0", "{}"]
     ),
 ]
 SIGNS = [

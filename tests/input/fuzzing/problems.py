@@ -11,8 +11,19 @@ PROBLEM = {
         "x": {"size": 2, "lower": [0, None], "upper": 1, "labels": ["a", "b"]},
         "y": {"lower": -1, "upper": 2},
         "z": {"like": "r", "lower": 0, "sum": 1},
+        "F": {
+            "size": [2, 2],
+            "lower": [[0], [-1]],
+            "upper": "v",
+            "labels": [["a", "b"], ["s", "t"]],
+        },
     },
-    "data": {"c": 0.9, "v": [1, 2], "m": [[2, 1], [1, 2]]},
+    "data": {
+        "c": 0.9,
+        "v": [1, 2],
+        "m": [[2, 1], [1, 2]],
+        "S": {"sparse": {"size": [2, 2], "rows": [0], "columns": [1], "values": [3]}},
+    },
     "scenarios": {
         "columns": ["p", "s", "t", "u"],
         "rows": [[1, 2, 3, 1], [3, -1, 0.5, 2]],
@@ -20,6 +31,8 @@ PROBLEM = {
     },
     "random": {
         "r": {"columns": "all"},
+        "k": {"values": [[1, 2], [0, -1]], "probabilities": [0.4, 0.6]},
+        "E": {"distribution": "uniform", "loc": [0, 1], "size": [2, 2]},
         "d": {"column": "u"},
         "w": {"distribution": "gamma", "a": 2, "scale": 3},
         "n": {"distribution": "multivariate_normal", "mean": [0, 1], "cov": [[2, 1], [1, 2]]},
