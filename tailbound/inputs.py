@@ -11,12 +11,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from tailbound.arrays import Array
 from tailbound.errors import InvalidInput, invalid, shorten, suggestion
 from tailbound.problem.document import Document, parse_document, parse_spec
-from tailbound.problem.sparse_data import checked_sparse
+from tailbound.problem.sparse_data import checked_sparse, is_sparse
 from tailbound.problem.spec import ProblemSpec, RandomSpec, Sampler
 from tailbound.results import Result
 from tailbound.tables.table import Table, under
@@ -147,10 +146,10 @@ def _array(name: str, value: Any) -> Array:
 
 def _datum(name: str, value: Any) -> Array | Table:
     """A frame keeps its labels, and so does a series that has any, or holds text."""
-    if sparse.issparse(value) and value.ndim > 1:
+    if is_sparse(value) and value.ndim > 1:
         matrix: Array = checked_sparse(f"data.{name}", value)
         return matrix
-    if sparse.issparse(value):
+    if is_sparse(value):
         return _array(name, value.toarray())
     if hasattr(value, "columns") or hasattr(value, "iloc"):
         from tailbound.tables.frames import data_frame_table, is_plain_range  # imports Polars
@@ -195,7 +194,7 @@ def _table_changes(scenarios: Any) -> Changes:
 
 def _is_array(value: Any) -> bool:
     shaped = hasattr(value, "__array__") and len(getattr(value, "shape", None) or np.shape(value))
-    return bool(shaped or sparse.issparse(value))
+    return bool(shaped or is_sparse(value))
 
 
 def _take_objects(
@@ -227,7 +226,7 @@ def _take_tables(tree: Mapping[str, Any]) -> tuple[Changes, dict[str, Any]]:
         if _is_array(table) and not (key == "values" and "file" in entry):
             rest = {other: each for other, each in entry.items() if other != key}
             changes["random", name] = rest | {"file": "table"}
-            tables[f"random.{name}"] = table.toarray() if sparse.issparse(table) else table
+            tables[f"random.{name}"] = table.toarray() if is_sparse(table) else table
     return changes, tables
 
 

@@ -9,7 +9,6 @@ from uuid import uuid4
 
 import numpy as np
 from pydantic import BaseModel
-from scipy import sparse
 
 from tailbound.client.connection import Connection, ServiceError, check_header
 from tailbound.client.handles import JobHandle, SweepHandle
@@ -17,7 +16,7 @@ from tailbound.client.uploads import upload
 from tailbound.errors import InvalidInput, invalid, shorten
 from tailbound.inputs import Inputs, sweep_values
 from tailbound.jobs import Job, Sweep
-from tailbound.problem.sparse_data import as_document
+from tailbound.problem.sparse_data import as_document, is_sparse
 from tailbound.problem.spec import DataSource, TableSource
 from tailbound.results import Plan, Result
 from tailbound.tables.table import under
@@ -53,7 +52,7 @@ class _Submission:
             array = inputs.arrays.get(name)
             if isinstance(array, np.ndarray) and array.size <= INLINE_NUMBERS:
                 body["data"][name] = array.tolist()
-            elif sparse.issparse(array):
+            elif is_sparse(array):
                 body["data"][name] = as_document(array)
             elif isinstance(source, DataSource) and source.file is not None:
                 body["data"][name] = self._uploaded(f"data.{name}", source, array)

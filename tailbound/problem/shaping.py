@@ -18,6 +18,7 @@ from tailbound.problem.graph import Graph
 
 Shape = tuple[int, ...]
 MATRIX_CELLS = 10**8  # of a constant
+FEW_CELLS = 1024  # up to which a dense matrix is quicker than a sparse one
 MOST_ELEMENTS = 5 * 10**6  # that broadcasting or a product may give an expression
 
 
@@ -154,7 +155,8 @@ class Shaping(Graph):
             node = part[0] if len(part) == 1 else self.joined(part)
             start = 0 if first else shape[0] - node.size
             placing = selection(np.arange(start, start + node.size), shape[0]).T.tocsr()
-            parts.append(self.through(placing, node, shape))
+            small = node.size * shape[0] <= FEW_CELLS
+            parts.append(self.through(placing.toarray() if small else placing, node, shape))
         return self.add_all(parts)
 
     def concatenate(self, items: Sequence[Node], axis: int) -> Node:

@@ -5,7 +5,6 @@ from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
-from scipy import sparse
 
 from tailbound.arrays import Matrix
 from tailbound.errors import invalid
@@ -49,13 +48,21 @@ class SparseData(BaseModel):
     sparse: Entries
 
     def matrix(self) -> Matrix:
+        from scipy import sparse  # slow to import, and a client does not need it
+
         entries = self.sparse
         places = np.array([entries.rows, entries.columns], np.intp)
         return sparse.csr_array((np.array(entries.values), tuple(places)), tuple(entries.size))
 
 
+def is_sparse(value: object) -> bool:
+    return hasattr(value, "tocoo")
+
+
 def checked_sparse(path: str, given: Any) -> Matrix:
     """A copy, with no entry repeated or zero."""
+    from scipy import sparse
+
     if given.dtype.kind not in "biuf":
         raise invalid(path, "Every element must be a real number.")
     if given.ndim != 2 or not 0 < min(given.shape) <= max(given.shape) <= LONGEST_SIDE:

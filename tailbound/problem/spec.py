@@ -1,10 +1,9 @@
 """The problem document. These models check its form; `build_problem` checks its meaning."""
 
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
-    BaseModel,
     BeforeValidator,
     ConfigDict,
     Discriminator,
@@ -14,7 +13,6 @@ from pydantic import (
     model_validator,
 )
 
-from tailbound.errors import suggestion
 from tailbound.problem.fields import (
     AS_JSON,
     ONE_NUMBER,
@@ -40,96 +38,15 @@ from tailbound.problem.fields import (
     plain,
     shown,
 )
+from tailbound.problem.section import SYNONYMS, Section
 from tailbound.problem.sparse_data import SparseData
 from tailbound.tables.options import Names, TableOptions, Text, not_boolean
 
 Sampler = Callable[[Any, int], Any]  # (numpy Generator, count) -> array
 Labels = Annotated[Names, BeforeValidator(plain)]
 
-# What other tools call our keys.
-SYNONYMS = {
-    "constraints": ["subject_to"],
-    "st": ["subject_to"],
-    "objective": ["minimize"],
-    "min": ["minimize", "lower"],
-    "max": ["maximize", "upper"],
-    "lb": ["lower"],
-    "ub": ["upper"],
-    "bounds": ["lower"],
-    "shape": ["size"],
-    "parameters": ["data"],
-    "path": ["file"],
-    "weights": ["probabilities", "probability"],
-    "p": ["probabilities"],
-    "probs": ["probabilities"],
-    "sep": ["delimiter"],
-    "separator": ["delimiter"],
-    "dropna": ["drop_incomplete"],
-    "index_col": ["index"],
-    "na_values": ["missing"],
-    "dist": ["distribution"],
-    "tol": ["tolerance"],
-    "timeout": ["time_limit"],
-}
-
 LISTED = "List outcomes as {values: [80, 100, 400], probabilities: [0.3, 0.6, 0.1]}."
 WHOLE_NUMBERS = ("integer", "int", "binary", "boolean", "bool", "discrete", "type", "vtype", "cat")
-
-
-class Section(BaseModel):
-    """A mapping with fixed keys, in which a null means that the key is absent."""
-
-    model_config = ConfigDict(extra="forbid")
-    example: ClassVar[str] = ""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _known_keys(cls, given: object) -> object:
-        if isinstance(given, cls):
-            return given
-        if not isinstance(given, Mapping | None):
-            raise mistake(f"Expected a mapping such as {cls.example}, not {shown(given)}.")
-        given = given or {}
-        known = cls.model_fields
-        unknown = [] if cls._takes_other_keys(given) else [key for key in given if key not in known]
-        if unknown:
-            misspelt = (key for key in unknown[:20] if suggestion(str(key), known))
-            key = unknown[0] if len(unknown) == 1 else next(misspelt, unknown[0])
-            raise mistake(f"Unknown key {shown(key)}.{cls._advice(str(key))}", key)
-        return {key: value for key, value in given.items() if value is not None}
-
-    @classmethod
-    def _takes_other_keys(cls, given: Mapping[str, object]) -> bool:
-        return False
-
-    @classmethod
-    def _advice(cls, key: str) -> str:
-        if ":" in key:
-            return " Put a space after the colon."
-        if key[:1].isdigit():
-            return " A comma ends a value: use a decimal point and no thousands separator."
-        for meant in SYNONYMS.get(key.lower(), ()):
-            if meant in cls.model_fields:
-                return f" Did you mean '{meant}'?"
-        if cls is VariableSpec and key.lower() in WHOLE_NUMBERS:
-            return (
-                " Integer and binary variables are not supported: every variable is continuous. "
-                "Leave the key out, with lower: 0 and upper: 1 for a binary one, "
-                "and round the answer."
-            )
-        if cls is ProblemSpec and key in Options.model_fields:
-            return " It belongs under 'options'."
-        if key in ProblemSpec.model_fields and key not in ("name", "data"):
-            return " It belongs at the top level: check its indentation."
-        known = cls.model_fields
-        return suggestion(key, known) or f" The keys here are {', '.join(known)}."
-
-    def _one_of(self, *keys: str, required: bool = True) -> None:
-        given = [key for key in keys if getattr(self, key) is not None]
-        if len(given) > 1:
-            raise mistake(f"Give only one of {' and '.join(given)}.", given[1])
-        if required and not given:
-            raise mistake(f"Give one of {', '.join(keys)}, as in {self.example}.")
 
 
 def _one_axis_or_two(value: object) -> str:
@@ -153,6 +70,11 @@ AxisLabels = Annotated[
 
 class VariableSpec(Section):
     example = "{size: 3, lower: 0, upper: 1}"
+    advice = dict.fromkeys(
+        WHOLE_NUMBERS,
+        "Integer and binary variables are not supported: every variable is continuous. Leave the "
+        "key out, with lower: 0 and upper: 1 for a binary one, and round the answer.",
+    )
 
     size: Size | None = None
     like: Like | None = None
@@ -366,16 +288,17 @@ TableSource = ScenariosSpec | DataSource | RandomSpec
 
 class ProblemSpec(Section):
     example = "{variables: ..., minimize: ...}"
+    advice = dict.fromkeys(Options.model_fields, "It belongs under 'options'.")
 
     name: Text | None = None
     variables: dict[Text, VariableSpec]
-    data: dict[Text, Constant] = {}
+    data: dict[Text, Constant] = Field(default={})
     scenarios: ScenariosSpec | None = None
-    random: dict[Text, RandomSpec] = {}
-    define: dict[Text, Expression] = {}
+    random: dict[Text, RandomSpec] = Field(default={})
+    define: dict[Text, Expression] = Field(default={})
     minimize: Expression | None = None
     maximize: Expression | None = None
-    subject_to: dict[Text, Expression] = {}
+    subject_to: dict[Text, Expression] = Field(default={})
     options: Options = Options()
 
     def table_sources(self) -> dict[str, TableSource]:
@@ -407,3 +330,6 @@ class ProblemSpec(Section):
             if name in ("minimize", "maximize", "subject_to"):
                 raise mistake(f"`{name}` belongs at the top level: check its indentation.", name)
         return entries
+
+
+Section.top_level = ProblemSpec.model_fields.keys() - {"name", "data"}

@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 import pytest
 from pytest import approx
+from scipy import sparse
 
 import tailbound
 from serving import Server, free_port, until
@@ -48,6 +49,17 @@ def test_data_files_and_large_arrays_are_uploaded_in_their_own_shapes(client, se
     result = client.submit(problem, data=data).result()
     assert result.variables == {"x": approx([1.5, 2.5], abs=0.01), "y": approx([3], abs=0.01)}
     assert len(datasets(server) - before) == 3
+
+
+def test_sparse_data_and_matrices_travel_whole(client):
+    wide = sparse.eye_array(100_000, 2, format="coo") * 3
+    problem = {
+        "variables": {"f": {"size": [2, 2], "upper": [[1], [np.inf]]}},
+        "minimize": "sum_squares(A.T @ A @ f - [[18, 9], [27, 36]]) + 1",
+    }
+    first = tailbound.solve(problem, data={"A": wide})
+    result = client.submit(problem, data={"A": wide}, warm_start=first, tolerance=1e-9).result()
+    assert np.array(result.variables["f"]) == approx(np.array([[1, 1], [3, 4]]), abs=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -131,3 +131,17 @@ def test_every_view_fits_a_phone(page, server):
 def test_a_link_to_nothing_says_so(tab, server):
     tab.goto(f"{server.url}/#/jobs/absent")
     expect(tab.get_by_role("alert")).to_have_text(server.call("GET", "/v1/jobs/a", 404)["detail"])
+
+
+def test_a_matrix_is_shown_by_the_labels_of_both_axes(page, server):
+    pick(page, "transport")
+    result = solve(page, server)
+    shown = {label: figure(value) for label, _, value in rows(card(page, "Decisions"))}
+    flows = {
+        f"{plant}, {market}": value
+        for plant, row in zip(result["labels"]["flow"], result["variables"]["flow"], strict=True)
+        for market, value in zip(result["column_labels"]["flow"], row, strict=True)
+    }
+    assert shown == approx(flows, abs=0.01)
+    states = {name: state for name, state, *_ in rows(card(page, "Constraints"))}
+    assert states["second_source[Leeds, Glasgow]"] == "binding"

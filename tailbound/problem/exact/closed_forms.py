@@ -15,9 +15,11 @@ import numpy as np
 from tailbound.problem.exact.loadings import (
     Spread,
     centre_of,
+    is_bell_shaped,
     spreads_of,
     student_deviation,
 )
+from tailbound.problem.exact.outcomes import sources_in
 from tailbound.problem.expressions.linear import Multiply
 from tailbound.problem.expressions.node import Node, Noise, Random, Refusal, in_order
 from tailbound.problem.expressions.nonlinear import Elementwise
@@ -46,6 +48,8 @@ def integrated(graph: Language, term: Term) -> ClosedForm | Node:
 
 def _location_and_scale(graph: Language, term: Term) -> ClosedForm | None:
     if term.loss.noise != Noise.AFFINE or (centre := centre_of(graph, term.loss)).noise:
+        return None
+    if not any(is_bell_shaped(graph.sources[k]) for k in sources_in([term.loss])):
         return None
     factors, deviations = [], []
     for spread in spreads_of(graph, term.loss):

@@ -22,7 +22,7 @@ from tailbound.problem.expressions.linear import (
 )
 from tailbound.problem.expressions.node import Node, Random, Refusal, in_order, unknown
 from tailbound.problem.language import Language
-from tailbound.problem.sources import Law
+from tailbound.problem.sources import Law, Source
 
 MOST_ELEMENTS = 256  # of an expression; each takes a sweep, and a norm of its own
 
@@ -111,6 +111,12 @@ def _standardised(graph: Language, source: Law, adjoint: Node) -> Node:
     if isinstance(source, Univariate) and source.deviation is not None:
         return graph.pair(Multiply(), graph.const(source.deviation.reshape(adjoint.shape)), adjoint)
     raise Refusal("has no known variance")
+
+
+def is_bell_shaped(source: Source) -> bool:
+    """Normal or Student's."""
+    univariate = isinstance(source, Univariate) and source.family in ("norm", "t")
+    return univariate or isinstance(source, Elliptical)
 
 
 def _laws(source: Law, used: Indices) -> list[float | None]:

@@ -1,4 +1,4 @@
-// The files that a problem names under `data`: each has a panel of its own.
+// The files that a problem names under `data` or `random`: each has a panel of its own.
 
 import { h } from "./dom.js";
 import { TablePanel } from "./table.js";
@@ -20,7 +20,7 @@ export class DataFiles {
     return this.#panels.get(name);
   }
 
-  /** Reads the file if the outline names it under `data`, and tells whether it does. */
+  /** Reads the file if the outline names it there, and tells whether it does. */
   async offer(file, { data_files }) {
     const names = Object.keys(data_files).filter((name) => data_files[name].name === file.name);
     await Promise.all(names.map((name) => this.#panel(name).read(file)));
