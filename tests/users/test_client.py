@@ -51,6 +51,24 @@ def test_data_files_and_large_arrays_are_uploaded_in_their_own_shapes(client, se
     assert len(datasets(server) - before) == 3
 
 
+def test_each_source_may_bring_a_table_of_its_own(client, server, tmp_path):
+    (tmp_path / "organ.csv").write_text("b;a;p\n1;0;0,5\n0,5;3;0,5\n")
+    problem = {
+        "variables": {"x": {"like": "target", "lower": 0}},
+        "random": {"organ": {"file": tmp_path / "organ.csv", "probability": "p"}},
+        "minimize": "cvar(organ @ x, 0.5) + mean(noise * x[0])",
+        "subject_to": {"cold": "cvar(-target @ x, 0.5) <= -6"},
+    }
+    random = {"target": pl.DataFrame({"a": [1, 2], "b": [2, 3]}), "noise": np.array([-1.0, 1])}
+    before = datasets(server)
+    result = client.submit(problem, random=random, relative_tolerance=1e-8).result()
+    assert (result.status, result.certificate.kind) == ("optimal", "exact")
+    assert dict(zip(result.labels["x"], result.variables["x"], strict=True)) == approx(
+        {"a": 6 / 13, "b": 36 / 13}
+    )
+    assert len(datasets(server) - before) == 3
+
+
 def test_sparse_data_and_matrices_travel_whole(client):
     wide = sparse.eye_array(100_000, 2, format="coo") * 3
     problem = {

@@ -163,3 +163,13 @@ def test_a_data_file_is_asked_for_and_matched_by_label(page, server):
     assert "sectors[Staples]" in [row[0] for row in rows(card(page, "Constraints"))]
     shown = dict(rows(card(page, "Defined")))["exposure[Banks]"]
     assert float(shown) == approx(result["defined"]["exposure"][0], rel=1e-5)
+
+
+def test_a_source_s_own_table_is_asked_for(page, server):
+    editor(page).fill(
+        "variables: {x: {}}\nrandom:\n  d: {file: d.csv, column: b}\nminimize: mean((x - d)^2)\n"
+    )
+    press(page, "Solve")
+    expect(page.locator(".faults")).to_contain_text("Drop d.csv")
+    drop(page, "d.csv", "a,b\n1.5,2\n0.5,6\n")
+    assert solve(page, server)["variables"]["x"] == approx(4, rel=1e-3)
