@@ -14,8 +14,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tailbound.arrays import Array, Matrix
+from tailbound.arrays import Array
 from tailbound.certificates.free_directions import MOST_CHANGE, lowest
+from tailbound.csr import combined
 from tailbound.oracles.cuts import BALL, ROUNDING, Cuts
 from tailbound.oracles.minorant import Minorant
 from tailbound.problem.model import Problem
@@ -55,8 +56,8 @@ def prove(
 ) -> Proof:
     """`cut` is below the pieces, weighted as `weights + multipliers` of the rows weight them."""
     form, total = problem.form, weights + multipliers
-    linear, absolute = problem.cached(prove, _transposes)
-    cost, gross = linear @ total + cut.slope, absolute @ total + cut.gross
+    cost = combined(total, form.linear) + cut.slope
+    gross = combined(total, form.linear, np.abs(form.linear.data)) + cut.gross
     charged = multipliers[multipliers > 0] @ limits[multipliers > 0]
     constant = total @ form.offset + cut.offset - charged
     size = float(total @ np.abs(form.offset) + cut.size + gross @ np.abs(near))
@@ -72,7 +73,7 @@ def prove(
 def minorant_from(problem: Problem, cuts: Cuts, weights: Array, shares: Array) -> Minorant:
     """Of the pieces as these row weights weight them. Any non-negative shares of the cuts give
     one; good shares give a tight one."""
-    floors, needed = problem.form.bounds.low, weights @ problem.form.weights
+    floors, needed = problem.form.bounds.low, combined(weights, problem.form.weights)
     shares, rest = _cover(cuts, np.where(cuts.piece == BALL, 0.0, shares), needed, floors)
     used, floor = np.repeat(shares, cuts.lengths) * cuts.data, rest[rest > 0] * floors[rest > 0]
     return Minorant(
@@ -81,11 +82,6 @@ def minorant_from(problem: Problem, cuts: Cuts, weights: Array, shares: Array) -
         size=float(shares @ np.abs(cuts.offset) + np.abs(floor).sum()),
         gross=np.bincount(cuts.columns, np.abs(used), cuts.width).astype(float),
     )
-
-
-def _transposes(problem: Problem) -> tuple[Matrix, Matrix]:
-    linear = problem.form.linear.T.tocsr()
-    return linear, abs(linear)
 
 
 def _cover(cuts: Cuts, shares: Array, needed: Array, floors: Array) -> tuple[Array, Array]:

@@ -17,6 +17,7 @@ Where |r|·|x| is a fair share of the functions' size, nothing is proved.
 import numpy as np
 
 from tailbound.arrays import Array, Indices
+from tailbound.csr import combined
 from tailbound.execution.streams import Stream
 from tailbound.oracles.evaluators import evaluators_of
 from tailbound.oracles.forms import MOST_COLUMNS, NULL, PLAIN, Spectrum, piece_forms, spectrum_of
@@ -47,7 +48,7 @@ def lowest(
         far[ball.span] = False
     if not far.any() or np.isnan(plain):
         return plain, 0.0
-    needed, rounding = weights @ problem.form.weights, LEVEL * gross @ np.abs(near)
+    needed, rounding = combined(weights, problem.form.weights), LEVEL * gross @ np.abs(near)
     gross = gross + _nearby_slopes(problem, near, needed)
     reduced, base = cost.copy(), sum(ball.lowest(cost[ball.span]) for ball in domain.balls)
     for ball in domain.balls:

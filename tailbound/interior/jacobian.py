@@ -176,6 +176,13 @@ class Jacobian:
         ]
         return Jacobian(count, (Term(_joined(blocks, count), None, np.ones(count)),))
 
+    def compact(self) -> "Jacobian":
+        """With one term, if it is so small that each term's calls cost more than a copy."""
+        spans = [term.basis.columns for term in self.terms]
+        if len(spans) < 2 or self.count * max(span.stop for span in spans) > SMALL_CELLS:
+            return self
+        return self.gathered(np.arange(self.count), self.count)
+
     def as_basis(self) -> Basis:
         return self.gathered(np.arange(self.count), self.count).terms[0].basis
 

@@ -127,7 +127,7 @@ class Maximum(Kinked):
         self._moves = self._joined(
             [arm.up(sweep, sweep.offsets[span]) for arm, span in self._parts]
         )
-        self._mean = (self._shares * self._moves).sum(axis=0)
+        self._mean = np.einsum("ij,ij->j", self._shares, self._moves)
         if sweep.residuals:
             return np.asarray(self._mean - self._compliance * self.unshared)
         return np.asarray(self._mean)
@@ -135,14 +135,14 @@ class Maximum(Kinked):
     def down(self, change: Array, sweep: Sweep) -> None:
         change = change + self.unshared if sweep.residuals else change
         sweep.t[self.own] = self._mean - self._compliance * change
-        duals = self._shares * change
+        duals = sweep.duals[self.span].reshape(self.arity, self.count)
+        np.multiply(self._shares, change, out=duals)
         if len(self.arms) == 2:  # the same as below, without its cancellation
             shift = self._series * (self._moves[0] - self._moves[1])
             duals[0] += shift
             duals[1] -= shift
         else:
             duals += self._stiffness * (self._moves - self._mean)
-        sweep.duals[self.span] = duals.ravel()
         for arm, span in self._parts:
             arm.down(sweep.duals[span], sweep)
 

@@ -3,6 +3,7 @@
 minimise  objective(y)   subject to   limits(y) ≤ 0,   lower ≤ y ≤ upper,   E y = e
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -29,7 +30,7 @@ class Residuals:
     inequalities: Array
     equalities: Array
     gradient: Array  # of the Lagrangian
-    gross: Array  # about the size of the terms of that gradient
+    gross: Callable[[], Array]  # about the size of the terms of that gradient
 
 
 class Direction(NamedTuple):
@@ -92,7 +93,10 @@ class LiftedProgram:
         for node in self.kinked:
             inequalities[node.span] += node.excess(at)
         total = gradient.total(self.size) + self.transpose @ at.prices
-        gross = gradient.gross(self.size) + self._sizes @ np.abs(at.prices)
+
+        def gross() -> Array:
+            return np.asarray(gradient.gross(self.size) + self._sizes @ np.abs(at.prices))
+
         return Residuals(
             objective, inequalities, self.equalities @ at.y - self.targets, total, gross
         )

@@ -83,15 +83,20 @@ class Solver:
         progress: Progress,
         aim: Callable[[float], float],
         check: Check,
-        decisions: int,
+        extent: Array,
         enough: float,
     ) -> None:
-        """`aim` gives the gap to reach, for a value of the objective. The first `decisions` of y
-        are those that a bound is to be proved over. An objective of `enough` ends the solve."""
+        """`aim` gives the gap to reach, for a value of the objective. The first of y are those
+        that a bound is to be proved over, and have this `extent` in their sets. An objective of
+        `enough` ends the solve."""
         self.program, self.radius, self.progress = program, radius, replace(progress)
         self.aim, self.check, self.enough = aim, check, enough
         self.open = np.flatnonzero(program.upper - program.lower > SETTINGS.far * radius)
-        self.open = self.open if (self.open < decisions).any() else self.open[:0]
+        if not (extent > SETTINGS.far * radius[: len(extent)]).any():
+            self.open = self.open[:0]
+        self._pushed = (
+            (np.isinf(program.lower) != np.isinf(program.upper)) * SETTINGS.damping / radius
+        )
         self.equality_sizes = (abs(program.equalities) @ radius + np.abs(program.targets)).clip(
             1e-300
         )
@@ -133,9 +138,7 @@ class Solver:
 
     def _damping(self, reach: Array) -> Array:
         """Of μ: a proximal term. With one bound and no cost, the barrier would push without end."""
-        program = self.program
-        pushed = (np.isinf(program.lower) != np.isinf(program.upper)) * SETTINGS.damping
-        return np.asarray(pushed / (self.radius * reach) + (SETTINGS.far * reach) ** -2)
+        return np.asarray((self._pushed + SETTINGS.far**-2 / reach) / reach)
 
     def _centred(self, aims: Array, target: float) -> Direction:
         program, at = self.program, self.progress.at
@@ -176,7 +179,7 @@ class Solver:
             unmet = np.abs(each.equalities / self.equality_sizes).max(initial=0.0)
             return np.array([np.abs(each.gradient) @ reach, unmet])
 
-        rounding = SETTINGS.rounding * np.array([residuals.gross @ reach, 1.0])
+        rounding = SETTINGS.rounding * np.array([residuals.gross() @ reach, 1.0])
         enough = np.maximum(SETTINGS.refined_to * sizes(residuals), rounding)
         if not len(self.open):
             enough[0] = max(enough[0], SETTINGS.refined_to * self.aim(residuals.objective))
@@ -265,7 +268,7 @@ class Solver:
         held = np.bincount(program.bounded, self.progress.at.duals[program.box.span], program.size)
         at, residuals = self.progress.at, self.residuals
         size = max(abs(residuals.objective), self.aim(0.0))
-        terms = residuals.gross + size / (self.radius + np.abs(at.y))
+        terms = residuals.gross() + size / (self.radius + np.abs(at.y))
         allowed = np.maximum(SETTINGS.level * terms, held / 2)
         return float((slopes[self.open] / allowed[self.open].clip(1e-300)).max())
 

@@ -12,7 +12,7 @@ from tailbound.methods.chains import ChainMeans
 from tailbound.methods.method import HEAD_START, Start, fraction_of
 from tailbound.methods.rounds import Rounds
 from tailbound.oracles.metrics import PointMetrics
-from tailbound.oracles.scaling import Scaling
+from tailbound.oracles.scaling import Scaling, sample_of
 from tailbound.oracles.table import TableOracle
 from tailbound.refinement.choice import Choice
 from tailbound.refinement.loop import Refinement, RefinementState, certified_point
@@ -111,7 +111,7 @@ class Adaptive:
             if means:
                 self.refinement.offer(means.average, means.multipliers)
                 if self.refinement.choice.needs_no_start and not state.refinement.bound_only:
-                    self.refinement.offer(before.x, means.multipliers)  # a few steps may go astray
+                    self._offer_again(before, means.multipliers)  # a few steps may go astray
             elif state.refinement.bound_only:
                 raise self.refinement.oracle.overflow(state.rounds.scaling.metrics.x)
         state.moves_left = 2**state.rounds.finished
@@ -119,6 +119,12 @@ class Adaptive:
         state.idle_rounds += 1
         if means and state.refinement.optimality and not state.refinement.bound_only:
             self._run_again(state.refinement.optimality.incumbent, means.multipliers, before)
+
+    def _offer_again(self, at: PointMetrics, multipliers: Array) -> None:
+        if sample_of(self.context.problem) is None:  # it was measured on the whole table
+            self.refinement.offer_measured(at, multipliers)
+        else:
+            self.refinement.offer(at.x, multipliers)
 
     def _run_again(self, at: PointMetrics, multipliers: Array, before: PointMetrics) -> None:
         """With free variables, a round may have moved the losses too far for bands to hold."""

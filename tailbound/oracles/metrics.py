@@ -4,6 +4,7 @@ Verdicts rest on these, and not on the rearranged form that the cuts use.
 """
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -85,9 +86,7 @@ def metrics_from(problem: Problem, x: Array, figures: list[TermFigures]) -> Poin
     measures = np.zeros(len(values))
 
     def largest(nodes: list[Node]) -> Array:
-        return np.asarray(
-            np.max(np.broadcast_arrays(*(abs(outer[n][0, 0]) for n in nodes)), axis=0)
-        )
+        return np.asarray(reduce(np.maximum, (abs(outer[n][0, 0]) for n in nodes)))
 
     for function in (problem.objective, *problem.constraints):
         for rows in filter(None, (function.rows, function.mirror)):

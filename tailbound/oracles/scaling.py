@@ -1,10 +1,12 @@
 """Choose a start, and measure there the scales of the variables and the functions."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from tailbound.arrays import Array, Indices, Matrix
+from tailbound.csr import first_row, largest_of, row_sums, rows_of
 from tailbound.execution.context import Context
 from tailbound.execution.streams import Stream
 from tailbound.kernels.projections import project
@@ -27,6 +29,8 @@ MEASURED_ROWS = 32  # of those that have crowded pieces; the others are probed
 PROBES, PROBE = 8, 1e-6  # steps at random, and their length in scales
 LEAST_UNIT = 0.01  # of the objective's change in single scenarios, which may cancel in the mean
 FLAT = 1e-12  # of a row's size: a smaller change gives no unit
+CANCELLED = 1e-12  # of its terms: a smaller value of a row is rounding, and gives no scale
+SAME = 1e-9  # of their size: starts that are this near are one
 NUDGE = 0.01  # of the way to the middle, from a start where a slope is infinite
 ABSURD = 1e4  # times the values near zero, from which the middle is no start
 TRUSTED_SCALE = 1e6  # times what the constraints suggest: the most that the objective may
@@ -80,12 +84,12 @@ def _scaling(problem: Problem, start: Array | None) -> Scaling:
     at, jacobian = _first_point(problem, oracle, start)
     assert at.metrics is not None
     with np.errstate(all="ignore"):
-        typical = typical_subgradients(problem, at.x, problem.form.weights[[0]].toarray()[0])
+        typical = typical_subgradients(problem, at.x, first_row(problem.form.weights))
         scale = _scales(problem, at.metrics, jacobian, typical)
         scale = _tamed(problem, oracle, at.metrics, scale)
-        scaled = abs(jacobian * scale).tocsr()
-        largest = scaled.max(axis=1).toarray().ravel().clip(1e-300)
-        units = largest * np.sqrt((scaled * (1 / largest[:, None])).power(2).sum(axis=1))
+        scaled = jacobian.data * scale[jacobian.indices]
+        largest = largest_of(scaled, np.diff(jacobian.indptr)).clip(1e-300)
+        units = largest * np.sqrt(row_sums(jacobian, (scaled / largest[rows_of(jacobian)]) ** 2))
         units[1:] = np.maximum(units, _crowded_lengths(problem, at.x, scale))[1:]
     units[0] = max(units[0], LEAST_UNIT * float(np.max(typical * scale)))
     sizes = np.maximum(at.metrics.measures, spreads_of(problem, at.metrics.figures))
@@ -110,18 +114,24 @@ def _first_point(
     with np.errstate(all="ignore"):
         middle = np.where(closed, low / 2 + high / 2, near_zero(1.0))
     wanted = given_start(problem, middle) if start is None else start
-    others = [middle, given_start(problem, near_zero(1.0)), *map(near_zero, DEPTHS)]
-    points = [project(domain, x, weight) for x in (wanted, *others)]
-    points.insert(1, project(domain, (1 - NUDGE) * points[0] + NUDGE * points[1]))
-    if start is None and (points[0] != points[3]).any():
-        far, near = (np.abs(oracle.evaluate(x).values).max() for x in (points[0], points[3]))
-        if 0 < ABSURD * near < far:
-            points.insert(0, points[3])
-    for x in points:
+    first, small = (
+        project(domain, x, weight) for x in (wanted, given_start(problem, near_zero(1.0)))
+    )
+
+    def points() -> Iterator[Array]:
+        if start is None and (np.abs(first - small) > SAME * np.abs(first)).any():
+            far, near = (np.abs(oracle.evaluate(x).values).max() for x in (first, small))
+            yield from [small] * bool(0 < ABSURD * near < far)
+        yield first
+        inside = project(domain, middle, weight)
+        yield from (project(domain, (1 - NUDGE) * first + NUDGE * inside), inside, small)
+        yield from (project(domain, near_zero(depth), weight) for depth in DEPTHS)
+
+    for x in points():
         at = oracle.evaluate(x, full=True)
         if at.metrics and np.isfinite((jacobian := _jacobian(problem, oracle, at)).data).all():
             return at, jacobian
-    raise oracle.overflow(points[0])
+    raise oracle.overflow(next(points()))
 
 
 def _jacobian(problem: Problem, oracle: TableOracle, at: Evaluation) -> Matrix:
@@ -173,12 +183,14 @@ def typical_subgradients(problem: Problem, x: Array, weights: Array) -> Array:
 def _scales(problem: Problem, metrics: PointMetrics, jacobian: Matrix, typical: Array) -> Array:
     """A variable's range or, where it has none, the step that changes a function by its size."""
     sizes = np.maximum(np.abs(metrics.values), spreads_of(problem, metrics.figures))
-    natural = sizes[0] / np.hypot(jacobian[[0]].toarray()[0], typical)
-    entries = jacobian[1:].tocoo()
-    steps = np.log(np.maximum(sizes, metrics.measures)[1:][entries.row] / np.abs(entries.data))
-    real = np.isfinite(steps)
-    counts = np.bincount(entries.col[real], minlength=len(natural))
-    by_rows = np.exp(np.bincount(entries.col[real], steps[real], len(natural)) / counts)
+    rows, columns, slopes = rows_of(jacobian), jacobian.indices, np.abs(jacobian.data)
+    terms = row_sums(jacobian, slopes * np.abs(metrics.x[columns]))
+    sizes = np.where((sizes > 0) & (sizes < CANCELLED * terms), terms, sizes)
+    natural = sizes[0] / np.hypot(first_row(jacobian), typical)
+    steps = np.log(np.maximum(sizes, metrics.measures)[rows] / slopes)
+    real = np.isfinite(steps) & (rows > 0)
+    counts = np.bincount(columns[real], minlength=len(natural))
+    by_rows = np.exp(np.bincount(columns[real], steps[real], len(natural)) / counts)
     natural = np.where((natural > 0) & ~(natural > TRUSTED_SCALE * by_rows), natural, by_rows)
     natural = np.where((natural > 0) & (natural < np.inf), natural, np.nan)
     extent = problem.domain.hull.high - problem.domain.hull.low

@@ -17,7 +17,7 @@ from tailbound.oracles.loss import Outcomes
 from tailbound.oracles.metrics import PointMetrics, make_metrics
 from tailbound.oracles.scan import Request, Scan, merge, scan, subgradients_of, tail_subgradients
 from tailbound.problem.canonical import MOST_SLOPES, Piece
-from tailbound.problem.expressions.linear import selection
+from tailbound.problem.expressions.linear import compressed, selection
 from tailbound.problem.expressions.node import Node
 from tailbound.problem.risk.measure import Weighting
 from tailbound.problem.scenario_set import ScenarioSet
@@ -176,12 +176,13 @@ class TableOracle:
             wanted[piece.span] = False
             own = piece.sign * form.weights[rows][:, piece.span].toarray()[:, None]
             seeds[piece.node] = seeds.get(piece.node, 0.0) + own
-        chosen = selection(np.flatnonzero(wanted), len(wanted))
-        total = form.linear + form.weights @ chosen.T @ self.subgradients(at, wanted)
+        weights = form.weights if wanted.all() else form.weights[:, wanted]
+        total = weights @ self.subgradients(at, wanted)
+        total = total + form.linear if form.linear.nnz else total
         if seeds and len(rows):
             slopes = sparse.csr_array(at.fixed.subgradient(seeds))
             total = total + selection(rows, len(form.offset)).T @ slopes
-        return sparse.csr_array(total)
+        return total.tocsr()
 
     def subgradient_blocks(self, at: Evaluation, wanted: Mask) -> list[Array | Matrix]:
         problem = self.problem
@@ -240,5 +241,5 @@ def _unshare(piece: Piece, gradient: Array, elements: Indices) -> Matrix:
 
 def stack_rows(blocks: list[Array | Matrix], width: int) -> Matrix:
     if all(isinstance(block, np.ndarray) for block in blocks):
-        return sparse.csr_array(np.concatenate([np.zeros((0, width)), *blocks]))
+        return compressed(np.concatenate([np.zeros((0, width)), *blocks]))
     return sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from tailbound.arrays import Array, Matrix
+from tailbound.csr import row_sums
 from tailbound.errors import invalid
 from tailbound.execution.context import Context
 from tailbound.execution.streams import Stream
@@ -21,6 +22,7 @@ from tailbound.problem.expressions.linear import (
     RunningSum,
     Sum,
     Take,
+    compressed,
     matrix_of,
     selection,
 )
@@ -75,18 +77,24 @@ def tail_factors(problem: Problem) -> tuple[Array, Array]:
 def derive_bounds(problem: Problem) -> Bounds:
     form, (factors, tails) = problem.written, tail_factors(problem)
     with np.errstate(all="ignore"):
-        partials, linear = _partial_bounds(form, problem.domain.size), abs(form.linear)
-        linear.resize(problem.row_count, partials.shape[1])
-        slopes = _lengths(linear + form.weights @ partials)
-        lifted = _lengths(linear + _columns_times(form.weights, factors) @ partials) ** 2
-        lifted += _columns_times(form.weights, factors * tails).power(2).sum(axis=1)
+        partials = _partial_bounds(form, problem.domain.size)
+        plain, steep = form.weights @ partials, _columns_times(form.weights, factors) @ partials
+        if form.linear.nnz:
+            (linear := abs(form.linear)).resize(plain.shape)
+            plain, steep = linear + plain, linear + steep
+        slopes = _lengths(plain)
+        lifted = _lengths(steep) ** 2 + _threshold_squares(form, factors * tails)
         ranges = _ranges(problem)
         thresholds = np.where(tails > 0, form.bounds.magnitude, 0.0)
-        widened = _columns_times(form.weights, tails) @ (thresholds * (2 * factors - 1))
+        widened = form.weights @ np.where(tails > 0, thresholds * (2 * factors - 1), 0.0)
         lifted_sizes = np.where(
             form.weights @ tails > 0, widened + _rest(problem, tails), ranges.magnitude
         )
     return Bounds(slopes, ranges.magnitude, lifted, lifted_sizes, ranges, thresholds)
+
+
+def _threshold_squares(form: CanonicalForm, factors: Array) -> Array:
+    return row_sums(form.weights, (form.weights.data * factors[form.weights.indices]) ** 2)
 
 
 def _ranges(problem: Problem) -> Interval:
@@ -102,18 +110,22 @@ def _columns_times(matrix: Matrix, factors: Array) -> Matrix:
 
 def _lengths(matrix: Matrix) -> Array:
     """Of rows of partial bounds."""
-    lengths = np.sqrt(matrix[:, :-1].power(2).sum(axis=1)) + matrix[:, -1:].sum(axis=1)
+    last = matrix.indices == matrix.shape[1] - 1
+    squares, rest = np.where(last, 0.0, matrix.data**2), np.where(last, matrix.data, 0.0)
+    lengths = np.sqrt(row_sums(matrix, squares)) + row_sums(matrix, rest)
     return np.where(np.isnan(lengths), np.inf, lengths)
 
 
 def _rest(problem: Problem, tails: Array) -> Array:
     """A bound on the size of each row without its CVaRs."""
     form, hull = problem.written, problem.domain.hull
-    rising, falling = form.linear.maximum(0), form.linear.minimum(0)
-    others = _columns_times(form.weights, 1 - tails)
-    low = rising @ hull.low + falling @ hull.high + others @ form.bounds.low
-    high = rising @ hull.high + falling @ hull.low + others @ form.bounds.high
-    return Interval(low + form.offset, high + form.offset).known().magnitude
+    entries = Interval(form.linear.data, form.linear.data)
+    terms = entries.times(Interval(*(end[form.linear.indices] for end in hull)))
+    low, high = (
+        row_sums(form.linear, own) + form.weights @ np.where(tails > 0, 0.0, end) + form.offset
+        for own, end in zip(terms, form.bounds, strict=True)
+    )
+    return Interval(low, high).known().magnitude
 
 
 def _partial_bounds(form: CanonicalForm, variables: int) -> Matrix:
@@ -130,20 +142,20 @@ def _partial_bounds(form: CanonicalForm, variables: int) -> Matrix:
     def as_lengths(lengths: Array) -> Matrix:
         return _rows_times(selection(np.full(len(lengths), variables), width), lengths)
 
-    for node in in_order(roots):
+    for node in (node for node in in_order(roots) if node.varies or node in roots):
         if isinstance(node.op, Decision):
             found[node] = selection(np.arange(variables)[node.op.variable.span], width)
             continue
         if node in junctions and isinstance(node.op, RunningSum):
             found[node] = as_lengths(_running_lengths(node.op, found[node.args[0]]))
             continue
-        found[node] = sparse.csr_array((node.size, width))
-        for position, arg in enumerate(node.operation.followed(node.args) if node.args else ()):
-            if arg.varies and node not in inner:
-                found[node] = found[node] + _local_bound(node, position) @ found[arg]
+        args = node.operation.followed(node.args) if node.args and node not in inner else ()
+        parts = [_local_bound(node, k) @ found[arg] for k, arg in enumerate(args) if arg.varies]
+        found[node] = sum(parts[1:], parts[0]) if parts else sparse.csr_array((node.size, width))
         if node in junctions:
             found[node] = as_lengths(_lengths(found[node]))
-    return sparse.vstack([sparse.csr_array((0, width)), *(found[r] for r in roots)], format="csr")
+    blocks = [found[root] for root in roots] or [sparse.csr_array((0, width))]
+    return blocks[0] if len(blocks) == 1 else sparse.vstack(blocks, format="csr")
 
 
 def _rows_times(matrix: Matrix, factors: Array) -> Matrix:
@@ -177,7 +189,7 @@ def _local_bound(node: Node, position: int) -> Matrix:
         case _:
             raise unknown(node)
     if isinstance(node.op, Dot | QuadForm | Sum | Reduction):
-        return sparse.csr_array(np.broadcast_to(factor, (1, arg.size)))
+        return compressed(np.broadcast_to(factor, (1, arg.size)))
     return _rows_times(selection(np.arange(node.size) % arg.size, arg.size), factor)
 
 
@@ -219,7 +231,7 @@ def estimate_bounds(problem: Problem) -> Bounds:
     with np.errstate(all="ignore"):
         for x in points:
             moments = np.maximum(moments, _moments(problem, program, x, samples, thresholds))
-    own = _columns_times(form.weights, factors * tails).power(2).sum(axis=1)
+    own = _threshold_squares(form, factors * tails)
     slopes, lifted, second, sizes, lifted_sizes = moments
     return Bounds(
         slopes, sizes, lifted**2 + own, lifted_sizes, _ranges(problem), thresholds, second + own / 4

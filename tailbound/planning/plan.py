@@ -13,7 +13,7 @@ from tailbound.execution.pool import cores
 from tailbound.kernels.cost import seconds_per_step
 from tailbound.kernels.generate import draws_per_step
 from tailbound.kernels.projections import project
-from tailbound.oracles.scaling import given_start, sample_of
+from tailbound.oracles.scaling import SAME, given_start, sample_of, scaling_of
 from tailbound.oracles.table import TableOracle
 from tailbound.planning.constants import (
     Bounds,
@@ -177,7 +177,9 @@ def _tolerance(problem: Problem) -> float:
         return problem.options.tolerance
 
     def at_start(problem: Problem) -> float:
-        metrics = TableOracle(Context(problem), sample_of(problem)).metrics(first_point(problem))
+        x, metrics = first_point(problem), scaling_of(problem).metrics
+        if not np.allclose(x, metrics.x, SAME, 0.0):
+            metrics = TableOracle(Context(problem), sample_of(problem)).metrics(x)
         span = np.ptp(np.array(bounds_of(problem).ranges)[:, 0])
         fallback = (problem.options.relative_tolerance or DEFAULT_RELATIVE) * (
             span if 0 < span < np.inf else 1

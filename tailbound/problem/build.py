@@ -3,12 +3,10 @@
 from collections.abc import Mapping
 from typing import NoReturn
 
-import numpy as np
-
 from tailbound.arrays import Array
 from tailbound.errors import invalid, shorten
 from tailbound.limits import Limits
-from tailbound.problem.canonical import canonical_form
+from tailbound.problem.canonical import both_forms
 from tailbound.problem.declarations import (
     declare,
 )
@@ -46,10 +44,7 @@ def build_problem(
     try:
         functions, domain = with_epigraphs(graph, make_functions(spec, declared, graph), domain)
         roots = functions.roots
-        with np.errstate(all="ignore"):
-            form, written = (
-                canonical_form(graph, roots, domain.size, split) for split in (True, False)
-            )
+        form, written = both_forms(graph, roots, domain.size)
         risks = risks_in(roots)
         exact = {node: graph.exact_twin(node) for node in risks}
     except Refusal as refusal:

@@ -19,6 +19,7 @@ from tailbound.problem.expressions.linear import (
     RunningSum,
     Sum,
     Take,
+    compressed,
     dense,
     matrix_of,
     selection,
@@ -121,6 +122,18 @@ class CanonicalForm:
         return {(piece.measure, piece.node): piece for piece in self.tails}
 
 
+def both_forms(
+    graph: Graph, functions: list[Node], variables: int
+) -> tuple[CanonicalForm, CanonicalForm]:
+    """With means split, and with each risk term as one piece. With no mean, the first will do."""
+    with np.errstate(all="ignore"):
+        split = canonical_form(graph, functions, variables, True)
+        outer = in_order(functions, inside_risks=False)
+        if not any(isinstance(node.op, RiskMeasure) and node.op.additive for node in outer):
+            return split, split
+        return split, canonical_form(graph, functions, variables, False)
+
+
 def canonical_form(
     graph: Graph, functions: list[Node], variables: int, split_means: bool
 ) -> CanonicalForm:
@@ -129,9 +142,9 @@ def canonical_form(
     splitter.junctions.visit(functions)
     first = 0
     for function in functions:
-        splitter.give(
-            function, sparse.eye_array(splitter.rows, function.size, k=-first, format="csr")
-        )
+        starts = (np.arange(splitter.rows + 1) - first).clip(0, function.size)
+        own = np.ones(function.size), np.arange(function.size), starts
+        splitter.give(function, sparse.csr_array(own, (splitter.rows, function.size)))
         first += function.size
     return splitter.finish()
 
@@ -159,13 +172,17 @@ class _Splitter:
                 if node in self.waiting:
                     self._push(node, self.waiting.pop(node))
         pieces: list[Piece] = []
-        columns = [sparse.csr_array((self.rows, 0))]
+        columns: list[Matrix] = []
         ends = [np.zeros((2, 0))]
         for (measure, leaf), signed in reversed(self.leaves.items()):
             for sign in (1.0, -1.0):
-                weights = (sign * signed).maximum(0)
+                sizes = (sign * signed.data).clip(0)
                 reported = measure is not None and not measure.additive and sign > 0
-                if weights.count_nonzero() or reported:
+                if sizes.any() or reported:
+                    weights = sparse.csr_array(
+                        (sizes, signed.indices.copy(), signed.indptr.copy()), signed.shape
+                    )
+                    weights.eliminate_zeros()
                     node, weights, owners = self._grouped(measure, leaf, weights)
                     first = pieces[-1].span.stop if pieces else 0
                     span = slice(first, first + node.size)
@@ -173,8 +190,8 @@ class _Splitter:
                     columns.append(weights)
                     bounds = measure.bounds((node,)) if measure else node.bounds
                     ends.append(np.sort(sign * np.array(bounds), axis=0))
-        weights = sparse.hstack(columns, format="csr")
-        weights.eliminate_zeros()
+        columns = columns or [sparse.csr_array((self.rows, 0))]
+        weights = columns[0] if len(columns) == 1 else sparse.hstack(columns, format="csr")
         junctions = self.junctions.found
         inside = in_order(piece.node for piece in pieces) if junctions else []
         bounds, used = Interval(*np.hstack(ends)), [node for node in inside if node in junctions]
@@ -201,7 +218,7 @@ class _Splitter:
                 for arg in args:
                     self.give(arg, weights)
             case Dot() if factor is not None:
-                self.give(other, weights @ sparse.csr_array(factor.array.reshape(1, -1)))
+                self.give(other, weights @ compressed(factor.array.reshape(1, -1)))
             case Multiply() if factor is not None:
                 scaled = weights.copy()
                 scaled.data *= np.broadcast_to(factor.array.ravel(), node.size)[weights.indices]
@@ -233,7 +250,7 @@ class _Splitter:
     ) -> tuple[Node, Matrix, Indices | None]:
         """Join a mean's elements row by row where each would cost a sweep over the scenarios."""
         owners = _owners(node, self.variables) if node.size > 1 and self.split_means else None
-        used = np.flatnonzero(weights.sum(axis=1))
+        used = np.flatnonzero(np.diff(weights.indptr))
         splits = self.split_means and measure is not None and measure.additive
         if not splits or owners is not None or len(used) >= node.size:
             return node, weights, owners

@@ -13,7 +13,7 @@ from uuid import uuid4
 
 import numpy as np
 
-from tailbound.problem.canonical import canonical_form
+from tailbound.problem.canonical import both_forms
 from tailbound.problem.expressions.linear import Multiply
 from tailbound.problem.language import Language
 from tailbound.problem.model import Problem
@@ -35,10 +35,7 @@ def at_level(problem: Problem, level: float, scale: float) -> Problem:
         replace(problem.objective, node=node, sides=[node]),
         [node, *problem.roots[1:]],
     )
-    with np.errstate(all="ignore"):
-        form, written = (
-            canonical_form(graph, roots, problem.domain.size, split) for split in (True, False)
-        )
+    form, written = both_forms(graph, roots, problem.domain.size)
     functions = replace(problem.functions, objective=objective, roots=roots, fractional=False)
     return replace(
         problem, functions=functions, form=form, written=written, key=uuid4().hex, original=None

@@ -1,5 +1,6 @@
 """Interval arithmetic, element by element. Ends may be infinite."""
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +26,8 @@ class Interval(NamedTuple):
         return Interval(self.low + other.low, self.high + other.high)
 
     def times(self, other: "Interval") -> "Interval":
-        return hull(*(times(a, b) for a in self for b in other))
+        ours, theirs = (each[: 1 if each.low is each.high else 2] for each in (self, other))
+        return hull(*(times(a, b) for a in ours for b in theirs))
 
     def total(self) -> "Interval":
         return Interval(self.low.sum(keepdims=True), self.high.sum(keepdims=True))
@@ -54,5 +56,4 @@ class Interval(NamedTuple):
 
 
 def hull(*points: Array) -> Interval:
-    stacked = np.array(np.broadcast_arrays(*points))
-    return Interval(stacked.min(axis=0), stacked.max(axis=0))
+    return Interval(reduce(np.minimum, points), reduce(np.maximum, points))

@@ -90,6 +90,8 @@ class Variable:
 def _others(ends: Array, infinity: float) -> Array:
     """For each element, the sum of the others."""
     open_ended = np.isinf(ends)
+    if open_ended.sum() > 1:
+        return np.full(len(ends), infinity)
     finite = np.where(open_ended, 0.0, ends)
     before = np.append(0.0, np.cumsum(finite)[:-1])
     after = np.append(np.cumsum(finite[::-1])[-2::-1], 0.0)

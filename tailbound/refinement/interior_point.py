@@ -13,6 +13,7 @@ import numpy as np
 
 from tailbound.arrays import Array
 from tailbound.certificates.dual_bound import Proof, prove
+from tailbound.csr import combined
 from tailbound.interior.affine import Scene
 from tailbound.interior.lifting import Unsuitable
 from tailbound.interior.solver import Progress, Solver
@@ -69,7 +70,8 @@ class InteriorPoint:
 
         check, pause = task.working.context.check, time.monotonic() + PAUSE_SECONDS
         enough = aim(0.0) if task.goal.feasibility else -np.inf
-        solver = Solver(model.program, model.radius, progress, aim, check, domain.size, enough)
+        extent = domain.hull.high - domain.hull.low
+        solver = Solver(model.program, model.radius, progress, aim, check, extent, enough)
         while (ending := solver.step()) is None:
             check()
             if time.monotonic() > pause:
@@ -159,7 +161,7 @@ def _first_progress(task: Task, model: Model) -> Progress:
 
 def _proof(task: Task, model: Model, x: Array, multipliers: Array) -> Proof:
     working, problem, origin = task.working, model.problem, task.working.origin
-    needed = (task.goal.weights + multipliers) @ problem.form.weights
+    needed = combined(task.goal.weights + multipliers, problem.form.weights)
     hints, shares = _hints(model), _shares(model) | _full_shares(model)
     total = Minorant.through(x, 0.0, 0 * x)
     for piece in (piece for piece in problem.form.pieces if needed[piece.span].any()):
@@ -169,7 +171,7 @@ def _proof(task: Task, model: Model, x: Array, multipliers: Array) -> Proof:
             wanted[piece.span] = True
             slope = needed[wanted] @ working.table.subgradients(origin, wanted)
             total = total.plus(
-                Minorant.through(origin.x, needed[wanted] @ origin.pieces[wanted], slope)
+                Minorant.through(origin.x, float(needed[wanted] @ origin.pieces[wanted]), slope)
             )
             continue
         scene = model.scenes[piece]

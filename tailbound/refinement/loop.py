@@ -4,7 +4,7 @@ One descent seeks the optimum. If it struggles before any point has met the cons
 seeks the least violation: that either proves a conflict, or finds a feasible point to go on from.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -26,6 +26,7 @@ from tailbound.refinement.termination import Grade, Termination
 
 Verdict = Literal["optimal", "infeasible", "unbounded", "stalled"]
 PENALTY = 0.5  # a violation's first price, in units where all gradients have length 1
+HIDDEN_PRICE = 1e3  # times that, so that the least violation falls on the rows that the user wrote
 NEEDLESS = 1e-4  # of a conflict's largest weight, under which a row is probably no part of it
 
 
@@ -86,6 +87,10 @@ class Refinement:
             if state.bound_only or state.answer is None:
                 raise self.oracle.overflow(x)
             return
+        self.offer_measured(at, multipliers)
+
+    def offer_measured(self, at: PointMetrics, multipliers: Array) -> None:
+        state = self.state
         if state.optimality is None:
             weights, limits = np.zeros((2, self.problem.row_count))
             weights[0], limits[0] = 1.0, np.inf
@@ -143,7 +148,9 @@ class Refinement:
         if grade == Grade.STRICT or (grade == Grade.CERTIFIED and state.bound_only):
             state.verdict = "optimal"
         elif doubtful and (descent.struggling or descent.state.failed or distance > FAR):
-            goal = replace(descent.state.goal, weights=np.zeros(self.problem.row_count))
+            goal = descent.state.goal
+            penalty = np.where(self.problem.hidden_rows, HIDDEN_PRICE, 1.0) * goal.penalty
+            goal = Goal(0 * goal.weights, goal.limits, penalty)
             start = incumbent if distance < FAR else self._measured(self.scaling.metrics.x)
             state.feasibility = start_descent(self.choice, goal, start, 0 * goal.weights)
             state.checked = True
@@ -184,7 +191,7 @@ class Refinement:
         elif solved or descent.exhausted or (narrowed and (proved or own.turn)):
             # An interior point weights every row a little. Prove it again without those.
             weights = state.conflict / own.goal.penalty.clip(1e-300)
-            needless = weights < NEEDLESS * weights.max()
+            needless = (weights < NEEDLESS * weights.max()) & ~self.problem.hidden_rows
             if narrowed or not state.conflict[needless].any():
                 state.verdict = "infeasible"
             else:

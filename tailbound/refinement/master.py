@@ -20,7 +20,8 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from tailbound.arrays import AnyArray, Array, Indices
+from tailbound.arrays import AnyArray, Array
+from tailbound.csr import largest_of
 from tailbound.execution.context import Context
 from tailbound.oracles.cuts import BALL, Cuts
 from tailbound.problem.intervals import Interval
@@ -114,14 +115,14 @@ class MasterProblem:
     def covers(self, cuts: Cuts) -> bool:
         """False where a piece's unit does not suit a new cut, so that a new model is needed."""
         own = np.append(self.piece_unit, np.inf)[cuts.piece]
-        changes = _row_maxima(cuts.data * self.unit[cuts.columns], cuts.lengths)
+        changes = largest_of(cuts.data * self.unit[cuts.columns], cuts.lengths)
         return bool(((own > 0) & (changes <= STEEPEST_CUT * own)).all())
 
     def add(self, cuts: Cuts) -> None:
         rows, real = cuts.rows, cuts.piece != BALL
         data = cuts.data * self.unit[cuts.columns]
         own = np.append(self.piece_unit, 0.0)[cuts.piece]
-        unit = np.maximum(_row_maxima(data, cuts.lengths), own)
+        unit = np.maximum(largest_of(data, cuts.lengths), own)
         unit[unit == 0] = 1.0
         here = cuts.offset + np.bincount(rows, cuts.data * self.x[cuts.columns], len(cuts))
         room = np.append(self.pieces, 0.0)[cuts.piece] - here
@@ -203,17 +204,9 @@ def _opened(ends: Array) -> Array:
     return np.where(np.abs(ends) < FARTHEST, ends, np.copysign(np.inf, ends))
 
 
-def _row_maxima(data: Array, lengths: Indices) -> Array:
-    maxima = np.zeros(len(lengths))
-    if len(data):
-        starts = (np.cumsum(lengths) - lengths)[lengths > 0]
-        maxima[lengths > 0] = np.maximum.reduceat(np.abs(data), starts)
-    return maxima
-
-
 def _piece_units(cuts: Cuts, unit: Array, values: Array) -> Array:
     """How much each piece changes over a unit step, by its cuts; zero where it has none."""
-    changes = _row_maxima(cuts.data * unit[cuts.columns], cuts.lengths)
+    changes = largest_of(cuts.data * unit[cuts.columns], cuts.lengths)
     real, count = cuts.piece != BALL, len(values)
     sloped = real & (changes > 0)
     order = np.lexsort((changes[sloped], cuts.piece[sloped]))

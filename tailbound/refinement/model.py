@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from tailbound.arrays import AnyArray, Array, Indices, Mask, Matrix
+from tailbound.csr import combined, rows_of
 from tailbound.interior.affine import AffineParts, Entries, Scene
 from tailbound.interior.jacobian import SMALL_CELLS, Jacobian, Term, shifted
 from tailbound.interior.kinks import Limit, Maximum
@@ -19,7 +20,7 @@ from tailbound.interior.rows import Child, Iterate, Node, Rows
 from tailbound.interior.smooth import Expansion, Smooth
 from tailbound.oracles.forms import frame_of
 from tailbound.problem.canonical import Piece
-from tailbound.problem.expressions.linear import dense
+from tailbound.problem.expressions.linear import compressed, dense
 from tailbound.problem.expressions.nonlinear import Elementwise
 from tailbound.problem.intervals import Interval
 from tailbound.problem.model import Problem
@@ -135,18 +136,18 @@ class Model:
         return found
 
     def _rows(self, chosen: AnyArray) -> Rows:
-        """Some rows of the canonical form, or combinations of them."""
+        """Some rows of the canonical form, or one combination of them."""
         form = self.problem.form
         if chosen.ndim == 1:
             linear, offset, weights = form.linear[chosen], form.offset[chosen], form.weights[chosen]
         else:
-            linear, offset = chosen @ form.linear, chosen @ form.offset
-            weights = sparse.csr_array(chosen @ form.weights)
+            linear, offset = combined(chosen[0], form.linear)[None], chosen @ form.offset
+            weights = compressed(combined(chosen[0], form.weights)[None])
         rows = Rows(linear @ self.centre + offset, Jacobian(len(offset)))
         if linear.size and abs(linear).max():
             term = Term(self.lifter.affine.basis(linear), None, np.ones(rows.count))
             rows.affine = Jacobian(rows.count, (term,))
-        owners = np.repeat(np.arange(rows.count), np.diff(weights.indptr))
+        owners = rows_of(weights)
         for piece in form.pieces:
             mine = (piece.span.start <= weights.indices) & (weights.indices < piece.span.stop)
             if mine.any():
@@ -242,6 +243,7 @@ class Model:
                 less = Entries(None, which, which, -weights)
                 less.put(own, starts[which])
                 less.link(own, basis, which)
+                own.affine = own.affine.compact()
             return own
 
         anywhere = Interval(np.full(count, -np.inf), np.full(count, np.inf))

@@ -9,7 +9,7 @@ from uuid import uuid4
 
 import numpy as np
 
-from tailbound.problem.canonical import CanonicalForm, canonical_form
+from tailbound.problem.canonical import CanonicalForm, both_forms
 from tailbound.problem.exact.closed_forms import integrated
 from tailbound.problem.exact.outcomes import joint_outcomes, sources_in
 from tailbound.problem.expressions.node import Node, Random, Refusal, in_order
@@ -77,9 +77,7 @@ def _rewritten(problem: Problem, graph: Language, forms: list[ClosedForm | Node]
             texts.setdefault(twin, term.text)
         else:
             places.append(ClosedForm(twin, twin))
-    split, whole = (
-        canonical_form(graph, functions.roots, problem.domain.size, each) for each in (True, False)
-    )
+    split, whole = both_forms(graph, functions.roots, problem.domain.size)
     return replace(
         problem,
         sources=sources,

@@ -264,6 +264,13 @@ def selection(indices: Indices, size: int) -> Matrix:
     return sparse.csr_array((np.ones(count), indices, np.arange(count + 1)), (count, size))
 
 
+def compressed(array: Array) -> Matrix:
+    """As `sparse.csr_array(array)`, but several times quicker on a small one."""
+    rows, columns = np.nonzero(array)
+    starts = np.searchsorted(rows, np.arange(len(array) + 1))
+    return sparse.csr_array((array[rows, columns], columns, starts), array.shape)
+
+
 def dense(matrix: Array | Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
 
