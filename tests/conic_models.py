@@ -268,7 +268,7 @@ if __name__ == "__main__":
         except (AssertionError, cp.SolverError) as error:
             outcome = f"FAILED with {type(error).__name__}"
         outcomes[outcome] += 1
-        if not outcome.endswith(("checked", "no scenarios")) and "unbounded by" not in outcome:
+        if not outcome.endswith(("checked", "scenarios")) and "unbounded by" not in outcome:
             print(seed, outcome, flush=True)
     for outcome, times in outcomes.most_common():
         print(f"{times:5} {outcome}")

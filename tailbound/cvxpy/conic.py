@@ -115,7 +115,7 @@ class Conic:
         for span in self.spans:
             sizes[span.start] += np.linalg.norm(sizes[span][1:])
         slope = self.P @ x + self.c + self.A.T @ z
-        terms = abs(self.P) @ self.sizes(x) + np.abs(self.c) + self.absolute.T @ np.abs(z)
+        terms = abs(self.P) @ np.abs(x) + np.abs(self.c) + self.absolute.T @ np.abs(z)
         gap = abs(slack @ z) + abs(slope @ x)
         return Residuals(
             _largest(violation, sizes),

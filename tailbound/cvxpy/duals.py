@@ -69,10 +69,14 @@ def _slacks(forest: Forest, x: Array, sizes: Array) -> Array:
     """Of each arm, as a share of its node's terms."""
     values, arms = forest.evaluate(x[forest.decisions])
     limits = forest.rows[forest.starts[len(forest.columns)] :]
-    terms = forest.conic.A[limits]
-    terms = np.append(sizes[forest.columns], abs(terms) @ sizes + np.abs(forest.conic.b[limits]))
+    own = abs(forest.conic.A[limits]) @ sizes + np.abs(forest.conic.b[limits])
+    terms = np.append(sizes[forest.columns], own).clip(TINY)
     tops = np.where(forest.is_limit, 0.0, values[len(forest.decisions) :])
-    return np.asarray((tops[forest.owners] - arms) / terms[forest.owners])
+    slacks = (tops[forest.owners] - arms) / terms[forest.owners]
+    flat = (tops <= TIGHT * terms) & ~forest.is_limit  # a square has no kink at zero
+    flat[forest.tops[:, len(forest.decisions) :].indices] = flat[forest.children.indices] = False
+    needless = flat[forest.owners] & ~_first_of_each(forest, slacks == 0)
+    return np.where(needless, slacks.clip(NEARNESS[1]), slacks)
 
 
 def _first_of_each(forest: Forest, arms: Mask) -> Mask:

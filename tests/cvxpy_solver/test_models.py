@@ -33,6 +33,11 @@ def test_each_term_beside_a_tail(extra):
     assert (status, statistics["solver"]) == ("optimal", "TAILBOUND")
 
 
+def test_squared_shortfalls_that_are_exactly_zero():
+    status, statistics = judge(lambda: model(575))
+    assert (status, statistics["solver"]) == ("optimal", "TAILBOUND")
+
+
 def test_random_models():
     verdicts = [judge(lambda seed=seed: model(seed)) for seed in range(60)]
     ours = Counter(status for status, statistics in verdicts if statistics["scenarios"])
