@@ -26,7 +26,7 @@ test: install
 test-oldest-cvxpy: install
 	test -d $(OLD_CVXPY) || $(BIN)/python -m pip install --quiet --disable-pip-version-check \
 		--no-deps --target $(OLD_CVXPY) cvxpy-base==$(OLDEST_CVXPY)
-	PYTHONPATH=$(OLD_CVXPY) $(BIN)/python -m pytest tests/cvxpy_solver -k 'not server and not random'
+	PYTHONPATH=$(OLD_CVXPY) $(BIN)/python -m pytest tests/cvxpy_solver -k 'not (server or random or skfolio)'
 
 lint: install
 	$(PIP) -e '.[lint,test]'

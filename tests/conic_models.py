@@ -221,10 +221,8 @@ def assert_optimality(data, x, z, value):
     assert outside(z, dims) <= 1e-7 * np.abs(z).max()
     terms = np.abs(curve) + np.abs(c) + np.abs(A).T @ np.abs(z)
     assert (np.abs(curve + c + A.T @ z) <= 2e-6 * (terms + 1e-2 * terms.max())).all()
-    assert (
-        abs(slack @ z)
-        <= 1e-6 * abs(value) + 1e-8 * terms @ (np.abs(x) + 1e-3 * np.abs(x).max()) + 1e-12
-    )
+    rounding = 1e-8 * terms @ (np.abs(x) + 1e-3 * np.abs(x).max()) + 1e-10  # an optimum may be 0
+    assert abs(slack @ z) <= 1e-6 * abs(value) + rounding
 
 
 def assert_conflict(data, z):

@@ -2,8 +2,8 @@
 
 Only arms that tie at the optimum need a dual of their own. Drop the arms and limits that are
 clearly slack at the point, and substitute the nodes. What remains has about as many rows as there
-are decisions. It is a relaxation, so its duals are feasible for the whole program, and its proof of
-a conflict holds there too. All of these are proposals, which the caller checks.
+are decisions. Near the point it is a relaxation, so its duals are feasible for the whole program,
+and its proof of a conflict holds there too. All of these are proposals, which the caller checks.
 """
 
 from collections.abc import Callable, Iterator

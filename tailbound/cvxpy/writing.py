@@ -105,7 +105,8 @@ class Written:
         forest, tails = self.forest, {tail.nodes[0]: tail for tail in self.layout.tails}
         entries = np.diff(forest.arms.indptr[forest.starts])[sheet].mean(axis=0)
         first, batches = sheet[0], defaultdict(list)
-        kinds = zip(forest.levels[first], forest.arity[first], forest.is_limit[first], strict=True)
+        features = forest.levels, forest.arity, forest.is_limit, forest.squares.sum(axis=0) > 0
+        kinds = zip(*(feature[first] for feature in features), strict=True)
         for slot, kind in enumerate(kinds):
             tail = tails.get(first[slot])
             batches[*kind, tail.level if tail else 0.0].append(slot)

@@ -1,5 +1,8 @@
 """What CVXPY's users expect of any solver."""
 
+import subprocess
+import sys
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -181,11 +184,20 @@ def test_a_tracking_error_that_is_zero_at_the_start():
     assert statistics(problem)["scenarios"] == 600
 
 
+def test_skfolio_may_be_imported_first():
+    pytest.importorskip("skfolio")
+    code = (
+        "import numpy, skfolio.optimization as o, tailbound.cvxpy; "
+        "o.MeanRisk(solver='TAILBOUND').fit(numpy.random.default_rng(0).normal(0, 0.01, (50, 3)))"
+    )
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
 def test_on_a_server(server):
     limit, chances = cp.Parameter(), np.linspace(1, 2, 600) / 900
     w, u = cp.Variable(12, nonneg=True), cp.Variable()
     risk = u + 10 * chances @ cp.pos(-RETURNS @ w - u)
-    goal = RETURNS.mean(0) @ w - cp.sum_squares(w) - 0.01 * cp.norm1(w - 0.1)
+    goal = RETURNS.mean(0) @ w - cp.sum_squares(w) - 0.01 * cp.norm1(cp.diff(w))
     problem = cp.Problem(cp.Maximize(goal), [cp.sum(w) == 1, risk <= limit])
     for limit.value in (0.6, 0.7):
         assert_optimality(*solved(problem, url=server.url), problem.value)

@@ -33,8 +33,9 @@ def test_each_term_beside_a_tail(extra):
     assert (status, statistics["solver"]) == ("optimal", "TAILBOUND")
 
 
-def test_squared_shortfalls_that_are_exactly_zero():
-    status, statistics = judge(lambda: model(575))
+@pytest.mark.parametrize("seed", [575, 10244], ids=["exactly zero", "beside other kinks"])
+def test_squared_shortfalls(seed):
+    status, statistics = judge(lambda: model(seed))
     assert (status, statistics["solver"]) == ("optimal", "TAILBOUND")
 
 
