@@ -76,7 +76,7 @@ def _slacks(forest: Forest, x: Array, sizes: Array) -> Array:
     flat = (tops <= TIGHT * terms) & ~forest.is_limit  # a square has no kink at zero
     flat[forest.tops[:, len(forest.decisions) :].indices] = flat[forest.children.indices] = False
     needless = flat[forest.owners] & ~_first_of_each(forest, slacks == 0)
-    return np.where(needless, slacks.clip(NEARNESS[1]), slacks)
+    return np.asarray(np.where(needless, slacks.clip(NEARNESS[1]), slacks))
 
 
 def _first_of_each(forest: Forest, arms: Mask) -> Mask:
