@@ -41,7 +41,7 @@ def serve(settings: Settings) -> None:
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         database = stack.enter_context(opened(settings))
         listener = stack.enter_context(_bound(settings.host, settings.port))
-        preload("tailbound_service.warm")
+        preload("tailbound_api.cli", "tailbound_api.web.outline", "tailbound_service.warm")
         pool = stack.enter_context(
             ray_pool(settings.workers, settings.ray_address, settings.idle_seconds)
         )

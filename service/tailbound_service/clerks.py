@@ -35,9 +35,9 @@ SWOLLEN_BYTES = 2**28  # of growth, after which a clerk is replaced
 CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def preload(module: str) -> None:
-    """Start the process that clerks are forked from. It loads `module` meanwhile."""
-    multiprocessing.set_forkserver_preload([module])
+def preload(*modules: str) -> None:
+    """Start the process that clerks are forked from. It loads `modules` meanwhile."""
+    multiprocessing.set_forkserver_preload(list(modules))
     with environment(ONE_THREAD | {"PYTHONSAFEPATH": "1"}):
         forkserver.ensure_running()
 
@@ -96,7 +96,7 @@ class Clerks(Generic[S]):
         with self._lock:
             clerks, self._idle = [*self._idle, *self._busy], []
         for clerk in clerks:
-            clerk.process.kill()
+            clerk.kill()
 
     def _take(self) -> "_Clerk":
         with self._lock:
@@ -128,22 +128,30 @@ class _Clerk:
     def __init__(self, duties: tuple[object, object]) -> None:
         context = multiprocessing.get_context("forkserver")
         self.line, theirs = context.Pipe()
-        self.process = context.Process(target=_serve, args=(theirs, *duties), daemon=True)
-        self.process.start()
+        process = context.Process(target=_serve, args=(theirs, *duties), daemon=True)
+        process.start()
         theirs.close()
         self.growth = self._at_rest = 0
-        self._at_rest = self.measure()
-        self.growth = 0
+        self._process: psutil.Process | None = None
+        with suppress(psutil.Error):
+            self._process = psutil.Process(process.pid)
+        self._at_rest, self.growth = self.measure(), 0
 
     def measure(self) -> int:
         """Its growth, without the pages of mapped files."""
         with suppress(psutil.Error):
-            memory = psutil.Process(self.process.pid).memory_info()
-            self.growth = memory.rss - getattr(memory, "shared", 0) - self._at_rest
+            if self._process is not None:
+                memory = self._process.memory_info()
+                self.growth = memory.rss - getattr(memory, "shared", 0) - self._at_rest
         return self.growth
 
+    def kill(self) -> None:
+        with suppress(psutil.Error):
+            if self._process is not None:
+                self._process.kill()  # which checks that the id has not been reused
+
     def dismiss(self) -> None:
-        self.process.kill()
+        self.kill()
         self.line.close()
 
 

@@ -59,6 +59,11 @@ class Built:
     warm_start: str | None
     size: int  # bytes, in memory and in its scratch folder
 
+    @property
+    def intact(self) -> bool:
+        """Others clear away the scratch folders of a server whose lease has lapsed."""
+        return all(t.source.exists() for t in self.parcel.tables if isinstance(t.source, Path))
+
 
 @dataclass(frozen=True)
 class Accepted:

@@ -152,7 +152,7 @@ class Scheduler:
         if (row := store.urgently(claim) if queued["cancelling"] else claim()) is not None:
             run = self.runs[job] = Run(self._parts, row, self._must_yield)
             ready = self._built.pop(job, None)
-            ready = ready if row["fence"] == 1 else None
+            ready = ready if ready and row["fence"] == 1 and ready[0].intact else None
             threading.Thread(target=self._drive, args=(run, ready), name=job, daemon=True).start()
 
     def _drive(self, run: Run, ready: Ready | None) -> None:

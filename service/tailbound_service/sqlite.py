@@ -18,6 +18,7 @@ from tailbound_service.folder import RESERVE_BYTES, free_bytes
 
 T = TypeVar("T")
 FILE = "tailbound.db"
+OLDEST = (3, 35)  # the first version with RETURNING
 PRAGMAS = (
     "journal_mode = WAL",
     "journal_size_limit = 16777216",
@@ -45,6 +46,12 @@ class SQLite(Database):
         self._ballast = folder / "ballast"
 
     def upgrade(self) -> None:
+        if sqlite3.sqlite_version_info < OLDEST:
+            raise invalid(
+                self.flag,
+                f"This Python has SQLite {sqlite3.sqlite_version}, and the server needs "
+                f"{OLDEST[0]}.{OLDEST[1]} or newer. Use a newer Python, or --database-url.",
+            )
         try:
             self.urgently(super().upgrade)
         except DatabaseError as error:

@@ -2,6 +2,8 @@
 
 import gc
 
+from threadpoolctl import threadpool_limits
+
 from tailbound.driver.loop import warm_up
 from tailbound.planning.plan import admit
 from tailbound.problem.build import build_problem
@@ -15,5 +17,6 @@ minimize: cvar(abs(x - w), 0.5)
 """
 
 warm_up()
+threadpool_limits(1)  # sums then have one order, as in the actors
 admit(build_problem(parse_spec(parse_document(PROBLEM).data)), 1)
 gc.freeze()  # or a collection would copy every page into each clerk

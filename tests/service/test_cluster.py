@@ -1,48 +1,32 @@
 """A server that joins a cluster. deploy/rehearse.py goes further, with separate hosts."""
 
-import os
-import secrets
-import subprocess
-import sys
-import tempfile
 from io import BytesIO
-from pathlib import Path
 
 import numpy as np
-import psutil
 import pytest
 
+from clusters import Cluster
 from serving import Server, alive, until
-from tailbound_workers.runtime import BOOTSTRAP, EMBEDDED, QUIET
-from workloads import EXPOSURE, LOSSES, SHORT, planned
-
-RAY = QUIET | EMBEDDED | {"RAY_AUTH_TOKEN": secrets.token_hex(16)}
+from workloads import EXPOSURE, LOSSES, SHORT, planned, with_options
 
 
 @pytest.fixture(scope="module")
 def cluster():
-    with tempfile.TemporaryDirectory(dir="/tmp") as folder:
-        Path(folder, BOOTSTRAP).write_text("{}")
-        command = [sys.executable, Path(__file__).with_name("cluster_host.py")]
-        env = os.environ | RAY | {"HOME": folder, "RAY_TMPDIR": folder}
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
-        with subprocess.Popen(command, env=env, **pipes) as host:
-            yield host
+    with Cluster(store_bytes=80 * 2**20) as running:
+        yield running
 
 
 @pytest.fixture(scope="module")
 def joined(cluster, tmp_path_factory):
-    address = cluster.stdout.readline().strip()
-    assert address, "the cluster did not start"
-    settings = {"ray_address": address, "workers": "", "idle_seconds": 2}
+    settings = {"ray_address": cluster.address, "workers": "", "idle_seconds": 2}
     folder = tmp_path_factory.mktemp("joined") / "data"
-    server = Server(folder, env=RAY, retention_days=5 / 86400, **settings).start("/healthz")
+    server = Server(folder, env=cluster.env, retention_days=5 / 86400, **settings).start("/healthz")
     yield server
     server.stop()
 
 
 def actors(cluster):
-    found = psutil.Process(cluster.pid).children(recursive=True)
+    found = cluster.processes()
     return [each for each in found if alive(each) and each.name().startswith("ray::Solver")]
 
 
@@ -54,11 +38,11 @@ def test_the_pool_follows_the_cluster(server, cluster, joined):
     job = joined.submit(problem, dataset=joined.upload("a.npy", table.getvalue())["id"])
     assert "no node with a CPU" in joined.job(job)["waiting_for"]
     joined.call("GET", "/readyz", 503)
-    cluster.stdin.write("\n")
+    cluster.add_node()
     assert joined.result(job)["variables"] == expected["variables"]
 
     job = joined.submit(planned(10**11, time_limit=10**7))
-    cluster.stdin.write("\n")
+    cluster.add_node()
     until(lambda: joined.call("GET", "/healthz")["workers"] == 2)
     assert len({actor.ppid() for actor in actors(cluster)}) == 2
     joined.call("POST", f"/v1/jobs/{job}/cancel")
@@ -66,6 +50,25 @@ def test_the_pool_follows_the_cluster(server, cluster, joined):
     until(lambda: not actors(cluster))
     joined.call("GET", "/readyz")
     assert joined.solve(SHORT)["status"] == "completed"
+
+
+def test_a_table_that_fits_no_node_gives_the_same_answers_in_shards(server, cluster, joined):
+    np.save(table := BytesIO(), np.random.default_rng(0).normal(0.001, 0.02, (250_000, 40)))
+    problem = {
+        "variables": {"w": {"like": "r", "lower": 0, "sum": 1}},
+        "random": {"r": {"columns": "all"}},
+        "minimize": "cvar(-r @ w, 0.995)",
+    }
+    some = problem | {"random": {"r": {"columns": ["7", "2", "3"]}}}
+    problems = [with_options(problem, relative_tolerance=0.01), planned(500, some, gamma=0.2)]
+
+    def answers(server):
+        dataset = server.upload("a.npy", table.getvalue())["id"]
+        results = [server.solve(each, dataset=dataset) for each in problems]
+        return [(found["variables"], found["objective"]) for found in results]
+
+    assert answers(joined) == answers(server)
+    assert any(alive(each) and "Reader" in each.name() for each in cluster.processes())
 
 
 def test_retention_removes_what_has_ended_and_is_old(joined):

@@ -3,8 +3,12 @@
 import threading
 from collections import Counter
 
+import numpy as np
 import pytest
 
+from tailbound.execution.shards import pass_spans, shards_of
+from tailbound_workers.placement import place
+from tailbound_workers.sharded import ShardedFile, ShardedRows
 from tailbound_workers.sharing import HALF_LIFE, Account, FairQueue, Task
 from tailbound_workers.sizing import LOAD_SECONDS, Elastic, Survey
 
@@ -64,6 +68,55 @@ def test_a_cancelled_task_is_not_run():
     queue.put([first, second])
     first.outcome.cancel()
     assert take(queue) is second
+
+
+def test_an_actor_takes_only_what_suits_it():
+    queue, account = FairQueue(), Account()
+    queue.put(Task(account, shard) for shard in (1, 2, 3))
+    assert queue.take(None, 60, lambda: False, lambda shard: shard == 2).work == 2
+    assert queue.take(None, 0.01, lambda: False, lambda shard: shard == 2) is None
+    assert take(queue).work == 1
+
+
+@pytest.mark.parametrize(("rows", "width", "count"), [(3_000_001, 100, 6), (10**9 + 7, 1, 250)])
+def test_no_task_of_a_pass_straddles_two_shards(rows, width, count):
+    spans = pass_spans(rows, width, count)
+    assert len(spans) >= count and sum(map(len, spans)) == rows
+    assert {shard.start for shard in shards_of(rows, width)} <= {span.start for span in spans}
+
+
+def test_shards_are_spread_evenly_stay_put_and_never_overfill_an_actor():
+    shards = dict.fromkeys("abcdefghijkl", 10)
+    four = place(shards, dict.fromkeys(range(4), 45), {})
+    assert list(Counter(four.values()).values()) == [3] * 4
+    three = place(shards, dict.fromkeys(range(3), 45), four)
+    assert len(three) == 12 and all(three[s] == actor for s, actor in four.items() if actor < 3)
+    assert Counter(place(shards, {0: 45, 1: 25}, three).values()) == {0: 4, 1: 2}
+    assert Counter(place(shards, dict.fromkeys(range(6), 45), three).values())[5] == 2
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        np.s_[:1, 1:],
+        np.s_[None, 10:14],
+        np.s_[None, 3:500, [2, 0]],
+        np.s_[None, 99:100, :],
+        np.s_[np.array([[90], [3], [3], [20]]), np.array([2, 1])],
+        np.array([[5, 99], [0, 41]]),
+    ],
+)
+def test_sharded_rows_read_like_an_array_wherever_they_are(index):
+    table = np.random.default_rng(0).random((100, 3))
+
+    class File(ShardedFile):
+        def fetch(self, rows):
+            return table[rows]
+
+    file = File("key", None, table.shape, None)
+    for held in ([], [0, 3], range(len(file.shards))):
+        rows = ShardedRows(file, {file.name(k): table[file.shards[k]] for k in held})
+        np.testing.assert_array_equal(rows[index], table[index], strict=True)
 
 
 def sizes(limit, cores, seconds, work, place=(0, 1)):

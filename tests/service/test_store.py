@@ -243,3 +243,8 @@ def test_a_bad_url_is_refused_without_its_password(tmp_path, url):
 def test_a_damaged_database_is_refused_with_advice(tmp_path):
     (tmp_path / "tailbound.db").write_bytes(b"something else" * 100)
     assert "restore a backup" in refusal(settings_of(tmp_path))
+
+
+def test_an_sqlite_that_is_too_old_is_refused_at_the_start(tmp_path, monkeypatch):
+    monkeypatch.setattr("sqlite3.sqlite_version_info", (3, 34, 1))
+    assert "3.35 or newer" in refusal(settings_of(tmp_path))

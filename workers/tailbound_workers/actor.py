@@ -20,7 +20,6 @@ from tailbound_workers.outcomes import attempt
 from tailbound_workers.threads import ONE_THREAD
 
 if TYPE_CHECKING:
-    from tailbound.arrays import Array
     from tailbound.problem.model import Problem
     from tailbound_workers.link import ActorLink, Letter
 
@@ -31,7 +30,7 @@ HEARTBEAT_SECONDS = 1.0
 class Solver:
     def __init__(self) -> None:
         self._problems: dict[str, Problem] = {}
-        self._tables: dict[str, Array] = {}
+        self._tables: dict[str, Any] = {}
         self._links: dict[int, ActorLink] = {}
         self._outbox: SimpleQueue[tuple[int, Letter]] = SimpleQueue()
 
@@ -55,10 +54,13 @@ class Solver:
         return version("tailbound"), ray.get_runtime_context().get_node_id()
 
     def hold(self, key: str, source: Any) -> None:
-        """Keep a table's numbers, from an array or a file."""
-        from tailbound_workers.parcels import opened, touch
+        """Keep a table's numbers, or one shard of them."""
+        import numpy as np
 
-        touch(self._tables.setdefault(key, opened(source)))
+        from tailbound_workers.parcels import touch
+
+        if isinstance(values := self._tables.setdefault(key, self._opened(source)), np.ndarray):
+            touch(values)
 
     def drop(self, problems: list[str], tables: list[str]) -> None:
         for key in problems:
@@ -113,9 +115,17 @@ class Solver:
         return pickle.dumps(letters, pickle.HIGHEST_PROTOCOL)
 
     def _unpacked(self, parts: list[tuple[str, Any]], stored: list[Any]) -> "Problem":
-        from tailbound_workers.parcels import opened, unpack
+        from tailbound_workers.parcels import unpack
 
         fetched = iter(ray.get(stored) if stored else ())
         (_, content), *tables = [(k, next(fetched) if v is None else v) for k, v in parts]
         held = dict(self._tables)
-        return unpack(content, [held[k] if k in held else opened(v) for k, v in tables])
+        return unpack(content, [held[k] if k in held else self._opened(v) for k, v in tables])
+
+    def _opened(self, source: Any) -> Any:
+        from tailbound_workers.parcels import opened
+        from tailbound_workers.sharded import Shard, ShardedFile, ShardedRows
+
+        if isinstance(source, ShardedFile):
+            return ShardedRows(source, self._tables)
+        return source.load() if isinstance(source, Shard) else opened(source)

@@ -16,7 +16,7 @@ from ray.exceptions import RayError, RayTaskError
 from tailbound.errors import SolveFailed
 from tailbound.execution.pool import POLL_SECONDS
 from tailbound.problem.model import Problem
-from tailbound_workers.link import Ending, Letter, News, Routine, Wave, Withdrawal
+from tailbound_workers.link import Call, Ending, Letter, News, Routine, Wave, Withdrawal
 from tailbound_workers.outcomes import answer_of
 from tailbound_workers.parcels import Parcel, pack, pickled
 from tailbound_workers.payloads import PackedProblem, PayloadCache
@@ -66,7 +66,7 @@ class Lease:
     ) -> list[T]:
         if problem.key not in self._packed:
             self.add(pack(problem))
-        outcomes = self.give_out(problem.key, [pickled(task) for task in tasks])
+        outcomes = self.give_out(problem.key, list(map(Call.of, tasks)))
         try:
             return self._collect(outcomes, check)
         finally:
@@ -88,10 +88,12 @@ class Lease:
     def add(self, parcel: Parcel) -> PackedProblem:
         if parcel.key not in self._packed:
             self._packed[parcel.key] = self._payloads.pack(parcel)
+            self._pool.place_shards()
         return self._packed[parcel.key]
 
-    def give_out(self, problem: str, calls: list[bytes]) -> list[Future[bytes]]:
-        tasks = [Task(self.account, Work(self._packed[problem], call)) for call in calls]
+    def give_out(self, problem: str, calls: list[Call]) -> list[Future[bytes]]:
+        packed = self._packed[problem]
+        tasks = [Task(self.account, Work(packed, c.task, packed.shard_at(c.row))) for c in calls]
         self._queue.put(tasks)
         return [task.outcome for task in tasks]
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
 from tailbound.execution.pool import POLL_SECONDS, Pool
+from tailbound.execution.shards import OnRows
 from tailbound.problem.model import Problem
 from tailbound_workers.outcomes import answer_of
 from tailbound_workers.parcels import Parcel, pack, pickled
@@ -33,12 +34,22 @@ Routine = Callable[[Problem, Link], T]
 
 
 @dataclass(frozen=True)
+class Call:
+    task: bytes
+    row: int | None  # the first of the table's rows that it reads, if it reads a range
+
+    @classmethod
+    def of(cls, task: Callable[[Problem], object]) -> "Call":
+        return cls(pickled(task), task.rows.start if isinstance(task, OnRows) else None)
+
+
+@dataclass(frozen=True)
 class Wave:
     """Tasks for the pool. `parcel` comes with the first on a problem that the routine made."""
 
     number: int
     problem: str  # its key
-    calls: list[bytes]
+    calls: list[Call]
     parcel: Parcel | None
 
 
@@ -97,7 +108,7 @@ class ActorLink:
         if not tasks:
             return []
         parcel = None if problem.key in self._sent else pack(problem)
-        wave = Wave(next(self._numbers), problem.key, [pickled(task) for task in tasks], parcel)
+        wave = Wave(next(self._numbers), problem.key, list(map(Call.of, tasks)), parcel)
         self._sent.add(problem.key)
         try:
             outcomes = self._ask(wave, wave.number, check)

@@ -8,7 +8,7 @@ import pickle
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import cloudpickle
 import numpy as np
@@ -37,24 +37,35 @@ class Parcel:
 
 
 class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
-    """Leaves each table's numbers out of the pickle, as out-of-band buffers (PEP 574)."""
+    """Leaves each table's numbers out of the pickle, and writes their place in a list instead."""
 
     def __init__(self, file: io.BytesIO) -> None:
-        met: dict[int, Table] = {}
-        left_out: list[Values] = []
-
-        def stays_inside(buffer: pickle.PickleBuffer) -> bool:
-            if table := met.get(id(memoryview(buffer).obj)):
-                left_out.append(values_of(table))
-            return table is None
-
-        super().__init__(file, protocol=5, buffer_callback=stays_inside)
-        self._met, self.left_out = met, left_out
+        super().__init__(file, protocol=5)
+        self.left_out: list[Values] = []
+        self._places: dict[int, int] = {}
 
     def reducer_override(self, value: object) -> Any:
-        if isinstance(value, Table) and value.values.size:
-            self._met[id(value.values)] = value
+        if isinstance(value, Table) and id(value.values) not in self._places:
+            self._places[id(value.values)] = len(self.left_out)
+            self.left_out.append(values_of(value))
+        elif id(value) in self._places:
+            return table_at, (self._places[id(value)],)
         return super().reducer_override(value)
+
+
+class _Unpacker(pickle.Unpickler):
+    def __init__(self, content: bytes, tables: Sequence[object]) -> None:
+        super().__init__(io.BytesIO(content))
+        self._tables = tables
+
+    def find_class(self, module: str, name: str) -> Any:
+        found = super().find_class(module, name)
+        return self._tables.__getitem__ if found is table_at else found
+
+
+def table_at(place: int) -> NoReturn:
+    """A name in the pickle, for which `unpack` supplies the numbers."""
+    raise pickle.UnpicklingError("A parcel is opened with `unpack`.")
 
 
 def pack(problem: Problem) -> Parcel:
@@ -63,13 +74,13 @@ def pack(problem: Problem) -> Parcel:
     return Parcel(problem.key, file.getvalue(), tuple(packer.left_out))
 
 
-def unpack(content: bytes, tables: Sequence[Array]) -> Problem:
-    problem: Problem = pickle.loads(content, buffers=tables)
+def unpack(content: bytes, tables: Sequence[object]) -> Problem:
+    problem: Problem = _Unpacker(content, tables).load()
     return problem
 
 
 def values_of(table: Table) -> Values:
-    whole = table.values.base
+    whole = getattr(table.values, "base", None)  # which a sharded table lacks
     if table.path and isinstance(whole, np.memmap) and whole.shape == table.values.shape:
         return Values(table.key, table.path, lasting=True)
     return Values(table.key, table.values)

@@ -22,6 +22,8 @@ log = logging.getLogger(__name__)
 SURVEY_SECONDS = 0.5
 SILENCE_SECONDS = 5  # without word from the head, after which the pool is not ready
 RETRY_SECONDS = 2
+WHOLE_SHARE = 0.9  # of the smallest object store, above which a table is split into shards
+SHARDS_SHARE = 0.6  # of a node's memory, that shards may take
 
 
 class RayPool:
@@ -39,6 +41,7 @@ class RayPool:
         self._wake = threading.Event()
         self._closed = self._demand = self._resting = False
         self._cores = 0
+        self._rooms: dict[str, float] = {}  # for shards, in each actor of a node
         self._failure: str | None = None
         self._used = False  # since the last survey
         self._heard_at = self._retry_at = time.monotonic()
@@ -110,6 +113,11 @@ class RayPool:
             worker.guests[number] = guest
         return worker
 
+    def place_shards(self) -> None:
+        ready = [worker for worker in self._workers if worker.ready]
+        if self._payloads.place_shards({each: self._rooms.get(each.node, 0) for each in ready}):
+            self._queue.wake()
+
     def crowding(self, worker: Worker) -> int:
         """How many more routines this actor has than the one with the fewest."""
         counts = (len(each.guests) for each in self._workers if each.answering)
@@ -150,6 +158,7 @@ class RayPool:
                 if self._survey():
                     self._resize()
                 self._payloads.expire()
+                self.place_shards()
             except Exception as error:
                 log.warning("the cluster does not answer", extra={"reason": str(error)})
             self._wake.wait(SURVEY_SECONDS)
@@ -157,8 +166,16 @@ class RayPool:
     def _survey(self) -> bool:
         nodes: list[dict[str, Any]] = ray.nodes()  # type: ignore[no-untyped-call]
         alive = {node["NodeID"]: node["Resources"] for node in nodes if node["Alive"]}
-        if ray.get_runtime_context().get_node_id() not in alive:
+        if (here := ray.get_runtime_context().get_node_id()) not in alive:
             return False
+        hosts = {node: has for node, has in alive.items() if has.get("CPU")}
+        self._rooms = {
+            n: SHARDS_SHARE * has.get("memory", 0) / has["CPU"] for n, has in hosts.items()
+        }
+        stores = [
+            has.get("object_store_memory", math.inf) for has in (alive[here], *hosts.values())
+        ]
+        self._payloads.largest_whole = WHOLE_SHARE * min(stores)
         self._cores = sum(int(resources.get("CPU", 0)) for resources in alive.values())
         self._heard_at = time.monotonic()
         return True

@@ -63,7 +63,11 @@ class FairQueue(Generic[T]):
             self._changed.notify_all()
 
     def take(
-        self, previous: Account | None, timeout: float, interrupted: Callable[[], object]
+        self,
+        previous: Account | None,
+        timeout: float,
+        interrupted: Callable[[], object],
+        suits: Callable[[T], bool] = lambda _: True,
     ) -> Task[T] | None:
         """The next task for an actor that has just served `previous`, or None after `timeout`.
 
@@ -73,23 +77,29 @@ class FairQueue(Generic[T]):
         start = self._clock()
         with self._changed:
             while not interrupted() and (now := self._clock()) < start + timeout:
-                account = self._least_served(now)
-                if account is None:
+                task = self._next(now, suits)
+                if task is None:
                     self._changed.wait(start + timeout - now)
-                elif previous and (left := start + _patience(previous, account, now) - now) > 0:
+                elif (
+                    previous and (left := start + _patience(previous, task.account, now) - now) > 0
+                ):
                     self._changed.wait(left)
                     previous.charge(self._clock() - now, self._clock())
                 else:
-                    return account.pending.popleft()
+                    task.account.pending.remove(task)
+                    return task
         return None
 
-    def _least_served(self, now: float) -> Account | None:
+    def _next(self, now: float, suits: Callable[[T], bool]) -> Task[T] | None:
+        """The first suitable task of the least served job that has one."""
         for account in list(self._waiting):
             while account.pending and account.pending[0].outcome.cancelled():
                 account.pending.popleft()
             if not account.pending:
                 del self._waiting[account]
-        return min(self._waiting, key=lambda account: account.served(now), default=None)
+        accounts = sorted(self._waiting, key=lambda account: account.served(now))
+        tasks = (task for account in accounts for task in account.pending)
+        return next((t for t in tasks if not t.outcome.cancelled() and suits(t.work)), None)
 
 
 def _patience(previous: Account, rival: Account, now: float) -> float:

@@ -47,6 +47,7 @@ class Silent(RayError):
 class Work:
     problem: PackedProblem
     call: bytes
+    shard: PackedTable | None = None  # that it reads
 
 
 @dataclass(eq=False)
@@ -174,7 +175,7 @@ class Worker:
         self._start()
         previous: Account | None = None
         while not self.gone:
-            task = self._queue.take(previous, HEARTBEAT_SECONDS, self._distracted)
+            task = self._queue.take(previous, HEARTBEAT_SECONDS, self._distracted, self._suits)
             previous = task.account if task else None
             if task is not None:
                 self._attempt(task)
@@ -187,6 +188,10 @@ class Worker:
 
     def _distracted(self) -> bool:
         return self.gone or bool(self.preloads)
+
+    def _suits(self, work: Work) -> bool:
+        """A task goes to its shard, unless that has no keeper."""
+        return work.shard is None or self._payloads.keepers.get(work.shard.key, self) is self
 
     def _attempt(self, task: Task[Work]) -> None:
         try:
@@ -216,6 +221,8 @@ class Worker:
             content, tables = problem.content, [table.key for table in problem.tables]
             for table in problem.tables:
                 self._hold(table)
+        if work.shard is not None and self._payloads.keepers.get(work.shard.key) is self:
+            self._hold(work.shard)
         answer: bytes = self.wait(self.actor.run.remote(problem.key, work.call, content, tables))
         self._problems.add(problem.key)
         return answer
@@ -226,7 +233,7 @@ class Worker:
             self._tables.add(table.key)
 
     def _drop_unlisted(self) -> None:
-        problems, tables = self._payloads.unlisted(self._problems, self._tables)
+        problems, tables = self._payloads.unlisted(self, self._problems, self._tables)
         if problems or tables:
             self.wait(self.actor.drop.remote(problems, tables))
             self._problems.difference_update(problems)
