@@ -23,6 +23,7 @@ from tailbound.problem.model import Problem
 
 CLEARLY = 1e-13  # a proof of a conflict must exceed this share of its own terms
 WRITTEN = 1e-15  # of a row's terms as written, constants that cancel included: their own rounding
+DROWNING = 1e9  # times the objective's slope, that the constraints' may weigh
 SHORTFALL = 1e-7  # of a piece's weight, from which its interval bound makes up the rest
 
 
@@ -44,6 +45,12 @@ class Proof:
         void = self.drift > MOST_CHANGE * (weights + self.multipliers) @ measures
         bought = WRITTEN * float(self.multipliers @ measures)
         return replace(self, bound=-np.inf if void else self.bound - bought)
+
+    def unless_drowned(self, weights: Array, units: Array) -> "Proof":
+        """Void, if the multipliers make the objective's slope look like their own rounding. That
+        matters where slopes are forgiven. `units` are the lengths of the rows' gradients."""
+        drowned = self.multipliers @ units > DROWNING * (weights @ units) > 0
+        return replace(self, bound=-np.inf) if drowned else self
 
     @property
     def shows_conflict(self) -> bool:

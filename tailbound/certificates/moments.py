@@ -19,6 +19,7 @@ from tailbound.problem.expressions.node import Node, Random, in_order
 from tailbound.problem.expressions.nonlinear import Elementwise
 from tailbound.problem.far_tails import Ladder, lacks_moment
 from tailbound.problem.model import Problem, Term
+from tailbound.problem.risk.entropy import Entropic
 from tailbound.problem.sampling.axes import REACH
 from tailbound.problem.sampling.space import space_of
 from tailbound.problem.scenario_set import scenarios_of
@@ -30,6 +31,7 @@ TILT = 0.1  # of a ray off its axis, so that no element of a joint law stays at 
 DISTANCES = (1.0, 1e-3, 1e3, 1e-6)  # from zero, of the points that are tried before a refusal
 INWARD = 1e-6  # share of the way to the middle: on the very edge, a heavy term may vanish
 POWERS = {"abs": 1.0, "square": 2.0, "sqrt": 0.5}  # at which these atoms leave zero
+STEEPENING = 1.02  # of a loss against log(1/p), from one point of a ladder to the next
 INSIDE = 0.3, 0.7  # of each variable's range, between which the first point lies
 
 
@@ -106,6 +108,8 @@ class _Probe:
     elements: Mask  # of the loss, that have no bound
 
     def grows(self, rays: list[_Ray], order: int) -> bool:
+        if isinstance(self.term.measure, Entropic) and any(map(self._outruns_logarithm, rays)):
+            return True
         sizes = self._sizes([ray.points() for ray in rays]).reshape(len(rays), 2, -1)
         for ray, pair in zip(rays, sizes, strict=True):
             logs = ray.ladder.logs
@@ -118,6 +122,13 @@ class _Probe:
             if lacks_moment(pair, logs, order).any():
                 return True
         return False
+
+    def _outruns_logarithm(self, ray: _Ray) -> bool:
+        """A loss that grows faster than log(1/p) has no exponential moment, however small it is."""
+        losses = self._values(self.term.loss, [ray.points(-3)])[1:, self.elements]
+        with np.errstate(all="ignore"):
+            before, last = np.diff(losses, axis=0) / -np.diff(ray.ladder.logs[-3:])[:, None]
+        return bool(((before > 0) & (last > STEEPENING * before)).any())
 
     def crosses(self, rays: list[_Ray], nodes: Iterator[Node]) -> bool:
         """Whether one of the nodes passes through zero."""

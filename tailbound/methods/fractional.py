@@ -97,7 +97,8 @@ class Fractional:
 
     def certified(self) -> CertifiedPoint | None:
         state, latest = self.state, self._as_ratio(self.inner.certified())
-        if (found := self._better(state.best, latest) or latest) is None:
+        found = state.best if state.status else self._better(state.best, latest)
+        if (found := found or latest) is None:
             return None
         gap = abs(float(found.metrics.values[0]) - state.bound)
         return replace(found, bound=state.bound, gap=gap if gap >= 0 else math.inf)
@@ -210,7 +211,7 @@ class Fractional:
         state = self.state
         if state.best and state.too_high - state.bound <= state.best.tolerances[0]:
             return "the best ratio is only approached as the variables grow, so bound them"
-        if level == wanted or level != state.level or state.best is None:
+        if level == wanted or state.best is None or (level != state.level and wanted > level):
             return ""
         if wanted > level:
             return "no decision makes the ratio better than zero, so check its signs and the limits"

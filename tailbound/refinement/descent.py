@@ -119,6 +119,8 @@ class Descent:
         # Nothing above has changed the state, so an interruption there loses only this move.
         best = min([state.incumbent, *measured], key=lambda at: self.merit(at.values))
         proof = proposal.proof.beside(state.goal.weights, best.measures)
+        if not self.oracle.problem.domain.bounded:
+            proof = proof.unless_drowned(state.goal.weights, self.scaling.units)
         state.memories[step.name], state.proof = proposal.memory, state.proof.or_better(proof)
         if not state.goal.feasibility:
             needed = 2 * proof.multipliers * (proof.bound > -np.inf)

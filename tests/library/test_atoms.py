@@ -85,7 +85,7 @@ def test_a_reduction_is_the_same_in_kernels(name):
     "text",
     [
         *("x[0] ** 3", "x[0] * x[1]", "c @ square(x)", "abs(square(x[0]) - 1)", "-norm(x)"),
-        *("sqrt(sum_squares(x))", "min(abs(x))", "norm(square(x) - 1)", "sum(A @ abs(x))"),
+        *("sqrt(sum(abs(x)))", "min(abs(x))", "norm(square(x) - 1)", "sum(A @ abs(x))"),
         *("quad_form(x, P - 1)", "quad_form(abs(x), P)", "exp(-square(x[0]))", "norm(x, 0.5)"),
     ],
 )

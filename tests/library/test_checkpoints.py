@@ -30,6 +30,8 @@ RUNS = {
     "table": (PORTFOLIO, {"relative_tolerance": 1e-7}),
     "banded": (PORTFOLIO, {"relative_tolerance": 1e-7}),
     "infeasible": (PORTFOLIO | {"subject_to": {"risk": "cvar(-r @ x, 0.9) <= -0.01"}}, {}),
+    "ratio": (PORTFOLIO | {"maximize": "mean(r @ x) / evar(0.1 - r @ x, 0.9)"}, {}),
+    "inside": (PORTFOLIO | {"maximize": "mean(r @ x) - square(cdar(-r @ x, 0.9))"}, {}),
     "average": (PORTFOLIO, {"refine": False, "relative_tolerance": 0.003}),
     "samples": (PAPER, {"tolerance": 0.001}),
     "planned": (PAPER, {"method": "planned", "iterations": 500_000, "decay": 0.6, "dual_bound": 2}),

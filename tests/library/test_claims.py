@@ -153,6 +153,12 @@ def test_a_bound_is_void_if_what_it_forgives_matters_at_the_best_point():
     assert proof.beside(np.ones(1), np.full(1, 1e17)).bound == -1e17
 
 
+def test_a_bound_is_void_if_the_multipliers_drown_the_objective():
+    weights, units = np.array([1.0, 0.0]), np.array([2.0, 50.0])
+    for price, bound in ((1e3, -7.0), (1e12, -np.inf)):
+        assert Proof(-7.0, np.array([0.0, price])).unless_drowned(weights, units).bound == bound
+
+
 @pytest.mark.parametrize("offset", [1e3, 1e5, 1e9])
 @pytest.mark.parametrize("relations", [("==", "=="), ("<=", ">="), (">=", "<=")])
 def test_the_rounding_of_constants_is_no_conflict(offset, relations):

@@ -80,9 +80,7 @@ def _two_moments(graph: Language, term: Term) -> ClosedForm | None:
     lengths = []
     for k, spread in enumerate(spreads):
         own = [] if measure.centred else [graph.take(centre, np.array([k % centre.size]))]
-        lengths.append(
-            graph.norm(graph.concatenate([*own, graph.reshape(spread.loadings, (-1,))], 0), 2.0)
-        )
+        lengths.append(graph.norm(graph.joined([*own, spread.loadings]), 2.0))
     return ClosedForm(_stacked(graph, lengths, term.loss), centre)
 
 
