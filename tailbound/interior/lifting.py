@@ -242,4 +242,6 @@ def reduction(op: Reduction, arm: Arm, bounds: Interval, count: int) -> tuple[Tr
     sizes, signs = elementwise(ABS, arm, bounds, ones)
     inner = Rows(0 * ones, Jacobian(len(ones)), [Child(sizes, None, ones)])
     norm = Smooth(inner, count, expand, True)
-    return norm, lambda: norm.local.slope.ravel() * signs()
+    assert isinstance(sizes, Maximum)
+    # Near zero its slope is erratic, while the multipliers of the sizes are what cancel.
+    return norm, lambda: sizes.multipliers.sum(axis=0) / norm.weight[norm.groups] * signs()

@@ -180,3 +180,9 @@ def test_a_solve_that_is_cut_short_keeps_the_point_it_had_reached(monkeypatch):
     result = tailbound.solve(document, scenarios=r)
     assert result.status == "time_limit"
     assert best <= result.objective.value <= best + 0.05 * abs(best)
+
+
+@pytest.mark.parametrize("seed", [200086, 200244, 200325])
+def test_a_wide_norm_is_proved_at_its_tip_and_along_free_variables(seed):
+    result = tailbound.solve(RandomProblem(seed, "wide").document(), time_limit=120)
+    assert result.status == "optimal"

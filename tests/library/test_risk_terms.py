@@ -160,8 +160,14 @@ def test_samples_certify_the_true_optimum(text):
 
 @pytest.mark.parametrize("text, gamma", [(list(SAMPLED)[1], None), (list(SAMPLED)[3], 0.02)])
 def test_the_planned_chains_take_a_variational_form(text, gamma):
-    result, value, best = _on_uniform(text, method="planned", iterations=10**7, gamma=gamma)
-    assert result.status == "completed" and value == approx(best, rel=0.03)
+    """The error is within the plan's, and falls at least nearly as 1/√K."""
+    errors = []
+    for steps in (10**6, 16 * 10**6):
+        options = {"method": "planned", "iterations": steps, "gamma": gamma, "chains": 1}
+        result, value, best = _on_uniform(text, **options)
+        errors.append(value - best)
+        assert result.status == "completed" and errors[-1] <= result.plan.expected_error
+    assert errors[1] <= max(errors[0] / 3, 1e-4 * best) and errors[1] <= 0.03 * best
 
 
 def test_a_sampled_limit_on_a_function_of_a_term():
