@@ -9,6 +9,7 @@ from concurrent.futures import Future, wait
 from queue import SimpleQueue
 from typing import Any
 
+import numpy as np
 from scipy.sparse.linalg import splu
 
 from tailbound.arrays import Array, Matrix
@@ -16,6 +17,7 @@ from tailbound.execution.pool import POLL_SECONDS
 from tailbound.interior.dense import Check, Singular
 
 PIVOT_THRESHOLD = 0.01  # a diagonal pivot is kept down to this share of its column's largest
+SHORT_COLUMN = 8  # entries in the column of a typical entry
 RELEASE_SECONDS = 1.0  # the longest wait for the memory to be freed
 
 
@@ -39,9 +41,18 @@ class SparseLU:
         return solution
 
 
+def _factorised(matrix: Matrix) -> Any:
+    """An equality's pivot may leave the diagonal, and a symmetric ordering can then fill in. One
+    for AᵀA bounds the fill whatever the pivots, and costs little where columns are short."""
+    lengths = np.diff(matrix.indptr).astype(float)
+    if matrix.diagonal().min() <= 0 and lengths @ lengths <= SHORT_COLUMN * matrix.nnz:
+        return splu(matrix, "COLAMD", PIVOT_THRESHOLD)
+    return splu(matrix, "MMD_AT_PLUS_A", PIVOT_THRESHOLD, options={"SymmetricMode": True})
+
+
 def _own(matrix: Matrix, held: list[Any], made: Future[None], unused: SimpleQueue[None]) -> None:
     try:
-        held.append(splu(matrix, "MMD_AT_PLUS_A", PIVOT_THRESHOLD, options={"SymmetricMode": True}))
+        held.append(_factorised(matrix))
     except BaseException as error:
         made.set_exception(error)
         return

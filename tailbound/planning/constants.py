@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from tailbound.arrays import Array, Matrix
+from tailbound.arrays import Array, Indices, Matrix
 from tailbound.csr import row_sums
 from tailbound.errors import invalid
 from tailbound.execution.context import Context
@@ -226,12 +226,19 @@ def estimate_bounds(problem: Problem) -> Bounds:
             figures = [metrics.figures[k] for metrics in measured]
             ends = [end for each in figures for end in (each.value, each.threshold)]
             thresholds[form.piece_of(term.node).span] = THRESHOLD_ROOM * np.abs(ends).max(axis=0)
-    moments = np.zeros((5, rows))
+    own = _threshold_squares(form, factors * tails)
+    moments, unknown_rows = np.zeros((5, rows)), np.arange(rows)
+    if rows > ROW_POINTS:  # each costs a sweep, so those that have a derived bound keep it
+        derived = derive_bounds(problem)
+        squares = (derived.lifted_squares - own).clip(0)
+        known = np.isfinite(squares)
+        moments[:3] = np.where(known, [derived.slopes, np.sqrt(squares), squares], 0.0)
+        unknown_rows = np.flatnonzero(~known)
     samples = [block.transpose(1, 0, 2) for block in sample.block(0, count)]
     with np.errstate(all="ignore"):
         for x in points:
-            moments = np.maximum(moments, _moments(problem, program, x, samples, thresholds))
-    own = _threshold_squares(form, factors * tails)
+            found = _moments(problem, program, x, samples, thresholds, unknown_rows)
+            moments = np.maximum(moments, found)
     slopes, lifted, second, sizes, lifted_sizes = moments
     return Bounds(
         slopes, sizes, lifted**2 + own, lifted_sizes, _ranges(problem), thresholds, second + own / 4
@@ -239,10 +246,16 @@ def estimate_bounds(problem: Problem) -> Bounds:
 
 
 def _moments(
-    problem: Problem, program: Program, x: Array, samples: list[Array], thresholds: Array
+    problem: Problem,
+    program: Program,
+    x: Array,
+    samples: list[Array],
+    thresholds: Array,
+    rows: Indices,
 ) -> Array:
     """By row: the mean lengths of the plain and the lifted gradient, the latter's mean square,
-    and the root mean squares of the plain and the lifted value. Each scenario is a group."""
+    and the root mean squares of the plain and the lifted value. Each scenario is a group.
+    Gradients are measured in these `rows` alone."""
     form, (factors, tails), count = problem.written, tail_factors(problem), len(samples[0])
     values = program.forward(x[None], samples)
     pieces = np.zeros((count, len(tails)))
@@ -255,7 +268,7 @@ def _moments(
         for each in (pieces, *ends)
     )
     found = np.zeros((3, problem.row_count))
-    for row in range(problem.row_count):
+    for row in rows:
         linear, weights = form.linear[[row]].toarray(), form.weights[[row]].toarray()[0]
         lengths = []
         for scaled in (weights, weights * factors):

@@ -104,6 +104,17 @@ class CanonicalForm:
             and max(piece.node.size, uses[piece.span].sum()) * self.linear.shape[1] > MOST_SLOPES
         ]
 
+    @cached_property
+    def entangled(self) -> set[Piece]:
+        """The vector tails that hold a junction. A tangent to each element would be dense."""
+        junctions = {*self.junctions}
+        vectors = (piece for piece in self.tails if junctions and piece.node.size > 1)
+        return {piece for piece in vectors if not junctions.isdisjoint(in_order([piece.node]))}
+
+    def is_summable(self, tail: Piece) -> bool:
+        """Whether one tangent can stand for the scenarios deep in it."""
+        return bool(tail.node.affine.all()) and tail not in self.entangled
+
     @property
     def has_pieces(self) -> Mask:
         """For each row; the others are plain linear ones."""

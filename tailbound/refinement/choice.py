@@ -42,7 +42,7 @@ class Choice:
         """The losses that the interior-point step holds one by one."""
         form, share = self.problem.form, 0.0
         for piece in self._banded:
-            inside = min(width, 1.0) if piece.node.affine.all() else 1.0
+            inside = min(width, 1.0) if form.is_summable(piece) else 1.0
             share += piece.node.size * min(1.0, (inside + width) * piece.tail)
         share += sum(piece.node.size for piece in form.means if not piece.node.affine.all())
         share += sum(piece.node.size for piece in form.tails if not piece.banded)

@@ -160,6 +160,8 @@ class Descent:
             spreads = spreads_of(problem, state.incumbent.figures)
             near = at.values - state.goal.limits > -BANDS.slack * spreads
             idle = (near + state.goal.weights) @ problem.form.weights == 0
+            for piece in problem.form.entangled if isinstance(step, InteriorPoint) else ():
+                idle[piece.span] = False
         return WorkingSet(self.oracle, at, width, step.sums_curved, idle, state.crossed)
 
     def _measure(

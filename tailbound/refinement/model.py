@@ -187,8 +187,13 @@ class Model:
     def _add_tails(self, rows: Rows, piece: Piece, entries: Entries) -> None:
         bands, scene = [self._bands[piece][k] for k in entries.elements], self._scene(piece)
         if any(band.room < 1 for band in bands):
-            above = np.array([b.above for b in bands]), np.array([b.slope for b in bands])
-            self._add_tangents(rows, entries, *above, np.arange(len(bands)))
+            sloped = np.array([band.slope.any() for band in bands])
+            above = np.array([band.above for band in bands])
+            entries.put(rows, above * ~sloped)
+            if len(at := np.flatnonzero(sloped)):
+                slopes = np.array([bands[k].slope for k in at])
+                some = entries if sloped.all() else entries.picked(at)
+                self._add_tangents(rows, some, above[at], slopes, np.arange(len(at)))
         if not piece.banded:
             busy = np.flatnonzero([band.room for band in bands])  # an idle band holds nothing
             for chosen in busy[:, None] if isinstance(piece.risk, CDaR) else [busy][: len(busy)]:

@@ -69,12 +69,12 @@ class WorkingSet(TableOracle):
     ) -> None:
         super().__init__(table.context, table.own_rows)
         self.table, self.origin, self.width = table, origin, width
-        self._crossed = crossed
+        self._crossed, self._flat = crossed, np.zeros(len(origin.x))
         self.bands: list[list[Band]] = []
         requests, summed = [], []
         for number, piece in enumerate(self.problem.form.tails):
             self.bands.append([])
-            sums = sums_curved or bool(piece.node.affine.all())
+            sums = sums_curved or self.problem.form.is_summable(piece)
             contenders = origin.scanned.tails[number].by_element(piece.node.size)
             for element, (rows, losses) in enumerate(contenders):
                 tail = origin.tails[number][element]
@@ -105,11 +105,11 @@ class WorkingSet(TableOracle):
         return twin
 
     def _idle_band(self, piece: Piece, element: int, tail: Weighting) -> Band:
-        none, flat = np.zeros(0), np.zeros(len(self.origin.x))
+        none, flat = np.zeros(0), self._flat
         return Band(piece, element, NO_ROWS, none, 0.0, 0.0, tail, True, tail.value, flat)
 
     def _full_band(self, piece: Piece, element: int, tail: Weighting) -> Band:
-        chances, flat = self.rows.probabilities(tail.rows), np.zeros(len(self.origin.x))
+        chances, flat = self.rows.probabilities(tail.rows), self._flat
         return Band(piece, element, tail.rows, chances, 1.0, 0.0, tail, False, 0.0, flat)
 
     def _band(
@@ -140,7 +140,7 @@ class WorkingSet(TableOracle):
         above = replace(
             tail, value=float(shares @ losses[inside]), rows=rows[inside], shares=shares
         )
-        room, flat = 1 - float(shares.sum()), np.zeros(len(self.origin.x))
+        room, flat = 1 - float(shares.sum()), self._flat
         caps = self.rows.probabilities(kept) / mass
         return Band(piece, element, kept, caps, room, span, tail, partial, above.value, flat), above
 

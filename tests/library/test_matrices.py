@@ -145,6 +145,30 @@ def test_a_sum_that_every_row_shares():
     assert peak < MOST_BYTES
 
 
+def test_a_tail_of_each_running_sum():
+    hours, rng = 400, np.random.default_rng(0)
+    inflow, gain = rng.gamma(4, 2, (40, hours)), rng.random(hours)
+    problem = {"variables": {"q": {"size": hours, "lower": 0, "upper": 12}}, "maximize": "gain @ q"}
+    given = {"scenarios": inflow, "random": {"d": {"columns": "all"}}, "data": {"gain": gain}}
+    limit = {"subject_to": {"dry": "cvar(cumsum(q - d), 0.9) <= 20"}}
+    result = tailbound.solve(problem | limit, relative_tolerance=1e-7, **given)
+    room = 20 + np.sort(inflow.cumsum(axis=1), axis=0)[:4].mean(axis=0)
+    best = optimize.linprog(-gain, np.tri(hours), room, bounds=(0, 12))
+    assert (result.status, result.objective.value) == ("optimal", approx(-best.fun, rel=2e-7))
+
+
+def test_a_plan_for_many_rows_on_unbounded_noise_bounds_their_slopes():
+    problem = {
+        "variables": {"q": {"size": 700, "lower": 0, "upper": 1}},
+        "random": {"e": {"distribution": "normal"}},
+        "minimize": "cvar(e * q[0], 0.5)",
+        "subject_to": {"room": "cumsum(q) <= 3"},
+    }
+    constants = tailbound.plan(problem, tolerance=1, dual_bound=1).constants
+    assert approx(np.arange(1, 701) ** 0.5) == constants.C_G
+    assert approx((2 / np.pi) ** 0.5, rel=0.5) == constants.C_F
+
+
 def test_sparse_data_stays_sparse():
     rng = np.random.default_rng(0)
     band = sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(LONG - 2, LONG))
