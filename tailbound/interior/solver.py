@@ -53,6 +53,7 @@ class NewtonSettings:
     level: float = 1e-14  # a slope along a variable with no near bound, as a share of its terms
     far: float = 1e4  # radii, beyond which a bound is as good as none
     damping: float = 0.1  # of the barrier's curvature at one radius from a bound
+    free_damping: float = 0.003  # the same for a free variable, which a slack may push
     lead: float = 0.01  # of the residuals, that the gap of a curved program keeps above
     least_fall: float = 0.7  # of the gap, that it aims for all the same
     diverged: float = 1e13  # radii, or times the first gap
@@ -94,9 +95,8 @@ class Solver:
         self.open = np.flatnonzero(program.upper - program.lower > SETTINGS.far * radius)
         if not (extent > SETTINGS.far * radius[: len(extent)]).any():
             self.open = self.open[:0]
-        self._pushed = (
-            (np.isinf(program.lower) != np.isinf(program.upper)) * SETTINGS.damping / radius
-        )
+        open_sides = np.isinf(program.lower) * 1 + np.isinf(program.upper)
+        self._pushed = np.array([0.0, SETTINGS.damping, SETTINGS.free_damping])[open_sides] / radius
         self.equality_sizes = (abs(program.equalities) @ radius + np.abs(program.targets)).clip(
             1e-300
         )
@@ -137,7 +137,7 @@ class Solver:
         return self._assess()
 
     def _damping(self, reach: Array) -> Array:
-        """Of μ: a proximal term. With one bound and no cost, the barrier would push without end."""
+        """Of μ: a proximal term. With an open side and no cost, a barrier pushes without end."""
         return np.asarray((self._pushed + SETTINGS.far**-2 / reach) / reach)
 
     def _centred(self, aims: Array, target: float) -> Direction:

@@ -186,3 +186,8 @@ def test_a_solve_that_is_cut_short_keeps_the_point_it_had_reached(monkeypatch):
 def test_a_wide_norm_is_proved_at_its_tip_and_along_free_variables(seed):
     result = tailbound.solve(RandomProblem(seed, "wide").document(), time_limit=120)
     assert result.status == "optimal"
+
+
+@pytest.mark.parametrize("kind, seed", [("wide", 200398), ("hostile", 400154), ("hostile", 400322)])
+def test_free_variables_do_not_drift_along_a_level_optimum(kind, seed):
+    assert tailbound.solve(RandomProblem(seed, kind).document()).status == "optimal"
