@@ -25,8 +25,7 @@ import psutil
 from ruamel.yaml import YAML
 
 from tailbound.examples import catalogue
-from tests.postgres import Postgres
-from tests.serving import Server, until
+from tests.serving import Postgres, Server, until
 
 Json = dict[str, Any]
 EXAMPLES = {example.name: example for example in catalogue()}

@@ -2,8 +2,7 @@ import signal
 
 import pytest
 
-from postgres import Postgres
-from serving import Server
+from serving import Postgres, Server
 
 
 @pytest.fixture(scope="session")

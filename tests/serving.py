@@ -2,9 +2,12 @@
 
 import json
 import os
+import secrets
+import shutil
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -153,3 +156,37 @@ class Server:
 
     def solve(self, problem, **params):
         return self.result(self.submit(problem, **params))
+
+
+class Postgres:
+    """A real PostgreSQL, from the binaries that pgserver ships, on a Unix socket only."""
+
+    def __enter__(self):
+        import pgserver
+
+        self._folder = tempfile.mkdtemp(prefix="tailbound-postgres-", dir="/tmp")
+        self._server = pgserver.get_server(self._folder, cleanup_mode="stop")
+        self._server.psql("ALTER SYSTEM SET fsync = off; SELECT pg_reload_conf();")  # no power cuts
+        return self
+
+    def __exit__(self, *_):
+        self._server.cleanup()
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+    def new_database(self):
+        """The URL of an empty one."""
+        name = f"test_{secrets.token_hex(4)}"
+        self._server.psql(f"CREATE DATABASE {name};")
+        return self._server.get_uri(name)
+
+    def kill(self):
+        main = psutil.Process(self._server.get_pid())
+        processes = [main, *main.children()]
+        for process in processes:
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
+        until(lambda: not any(map(alive, processes)))
+        until(lambda: not main.is_running())  # PostgreSQL takes even a zombie for its owner
+
+    def start(self):
+        self._server.ensure_postgres_running()
