@@ -255,6 +255,8 @@ class RandomProblem:
                     problem = cp.Problem(cp.Minimize(0), rows)
                     with suppress(cp.SolverError):
                         problem.solve(cp.CLARABEL)
+                    if not self._borne_out(problem, constraints, [], x, t):
+                        return "unsure", None
                     return {"optimal": "unbounded", "infeasible": "infeasible"}.get(
                         problem.status, "unsure"
                     ), None
@@ -331,7 +333,9 @@ class RandomProblem:
         for k, (terms, relation, limit) in enumerate(self.constraints):
             excess, row = self.value(terms, x, t) - limit, result.constraints[f"g{k}"]
             excess = np.abs(excess) if relation == "==" else excess
-            feasible &= bool(np.all(excess <= LAST_DIGITS * (1 + np.abs(limit))))
+            feasible &= bool(
+                np.all(excess <= LAST_DIGITS * (1 + np.abs(limit) + abs(self.offsets[k])))
+            )
             rounding = 1e-9 * (1 + np.abs(excess) + np.abs(x).max())
             rounding += 1e-13 * (abs(self.offsets[k]) + np.abs(limit))
             if (np.abs(excess - np.array(row.value) / self.units[k + 1]) > rounding).any():

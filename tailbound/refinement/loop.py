@@ -70,6 +70,8 @@ class Refinement:
             state.share,
             state.noise,
             state.bound_only,
+            self.scaling,
+            state.feasible is not None,
         )
 
     @property

@@ -8,6 +8,7 @@ import numpy as np
 from tailbound.arrays import Array
 from tailbound.certificates.dual_bound import Proof
 from tailbound.certificates.tolerances import (
+    STRICTLY_FEASIBLE,
     aims_of,
     in_tolerances,
     objective_floor,
@@ -17,6 +18,7 @@ from tailbound.certificates.tolerances import (
 )
 from tailbound.oracles.magnitudes import magnitudes_of
 from tailbound.oracles.metrics import PointMetrics, exact, spreads_of
+from tailbound.oracles.scaling import Scaling
 from tailbound.problem.model import Problem
 from tailbound.refinement.descent import DescentState
 from tailbound.refinement.step import Accuracy
@@ -25,6 +27,8 @@ AIM = 0.98  # of the tolerance, so that rounding does not undo a move
 BOUND_ONLY_AIM = 0.1  # which leaves the rest of it to the point that was offered
 MARGIN = 0.2  # of the objective's tolerance, that aiming inside curved constraints may cost
 MOST_MARGIN = 1e-4  # of the size of a row's terms
+ADRIFT = 1e3  # scales from the start, beyond which a point may only look feasible
+BLUR = 1e-5  # of a limit's constant, that rounding may hide there
 VIOLATION_DIGITS = 2e-5  # to which the least violation is found
 
 
@@ -43,6 +47,8 @@ class Termination:
     share: float
     noise: float
     bound_only: bool
+    scaling: Scaling
+    feasible: bool  # whether some point is known to meet the constraints
 
     def _eased(self, allowed: Array, at: PointMetrics) -> Array:
         allowed = allowed * self.share
@@ -65,11 +71,22 @@ class Termination:
 
     def meets_constraints(self, at: PointMetrics) -> bool:
         """So nearly that a conflict is not worth looking for."""
-        return bool((at.values <= rounding_of(self.problem, at))[1:].all())
+        return bool((at.values <= rounding_of(self.problem, at))[1:].all()) and not self._blurred(
+            at
+        )
+
+    def _blurred(self, at: PointMetrics) -> bool:
+        """Whether it is so far out that a limit's own constant is lost in its terms' rounding."""
+        if self.feasible or self.scaling.distance(at.x) < ADRIFT:
+            return False
+        rounding = STRICTLY_FEASIBLE * magnitudes_of(self.problem, at).rows
+        constants = np.maximum(np.abs(self.problem.form.offset), self.scaling.metrics.values)
+        lost = (rounding > BLUR * constants) & (constants > 0) & (at.values > -rounding)
+        return bool(lost[1:].any())
 
     def grade(self, at: PointMetrics) -> Grade:
         errors, allowed = self._errors(at), self.tolerances(at)
-        if (errors > allowed)[1:].any():
+        if (errors > allowed)[1:].any() or self._blurred(at):
             return Grade.VIOLATING
         if not errors[0] <= allowed[0]:
             return Grade.FEASIBLE

@@ -11,6 +11,10 @@ from random_problems import RandomProblem, cvar
 from solving import build, solve
 from tailbound.certificates.dual_bound import Proof
 from tailbound.certificates.free_directions import lowest
+from tailbound.execution.context import Context
+from tailbound.oracles.scaling import scaling_of
+from tailbound.oracles.table import TableOracle
+from tailbound.refinement.loop import Refinement, RefinementState
 
 RETURNS = np.random.default_rng(3).normal(0.0005, 0.01, (120, 5))
 SIMPLEX = {
@@ -151,6 +155,22 @@ def test_a_bound_is_void_if_what_it_forgives_matters_at_the_best_point():
     proof = Proof(-1e17, np.zeros(1), size=1e17, drift=1e12)
     assert proof.beside(np.ones(1), np.full(1, 1e12)).bound == -np.inf
     assert proof.beside(np.ones(1), np.full(1, 1e17)).bound == -1e17
+
+
+@pytest.mark.parametrize("far", [1e13, 1e17, 1e20])
+@pytest.mark.parametrize(
+    "row", ["abs(t) - t + x", "maximum(t - u, u - t) + x", "x + t - minimum(t, u)"]
+)
+def test_a_point_far_out_does_not_hide_a_conflict_in_its_rounding(far, row):
+    """Each row is at least 0.5, but far out the 0.5 is lost."""
+    variables = {"x": {"lower": 0.5, "upper": 1}, "t": {}, "u": {}}
+    problem = build({"variables": variables, "minimize": "x", "subject_to": {"g": f"{row} <= 0.4"}})
+    state = RefinementState()
+    refinement = Refinement(TableOracle(Context(problem)), scaling_of(problem), state)
+    refinement.offer(np.array([0.5, far, far]), np.zeros(2))
+    while state.verdict is None:
+        refinement.step()
+    assert state.feasible is None and state.verdict in ("infeasible", "stalled")
 
 
 def test_a_bound_is_void_if_the_multipliers_drown_the_objective():
