@@ -12,7 +12,7 @@ from tailbound.problem.expressions.linear import Add, Dot, Multiply, factor_firs
 from tailbound.problem.expressions.node import Node
 from tailbound.problem.expressions.nonlinear import Elementwise, QuadForm
 from tailbound.problem.risk.mean import Mean
-from tailbound.problem.risk.squares import RootMeanSquare
+from tailbound.problem.risk.squares import RootMeanSquare, StandardDeviation
 from tailbound.problem.semidefinite import factor_of
 
 if TYPE_CHECKING:
@@ -77,12 +77,11 @@ class _Finder:
                 factor = factor_of(matrix_of(image))
                 roots = graph.through(factor, vector, factor.shape[:1])
                 return Squares(sparse.csr_array(np.ones((1, roots.size))), roots)
-            case Mean():  # each mean of a square is the square of a root mean square
+            case Mean() as mean:  # each mean of a square is the square of a root mean square
                 if (inner := self.squares(node.args[0])) is None:
                     return None
-                return Squares(
-                    inner.weights, graph.make(RootMeanSquare(), (inner.roots,), inner.roots.shape)
-                )
+                root = StandardDeviation() if mean.centred else RootMeanSquare()
+                return Squares(inner.weights, graph.make(root, (inner.roots,), inner.roots.shape))
             case Add():
                 first, second = (self._spread(arg, node.size) for arg in node.args)
                 if first is None or second is None:

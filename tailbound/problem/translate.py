@@ -20,6 +20,7 @@ from tailbound.problem.labels import Labels
 from tailbound.problem.language import Language
 from tailbound.problem.risk import MEASURES
 from tailbound.problem.risk.mean import Mean
+from tailbound.problem.risk.measure import measure_of
 from tailbound.tables.table import under
 
 DECIMAL_COMMA = re.compile(r"[(,] ?-?\d+,\d+ ?[,)]")
@@ -115,7 +116,7 @@ class Translator:
             self.risk_texts.setdefault(node, self._parsed.quote(tree))
         elif node.has_risk and not (_is_sum(tree) and value.terms):  # a rewrite may have made some
             for risk in (each for each in in_order([node], inside_risks=False) if each.is_risk):
-                what = "means" if isinstance(risk.op, Mean) else "root mean square"
+                what = "means" if isinstance(risk.op, Mean) else measure_of(risk).title
                 self.risk_texts.setdefault(risk, f"the {what} in {self._parsed.quote(tree)}")
                 risk.origin = risk.origin or node.origin
         return value

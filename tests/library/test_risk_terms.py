@@ -109,6 +109,8 @@ def test_a_mean_that_is_not_affine_in_the_noise_is_taken_from_the_table():
     [
         ("variance(gain) - mean(gain)", lambda m, s: s * s - m),
         ("std(gain) - mean(gain)", lambda m, s: s - m),
+        ("sqrt(4 * variance(gain) + 0.01)", lambda m, s: np.hypot(2 * s, 0.1)),
+        ("sqrt(mean((gain - 0.1)**2))", lambda m, s: np.hypot(m - 0.1, s)),
         ("rms(gain - 0.1)", lambda m, s: np.hypot(m - 0.1, s)),
         ("entropic(-gain, 3)", lambda m, s: 1.5 * s * s - m),
         ("evar(-gain, 0.95)", lambda m, s: s * np.sqrt(-2 * np.log(0.05)) - m),
