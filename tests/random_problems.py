@@ -14,6 +14,7 @@ from scipy import special
 
 SLACK = 1e-6  # the reference's own accuracy, in its units
 LAST_DIGITS = 1e-14  # as nearly as floating point can meet a limit
+FEASIBLE = 1e-9  # of a limit, however large the variables: what `optimal` allows
 KINDS = ("plain", "wide", "hostile")
 LEVELS = [0, 0.3, 0.5, 0.8, 0.9, 0.95, 0.99]
 NAMES = ["abs", "square", "sqrt", "exp", "log", "maximum", "minimum", "max", "min", "sum"]
@@ -327,15 +328,15 @@ class RandomProblem:
         """Every claim of the result that the reference, or plain arithmetic, contradicts."""
         x, t = np.array(result.variables["v"]) / self.x_unit, result.variables["t"]
         found, claim, unit = [], result.objective, self.sense * self.units[0]
-        value, feasible = float(self.objective_at(x, t)), True
+        value, feasible, nearly = float(self.objective_at(x, t)), True, True
         if abs(value - claim.value / unit) > 1e-9 * (1 + abs(value) + np.abs(x).max()):
             found.append(f"the objective is {value}, not {claim.value / unit}")
         for k, (terms, relation, limit) in enumerate(self.constraints):
             excess, row = self.value(terms, x, t) - limit, result.constraints[f"g{k}"]
             excess = np.abs(excess) if relation == "==" else excess
-            feasible &= bool(
-                np.all(excess <= LAST_DIGITS * (1 + np.abs(limit) + abs(self.offsets[k])))
-            )
+            size, constant = 1 + np.abs(limit), abs(self.offsets[k])
+            feasible &= bool(np.all(excess <= LAST_DIGITS * (size + constant)))
+            nearly &= bool(np.all(excess <= FEASIBLE * size + LAST_DIGITS * constant))
             rounding = 1e-9 * (1 + np.abs(excess) + np.abs(x).max())
             rounding += 1e-13 * (abs(self.offsets[k]) + np.abs(limit))
             if (np.abs(excess - np.array(row.value) / self.units[k + 1]) > rounding).any():
@@ -352,7 +353,7 @@ class RandomProblem:
         if result.status in ("infeasible", "unbounded") and status not in (result.status, "unsure"):
             found.append(f"{result.status}, but CVXPY says {status}")
         strict = self.kind != "plain"
-        if status == "infeasible" and result.status == "optimal" and strict:
+        if status == "infeasible" and result.status == "optimal" and strict and not nearly:
             found.append("optimal, but CVXPY says infeasible")
         if status == "unbounded" and claim.bound is not None:
             found.append("a bound on an unbounded problem")

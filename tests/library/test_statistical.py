@@ -12,6 +12,7 @@ from closed_forms import CASES
 from rare_events import FAMILIES, coin, reserve
 from solving import PAPER, build, solve
 from tailbound import InvalidInput
+from tailbound.methods import sampled
 from tailbound.methods.validation import Stage, lopsided
 from tailbound.planning.plan import admit
 
@@ -200,3 +201,19 @@ def test_one_batch_does_not_make_a_certificate():
     found = SimpleNamespace(uppers=np.zeros(1), tolerances=np.ones(1))
     assert lopsided(Stage(None, 20, values, [0.0] * 20), found)
     assert not lopsided(Stage(None, 20, values[::-1][:2] * 10, [0.0] * 20), found)
+
+
+def test_a_tolerance_out_of_reach_stalls_with_true_limits(monkeypatch):
+    """The least CVaR of |x − e| at level 0.5, for a uniform e, is 3/8."""
+    monkeypatch.setattr(sampled, "PATIENCE", 10**6)
+    document = {
+        "variables": {"x": {"lower": 0, "upper": 1}},
+        "random": {"e": {"distribution": "uniform"}},
+        "minimize": "cvar(abs(x - e), 0.5)",
+    }
+    result = solve(document, relative_tolerance=1e-12)
+    assert result.status == "stalled" and "larger relative_tolerance" in result.message
+    losses = np.sort(np.abs(result.variables["x"] - (np.arange(10**6) + 0.5) / 10**6))
+    assert result.objective.bound <= 0.375
+    assert losses[len(losses) // 2 :].mean() - 0.375 <= result.objective.gap
+    assert solve(document, relative_tolerance=1e-3).status == "optimal"
