@@ -52,6 +52,13 @@ def assemble(hessian: list[Curvature], size: int, check: Check) -> Array:
     return total
 
 
+def _diagonal(matrix: Array) -> Array:
+    """A view that can be written to."""
+    view = matrix.diagonal()
+    view.flags.writeable = True
+    return view
+
+
 def _cross(a: Term, b: Term, weights: Array) -> Array:
     if a.basis.count < b.basis.count:
         return _cross(b, a, weights).T
@@ -66,7 +73,7 @@ def _cross(a: Term, b: Term, weights: Array) -> Array:
 def _add_gram(block: Array, basis: Basis, weights: Array, negative: bool, check: Check) -> None:
     matrix = basis.matrix
     if matrix is None:
-        np.einsum("ii->i", block)[:] += weights
+        _diagonal(block)[:] += weights
     elif not isinstance(matrix, np.ndarray):
         block += (basis.transpose @ (sparse.diags_array(weights) @ matrix)).toarray()
     else:
@@ -82,7 +89,7 @@ def cholesky(matrix: Array, check: Check) -> Array:
     shift = LEAST_SHIFT
     while shift < 1:
         factor = np.array(matrix.T, order="F")
-        np.einsum("ii->i", factor)[:] += shift
+        _diagonal(factor)[:] += shift
         if _factorise(factor, check):
             return factor
         shift *= SHIFT_GROWTH
@@ -117,7 +124,7 @@ class DenseSystem:
     ) -> None:
         """`floor` is added to the diagonal, for the variables that nothing else holds."""
         matrix = assemble(hessian, len(floor), check)
-        diagonal = np.einsum("ii->i", matrix)
+        diagonal = _diagonal(matrix)
         diagonal[:] = np.abs(diagonal) + floor
         if not np.isfinite(diagonal).all():
             raise Singular
@@ -125,7 +132,7 @@ class DenseSystem:
         matrix *= self.scale
         matrix *= self.scale[:, None]
         rows = dense(equalities) * self.scale
-        self.row_scale = 1 / np.sqrt((rows * rows).sum(axis=1)).clip(1e-300)
+        self.row_scale = 1 / np.maximum(np.sqrt((rows * rows).sum(axis=1)), 1e-300)
         self.rows = rows = rows * self.row_scale[:, None]
         if len(rows):
             matrix += np.dot(rows.T, rows)
@@ -133,7 +140,7 @@ class DenseSystem:
         if len(rows):
             self.reduced = _forward(self.factor, rows.T)
             schur = self.reduced.T @ self.reduced
-            self.unit = 1 / np.sqrt(schur.diagonal()).clip(1e-150)
+            self.unit = 1 / np.maximum(np.sqrt(schur.diagonal()), 1e-150)
             self.schur = cholesky(schur * self.unit * self.unit[:, None], check)
 
     def solve(self, right: Array, excess: Array) -> tuple[Array, Array]:

@@ -71,7 +71,7 @@ def sums_by(index: Indices | None, values: Array, count: int) -> Array:
     if index is None:
         return values
     if count == 1:
-        return np.array([values.sum()])
+        return np.add.reduce(values, keepdims=True)
     return np.bincount(index, values, count).astype(float, copy=False)
 
 
@@ -83,7 +83,7 @@ def tally(rows: Indices, columns: Indices, values: Array, shape: tuple[int, int]
     return sparse.csr_array((values, (rows, columns)), shape)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)  # not frozen, which would slow each of many that a step makes
 class Term:
     basis: Basis
     index: Indices | None  # None where row r is the basis's row r
@@ -138,7 +138,7 @@ class Gradient:
         return total
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Jacobian:
     count: int
     terms: tuple[Term, ...] = ()
@@ -152,10 +152,12 @@ class Jacobian:
         return total
 
     def scaled(self, factors: Array | float) -> "Jacobian":
-        terms = tuple(Term(term.basis, term.index, term.scale * factors) for term in self.terms)
-        return Jacobian(self.count, terms)
+        terms = [Term(term.basis, term.index, term.scale * factors) for term in self.terms]
+        return Jacobian(self.count, tuple(terms))
 
     def plus(self, other: "Jacobian") -> "Jacobian":
+        if not other.terms:
+            return self
         terms = list(self.terms)
         for new in other.terms:
             for k, old in enumerate(terms):
@@ -179,9 +181,17 @@ class Jacobian:
     def compact(self) -> "Jacobian":
         """With one term, if it is so small that each term's calls cost more than a copy."""
         spans = [term.basis.columns for term in self.terms]
-        if len(spans) < 2 or self.count * max(span.stop for span in spans) > SMALL_CELLS:
+        if len(spans) < 2 or self.count * (width := max(s.stop for s in spans)) > SMALL_CELLS:
             return self
-        return self.gathered(np.arange(self.count), self.count)
+        total = np.zeros((self.count, width))
+        for term in self.terms:
+            if (matrix := term.basis.matrix) is None:
+                total[np.arange(self.count), term.basis.columns.start + term.rows] += term.scale
+            else:
+                total[:, term.basis.columns] += term.scale[:, None] * dense(matrix[term.rows])
+        return Jacobian(
+            self.count, (Term(Basis(total, slice(0, width)), None, np.ones(self.count)),)
+        )
 
     def as_basis(self) -> Basis:
         return self.gathered(np.arange(self.count), self.count).terms[0].basis
@@ -216,7 +226,7 @@ def shifted(block: Array | Matrix, first: int, width: int) -> Matrix:
     return sparse.csr_array(parts, (block.shape[0], width))
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Curvature:
     """leftᵀ diag(weights) right: one term of a Hessian. With no `right`, that is `left` too."""
 

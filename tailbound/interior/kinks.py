@@ -82,6 +82,10 @@ class Maximum(Kinked):
         self.own = slice(own, own + self.count)
         self._parts = list(zip(self.arms, self._spans(), strict=True))
 
+    def _total(self, values: Array) -> Array:
+        """Over the arguments. For two, a reduction takes several times as long."""
+        return np.asarray(values[0] + values[1] if self.arity == 2 else values.sum(axis=0))
+
     def _joined(self, parts: list[Array]) -> Array:
         return np.concatenate(parts).reshape(self.arity, self.count)
 
@@ -97,7 +101,7 @@ class Maximum(Kinked):
 
     def weigh(self, at: Iterate, weight: Array, gradient: Gradient) -> None:
         self.weight, self.multipliers = weight, at.duals[self.span].reshape(self.arity, -1)
-        self.unshared = weight - self.multipliers.sum(axis=0)
+        self.unshared = weight - self._total(self.multipliers)
         for arm, span in self._parts:
             arm.weigh(at, at.duals[span], gradient)
 
@@ -106,7 +110,7 @@ class Maximum(Kinked):
 
     def condense(self, at: Iterate, hessian: list[Curvature]) -> Array:
         self._stiffness = d = self.stiffness(at, hessian)
-        self._compliance = 1 / d.sum(axis=0)
+        self._compliance = 1 / self._total(d)
         self._shares = d * self._compliance
         self._gradients = gradients = [arm.jacobian() for arm in self.arms]
         if len(self.arms) == 2:
@@ -127,7 +131,7 @@ class Maximum(Kinked):
         self._moves = self._joined(
             [arm.up(sweep, sweep.offsets[span]) for arm, span in self._parts]
         )
-        self._mean = np.einsum("ij,ij->j", self._shares, self._moves)
+        self._mean = self._total(self._shares * self._moves)
         if sweep.residuals:
             return np.asarray(self._mean - self._compliance * self.unshared)
         return np.asarray(self._mean)

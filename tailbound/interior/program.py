@@ -22,7 +22,7 @@ ALWAYS_DENSE = 300  # variables
 ONE = np.ones(1)
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Residuals:
     """How far a point is from the conditions of optimality, complementarity apart."""
 
@@ -155,9 +155,9 @@ class LiftedProgram:
             duals=np.empty(self.pairs),
             gradient=Gradient() if collect else None,
         )
-        if self.objective.children:
-            self.objective.up(sweep, ONE)
-            self.objective.down(0 * ONE, sweep)
+        for child in self.objective.children:  # its own multiplier does not change
+            child.node.up(sweep)
+            child.node.down(np.zeros(child.node.count), sweep)
         for limit in self.limits:
             limit.solve(sweep)
         return sweep

@@ -22,7 +22,7 @@ from tailbound.arrays import Array, Indices
 from tailbound.interior.jacobian import Curvature, Gradient, Image, Jacobian, sums_by
 
 
-@dataclass
+@dataclass(slots=True)
 class Iterate:
     """A point of the method, or a direction from one."""
 
@@ -42,7 +42,7 @@ class Iterate:
         )
 
 
-@dataclass
+@dataclass(slots=True)
 class Sweep:
     """One right-hand side on its way through the trees."""
 

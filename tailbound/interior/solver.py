@@ -197,10 +197,8 @@ class Solver:
         return step
 
     def _lengths(self, at: Iterate, step: Iterate, share: float) -> tuple[float, float]:
-        primal, dual = (
-            share / max(share, -float((change / value).min(initial=0.0)))
-            for value, change in ((at.slacks, step.slacks), (at.duals, step.duals))
-        )
+        primal = share / max(share, -float(np.minimum.reduce(step.slacks / at.slacks, initial=0.0)))
+        dual = share / max(share, -float(np.minimum.reduce(step.duals / at.duals, initial=0.0)))
         return (min(primal, dual),) * 2 if self.program.curved else (primal, dual)
 
     def _moved(self, at: Iterate, step: Iterate, gap: float, share: float) -> Iterate | None:
