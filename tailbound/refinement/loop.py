@@ -206,12 +206,16 @@ def certified_point(problem: Problem, state: RefinementState) -> CertifiedPoint 
     if (at := state.answer) is None or state.optimality is None:
         return None
     proof = state.optimality.proof
+    tolerances = tolerances_of(problem, at, proof.multipliers)
+    # A point that meets every limit and beats the bound shows that rounding has spoilt one of them.
+    refuted = (at.values[1:] <= 0).all() and proof.bound - at.values[0] > tolerances[0]
+    bound = -np.inf if refuted and not state.noise else proof.bound
     return CertifiedPoint(
         metrics=at,
         uppers=at.values,
-        tolerances=tolerances_of(problem, at, proof.multipliers),
-        bound=proof.bound,
-        gap=abs(float(at.values[0]) - proof.bound),
+        tolerances=tolerances,
+        bound=bound,
+        gap=abs(float(at.values[0]) - bound),
         multipliers=_prices(problem, at, proof.multipliers),
         samples=problem.rows.count,
         conflict=state.conflict,

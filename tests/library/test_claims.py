@@ -14,7 +14,7 @@ from tailbound.certificates.free_directions import lowest
 from tailbound.execution.context import Context
 from tailbound.oracles.scaling import scaling_of
 from tailbound.oracles.table import TableOracle
-from tailbound.refinement.loop import Refinement, RefinementState
+from tailbound.refinement.loop import Refinement, RefinementState, certified_point
 
 RETURNS = np.random.default_rng(3).normal(0.0005, 0.01, (120, 5))
 SIMPLEX = {
@@ -171,6 +171,16 @@ def test_a_point_far_out_does_not_hide_a_conflict_in_its_rounding(far, row):
     while state.verdict is None:
         refinement.step()
     assert state.feasible is None and state.verdict in ("infeasible", "stalled")
+
+
+@pytest.mark.parametrize("x, kept", [(0.2, False), (0.9, True), (0.05, True)])
+def test_a_bound_that_a_feasible_answer_beats_is_withheld(x, kept):
+    document = {"variables": {"x": {"lower": 0, "upper": 1}}, "minimize": "x"}
+    problem, state = build(document | {"subject_to": {"g": "x >= 0.1"}}), RefinementState()
+    refinement = Refinement(TableOracle(Context(problem)), scaling_of(problem), state)
+    refinement.offer(np.array([x]), np.zeros(2))
+    state.optimality.proof = Proof(0.5, np.zeros(2))
+    assert certified_point(problem, state).bound == (0.5 if kept else -np.inf)
 
 
 def test_a_bound_is_void_if_the_multipliers_drown_the_objective():
