@@ -248,7 +248,9 @@ class RandomProblem:
                     )
                 except cp.SolverError:
                     continue
-                except ValueError as error:  # it may take a large singular matrix for indefinite
+                except cp.DCPError:  # it may take a singular matrix for indefinite, here or below
+                    break
+                except ValueError as error:
                     if "indefinite" not in str(error):
                         raise
                     break
