@@ -1,7 +1,9 @@
 """The linear algebra of the interior-point step, against plain NumPy."""
 
+import subprocess
+import sys
+
 import numpy as np
-import psutil
 import pytest
 from pytest import approx
 from scipy import sparse
@@ -10,7 +12,6 @@ from tailbound.execution.waiting import patiently
 from tailbound.interior import dense
 from tailbound.interior.bordered import BorderedSystem
 from tailbound.interior.jacobian import Basis, Curvature, Gradient, Image, Jacobian, Term
-from tailbound.interior.sparse_lu import SparseLU
 
 SIZE = 40
 
@@ -100,12 +101,21 @@ def test_long_rows_keep_their_unknowns_in_the_corner():
     assert np.hstack(bordered.solve(right, excess)) == approx(np.hstack(plain), rel=1e-6)
 
 
+FACTORISING = """
+import psutil
+from scipy import sparse
+from tailbound.interior.sparse_lu import SparseLU
+
+matrix = sparse.diags_array([1.0, 4, 1], offsets=[-1, 0, 1], shape=(50_000, 50_000)).tocsc()
+for _ in range(40):  # each takes 15 MB
+    SparseLU(matrix, lambda: None)
+    print(psutil.Process().memory_info().rss)
+"""
+
+
 def test_sparse_factors_give_their_memory_back():
-    matrix = sparse.diags_array([1.0, 4, 1], offsets=[-1, 0, 1], shape=(50_000, 50_000)).tocsc()
-    sizes = []
-    for _ in range(40):  # each takes 15 MB
-        SparseLU(matrix, nothing)
-        sizes.append(psutil.Process().memory_info().rss)
+    """In a process of its own, since earlier threads leave arenas that each keep freed memory."""
+    sizes = list(map(int, subprocess.check_output([sys.executable, "-c", FACTORISING]).split()))
     assert sizes[-1] - sizes[4] < 200e6
 
 
