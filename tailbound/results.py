@@ -125,6 +125,23 @@ class Certificate(Model):
     unseen_probability: float | None = Field(
         None, description="If statistical: an event rarer than this may have been missed"
     )
+    no_recourse_probability: float | None = Field(
+        None,
+        description="If statistical, with a second stage: the most likely that a scenario with no "
+        "feasible second stage can be, at the certificate's confidence",
+    )
+
+
+class SecondStage(Model):
+    """One `recourse` block at the returned point. The tail is the worst 1 − level of its value."""
+
+    mean: float | None = Field(description="Of the block's optimal value")
+    tail_mean: float | None
+    level: float
+    variables: dict[str, Figures] = Field(description="The mean of each decision")
+    tail_variables: dict[str, Figures] = Field(description="The same, over the tail")
+    labels: dict[str, list[str]] = {}
+    column_labels: dict[str, list[str]] = {}
 
 
 class Chain(Model):
@@ -158,6 +175,7 @@ class Result(Shown):
     defined_labels: dict[str, list[str]] = Field({}, description="Of the rows of `defined`")
     conflict: list[str] | None = None
     risk_terms: list[RiskTerm]
+    recourse: dict[str, SecondStage] = Field({}, description="For each second stage")
     certificate: Certificate
     chains: list[Chain]
     samples: int = Field(0, description="Scenarios drawn by the chains and the certificate")
