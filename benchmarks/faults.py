@@ -1,6 +1,6 @@
 """Does any job get lost, or any answer change, while every part of the service is killed at random?
 
-    python -m benchmarks.faults [--kills 30] [--minutes M] [--seed 0] [--problems 12] [--sqlite]
+    python -m benchmarks.faults [--kills 30] [--minutes M] [--seed 0] [--sqlite]
 
 Seeded problems are solved undisturbed. Then they are submitted over and over, to two servers on
 PostgreSQL or to one on SQLite, until so many kills have been made or the minutes are over. Each
@@ -35,40 +35,42 @@ from tests.serving import Postgres, Server, until
 Json = dict[str, Any]
 EXAMPLES = {example.name: example for example in catalogue()}
 # With their weights. Those that take longest to recover from are the rarest.
-FAULTS = {"actor": 24, "all actors": 2, "clerks": 34, "frozen actor": 1}
-FAULTS |= {"server SIGKILL": 3, "server SIGTERM": 1}
-SHARED_FAULTS = {"database": 34, "frozen server": 1}
+FAULTS = {"actor": 18, "all actors": 2, "clerks": 40, "frozen actor": 1}
+FAULTS |= {"server SIGKILL": 2, "server SIGTERM": 1}
+SHARED_FAULTS = {"database": 35, "frozen server": 1}
 FROZEN_SECONDS = 16  # of a server: longer than its lease
 COMPARED = ("status", "variables", "objective", "constraints", "risk_terms")
-BACKLOG = 2  # jobs in flight before a kill
 SUBMISSION_SECONDS = 0.05  # within which a kill follows the start of one more submission
-LATE_SHARE, LATE_SECONDS = 0.25, 1.3  # of the kills that wait until a job has a checkpoint
+LATE_SHARE = 0.3  # of the kills of actors and servers, that wait until a job has a checkpoint
+LONG = {"method": "planned", "chains": 1, "iterations": 6 * 10**7}  # that job
 MOST_MET = 5  # kills, after which the jobs may end: one that is never left alone is given up
 
 
-def draw_job(rng: random.Random) -> tuple[str, Json]:
-    """Both methods, on tables and on distributions, from a blink to a few seconds."""
-    planned = {"method": "planned", "chains": rng.randint(1, 3)}
-    name, options = rng.choice(
-        [
-            ("paper", planned | {"iterations": int(10 ** rng.uniform(6.5, 7.8))}),
-            ("paper", {"tolerance": 10 ** rng.uniform(-3.3, -2)}),
-            ("portfolio", {"relative_tolerance": 1e-6}),
-            ("newsvendor", {}),
-            ("dispatch", {"chains": rng.choice([4, 8, 16])}),
-        ]
-    )
+def example(name: str, options: Json, rng: random.Random) -> tuple[str, Json]:
     problem = YAML(typ="safe").load(EXAMPLES[name].text)
     problem["options"] = problem.get("options", {}) | options | {"seed": rng.randrange(10**6)}
     return name, problem
 
 
+def short_jobs(rng: random.Random) -> list[tuple[str, Json]]:
+    """Both methods, on tables and on distributions."""
+    planned = {"method": "planned", "chains": rng.randint(1, 3)}
+    kinds = [
+        ("paper", planned | {"iterations": int(10 ** rng.uniform(6.3, 7))}),
+        ("paper", {"tolerance": 10 ** rng.uniform(-3, -2)}),
+        ("portfolio", {"relative_tolerance": 1e-6}),
+        ("newsvendor", {}),
+        ("dispatch", {"chains": rng.choice([4, 8])}),
+    ]
+    return [example(name, options, rng) for name, options in kinds]
+
+
 class Trial:
-    """Each request goes to any of the servers, and is sent again if it fails."""
+    """A request that fails is sent again, to the next server. The first problem is the long one."""
 
     def __init__(self, servers: list[Server], problems: list[tuple[str, Json]]) -> None:
         self.servers, self.problems = servers, problems
-        self.jobs: list[str] = []  # the k-th is of problem k modulo their number
+        self.jobs: dict[str, int] = {}  # the problem of each
         self._turns = itertools.cycle(servers)
         self._datasets = {
             name: {"dataset": servers[0].upload(file, path.read_bytes())["id"]}
@@ -76,10 +78,12 @@ class Trial:
             for file, path in EXAMPLES[name].tables.items()
         }
 
-    def call(self, method: str, path: str, **request: Any) -> Json:
+    def call(self, method: str, path: str, first: Server | None = None, **request: Any) -> Json:
+        turns = itertools.chain([first] if first else [], self._turns)
+
         def attempt() -> Json | None:
             with suppress(httpx.TransportError):
-                response = next(self._turns).http.request(method, path, **request)
+                response = next(turns).http.request(method, path, **request)
                 if response.status_code not in (413, 503):
                     return dict(response.raise_for_status().json())
             return None
@@ -92,11 +96,13 @@ class Trial:
     def unended(self) -> int:
         return self.count("queued") + self.count("running")
 
-    def submit(self) -> None:
-        name, problem = self.problems[len(self.jobs) % len(self.problems)]
+    def submit(self, number: int, server: Server | None = None) -> str:
+        name, problem = self.problems[number]
         request = {"json": problem, "params": self._datasets.get(name, {})}
         key = {"Idempotency-Key": str(len(self.jobs))}
-        self.jobs.append(self.call("POST", "/v1/jobs", headers=key, **request)["id"])
+        job: str = self.call("POST", "/v1/jobs", server, headers=key, **request)["id"]
+        self.jobs[job] = number
+        return job
 
     def answer(self, job: str) -> Json | None:
         try:
@@ -142,27 +148,33 @@ def under_fire(
             until(lambda: not trial.unended(), 600)
         (fault,) = rng.choices(list(faults), list(faults.values()))
         ready = until(lambda: [server for server in trial.servers if server.answers("/readyz")])
-        until(partial(busy, trial, LATE_SECONDS if rng.random() < LATE_SHARE else 0), 600)
+        server, short = rng.choice(ready), rng.sample(range(1, len(trial.problems)), 2)
+        if fault not in ("clerks", "database") and rng.random() < LATE_SHARE:
+            until(partial(has_checkpoint, trial, trial.submit(0, server)))
+        while not trial.count("running"):
+            until(partial(has_started, trial, trial.submit(short[0], server)), pause=0.01)
         with ThreadPoolExecutor(1) as client:
-            submitted = client.submit(trial.submit)
+            submitted = client.submit(trial.submit, short[1], server)
             time.sleep(rng.uniform(0, SUBMISSION_SECONDS))
-            strike(fault, rng.choice(ready), postgres, rng)
+            strike(fault, server, postgres, rng)
             submitted.result()
         struck[fault] += 1
     return struck
 
 
-def busy(trial: Trial, seconds: float) -> bool:
-    """Top up the backlog. Whether a job is running so many seconds later."""
-    for _ in range(BACKLOG - trial.unended()):
-        trial.submit()
-    time.sleep(seconds)
-    return bool(trial.count("running"))
+def has_started(trial: Trial, job: str) -> bool:
+    return bool(trial.call("GET", f"/v1/jobs/{job}")["state"] != "queued")
+
+
+def has_checkpoint(trial: Trial, job: str) -> bool:
+    """Or has ended."""
+    saved = (trial.servers[0].data_dir / "checkpoints" / job).exists()
+    return saved or trial.call("GET", f"/v1/jobs/{job}")["state"] not in ("queued", "running")
 
 
 def undisturbed(trial: Trial) -> list[Json | None]:
-    for _ in trial.problems:
-        trial.submit()
+    for number in range(len(trial.problems)):
+        trial.submit(number)
     expected = [trial.answer(job) for job in trial.jobs]
     print("undisturbed:", dict(Counter(each and each["status"] for each in expected)), flush=True)
     return expected
@@ -170,13 +182,13 @@ def undisturbed(trial: Trial) -> list[Json | None]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in (("problems", 12), ("kills", 30), ("seed", 0)):
+    for name, default in (("kills", 30), ("seed", 0)):
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--minutes", type=float, default=math.inf, help="after which kills stop")
     parser.add_argument("--sqlite", action="store_true", help="one server with two workers")
     asked = parser.parse_args()
     rng, started = random.Random(asked.seed), time.monotonic()
-    problems = [draw_job(rng) for _ in range(asked.problems)]
+    problems = [example("paper", LONG, rng), *short_jobs(rng), *short_jobs(rng)]
     folder = Path(tempfile.mkdtemp(prefix="tailbound-faults-"))
     print(f"The data and the logs are in {folder}, which stays if the trial fails.")
     with ExitStack() as stack:
@@ -189,9 +201,9 @@ def main() -> None:
         found, seconds = [trial.answer(job) for job in trial.jobs], time.monotonic() - started
         stored = servers[0].metric('tailbound_jobs{state="finished"}')
         events = Counter(event for server in servers for _, event in server.events())
-    lost, pairs = found.count(None), zip(found, itertools.cycle(expected), strict=False)
-    changed = [at for at, (answer, calm) in enumerate(pairs) if answer not in (None, calm)]
-    for name, problem in (problems[at % len(problems)] for at in changed):
+    lost, pairs = found.count(None), zip(found, trial.jobs.values(), strict=True)
+    changed = [number for answer, number in pairs if answer not in (None, expected[number])]
+    for name, problem in (problems[number] for number in changed):
         print(f"changed: {name} with {problem['options']}")
     print(f"{struck.total()} kills in {seconds:.0f} s: {dict(struck)}")
     print(f"{events['job resumed']} resumptions from a checkpoint")

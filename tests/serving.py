@@ -18,12 +18,12 @@ import psutil
 TAILBOUND = Path(sys.executable).with_name("tailbound")
 
 
-def until(condition, seconds=120):
+def until(condition, seconds=120, pause=0.05):
     """Wait for the condition's first true value, and return it."""
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, f"still waiting after {seconds} s"
-        time.sleep(0.05)
+        time.sleep(pause)
     return value
 
 
