@@ -9,6 +9,7 @@ class Limits(BaseModel):
     request_bytes: PositiveInt = 256 * 2**20
     upload_bytes: PositiveInt = 4 * 2**30
     unpacked_bytes: PositiveInt = 8 * 2**30  # a table once unzipped, and as 8-byte numbers
+    working_bytes: PositiveInt = 2**30  # see budget.py
     table_columns: PositiveInt = 100_000
     yaml_bytes: PositiveInt = 8 * 2**20  # YAML parses a hundred times slower than JSON
     yaml_alias_values: PositiveInt = 1_000_000  # what aliases add to a document, once expanded

@@ -4,12 +4,11 @@ from collections.abc import Mapping
 from typing import NoReturn
 
 from tailbound.arrays import Array
+from tailbound.budget import allow_for, running_budget
 from tailbound.errors import invalid, shorten
 from tailbound.limits import Limits
 from tailbound.problem.canonical import both_forms
-from tailbound.problem.declarations import (
-    declare,
-)
+from tailbound.problem.declarations import Declarations, declare
 from tailbound.problem.epigraphs import with_epigraphs
 from tailbound.problem.exact.rewrite import has_finite_numbers, rewritten
 from tailbound.problem.expressions.node import Refusal
@@ -34,7 +33,16 @@ def build_problem(
     limits: Limits = Limits(),
 ) -> Problem:
     """`table` and `arrays` hold the contents of the files or datasets that the spec names."""
-    declared = declare(spec, table, arrays or {}, samplers or {}, limits)
+    with running_budget(limits, _too_large):
+        allow_for(0 if table is None else 8 * len(table.values) * len(table.columns))
+        return _build(spec, declare(spec, table, arrays or {}, samplers or {}, limits), limits)
+
+
+def _too_large(words: str) -> Refusal:
+    return Refusal(f"{words}. Use fewer or smaller vectors and matrices")
+
+
+def _build(spec: ProblemSpec, declared: Declarations, limits: Limits) -> Problem:
     scenarios, sources, domain = declared.scenarios, declared.sources, declared.domain
     table, weights = (scenarios.table, scenarios.probabilities) if scenarios else (None, None)
     rows = table_scenarios(sources, table, weights)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from tailbound.arrays import Array
+from tailbound.budget import afford, allow_for
 from tailbound.errors import invalid, shorten, suggestion
 from tailbound.problem.expressions.node import Refusal
 from tailbound.problem.labels import Axis, Labels, Rank, owner
@@ -111,6 +112,7 @@ class Sheet:
         names = [selection.find(name) for name in wanted]
         values = table.values
         if tuple(names) != table.columns:
+            afford(8 * len(names) * len(values))
             values = np.column_stack([selection.values(name) for name in names])
         rows = Axis(len(values), self.labels, owner(self.name), Rank.DATA)
         if flawed := selection.flawed(set(names)):
@@ -155,6 +157,7 @@ class Sheet:
         names = sorted(set(texts), key=lambda name: (len(name) if name.isdigit() else np.inf, name))
         if len(names) * len(texts) > MATRIX_CELLS:
             raise Refusal(f"would make {len(names):,} groups of {len(texts):,} rows: too many")
+        afford(8 * len(names) * len(texts))
         places = {name: at for at, name in enumerate(names)}
         matrix = np.zeros((len(names), len(texts)))
         matrix[[places[text] for text in texts], np.arange(len(texts))] = 1
@@ -213,6 +216,8 @@ def make_data(
             table = value if isinstance(value, Table) else _mapping_table(value)
             data[name] = Sheet(name, table, options, known, notes)
         warnings += [f"{path}: {note}" for note in (*table.report.warnings, *notes)]
+    for entry in data.values():
+        allow_for(8 * (entry.table.values if isinstance(entry, Sheet) else entry).size)
     return data
 
 

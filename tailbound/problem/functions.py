@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tailbound.arrays import Array, Indices
+from tailbound.budget import spend
 from tailbound.errors import invalid, shorten
 from tailbound.problem.declarations import (
     Declarations,
@@ -26,6 +27,7 @@ from tailbound.problem.spec import ProblemSpec
 from tailbound.problem.translate import Translator
 
 MOST_DEFINED_CELLS = 10_000, 200_000  # of a matrix in the result: of data alone, and with variables
+DEFINED_BYTES = 100  # of an element in the result: as a float, and in each copy of the JSON
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +100,7 @@ def make_functions(spec: ProblemSpec, declared: Declarations, graph: Language) -
             raise invalid("subject_to", f"has more than the limit of {limit} constraint rows.")
     constraints = [part for comparison in comparisons.values() for part in comparison.parts]
     defined = _definitions(spec, translator)
+    spend(DEFINED_BYTES * sum(each.node.size for each in defined.values()))
     risks = risks_in([each.node for each in defined.values()])
     means = {risk: twin for risk in risks if (twin := graph.exact_twin(risk))}
     texts, fractional = translator.risk_texts, len(objective.sides) == 2

@@ -1,5 +1,6 @@
 """Build expression graphs: share equal parts, fold constants, and check every new operation."""
 
+import math
 from collections.abc import Hashable
 from typing import Any, Self
 
@@ -7,8 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from tailbound.arrays import Array
+from tailbound.budget import afford, spend
 from tailbound.limits import Limits
 from tailbound.problem.exact.outcomes import outcomes_of
+from tailbound.problem.expressions.linear import MatVec, Take
 from tailbound.problem.expressions.node import (
     Args,
     Constant,
@@ -30,6 +33,9 @@ from tailbound.problem.sets import ROUNDING, Variable
 from tailbound.problem.sources import Finite, Source
 
 LOWERED_DEPTH = 4  # one written operation may become this many
+CELL_BYTES = 9  # of a constant: its number and its curvature
+ELEMENT_BYTES = 48  # of any other node: its bounds, curvature, value and derivative
+ENTRY_BYTES = 16  # of a sparse matrix or a list of indices
 
 
 class Graph:
@@ -54,9 +60,11 @@ class Graph:
             if sparse.issparse(value) and value.ndim == 2:
                 array = sparse.csr_array(value, dtype=float)
                 numbers, flat = array.data, np.zeros(1)  # `dense` gives it bounds
+                spend(ENTRY_BYTES * (array.nnz + array.shape[0]))
             else:
                 array = np.asarray(value.toarray() if sparse.issparse(value) else value, float, "C")
                 numbers = flat = array.reshape(-1)
+                spend(CELL_BYTES * array.size)
             if not np.isfinite(numbers).all():
                 raise Refusal("is not a finite number: it overflows, or is outside a domain")
             node = self._new(Constant(array), (), array.shape, Interval(flat, flat))
@@ -100,8 +108,10 @@ class Graph:
                 "For a square, use square, sum_squares or quad_form"
             )
         if all(arg.is_constant for arg in args):
+            afford(CELL_BYTES * math.prod(shape))
             value = op.value([arg.array.reshape(1, 1, -1) for arg in args])
             return self.const(value.reshape(shape))
+        spend(ELEMENT_BYTES * math.prod(shape) + ENTRY_BYTES * _own_entries(op))
         if isinstance(op, Elementwise) and op.one_sided:
             self._check_domain(op, args[0])
         if op.product and not (args[0].affine.all() and args[1].affine.all()):
@@ -203,7 +213,15 @@ class Graph:
         self.singular |= arg.varies and bool((low <= 0).any())
 
 
+def _own_entries(op: Operation) -> int:
+    """A dense matrix was charged as a constant."""
+    if isinstance(op, MatVec) and sparse.issparse(op.matrix):
+        return int(op.matrix.size)
+    return len(op.indices) if isinstance(op, Take) else 0
+
+
 def _on_table(rows: ScenarioSet, node: Node) -> Array:
+    afford(CELL_BYTES * rows.count * node.size)
     values = rows.values_of(node)
     if not np.isfinite(values).all():
         row = int((~np.isfinite(values)).any(axis=1).argmax()) + 1

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from tailbound.arrays import Array
+from tailbound.budget import spend
 from tailbound.errors import invalid, shorten
 from tailbound.limits import Limits
 from tailbound.problem.data import Constant, Data, Sheet, is_symmetric, unlabelled
@@ -27,6 +28,7 @@ from tailbound.problem.translate import Translator
 
 VECTOR_KEYS, NUMBER_KEYS = ("lower", "upper", "start"), ("sum", "max_norm")
 CENTRES = ("mean", "loc")  # the parameters whose labels a distribution takes, if they have any
+LISTED_BYTES = 48  # of a number that becomes part of the spec: in a list, and in an array again
 
 
 @contextmanager
@@ -58,6 +60,7 @@ class Parameters:
     def _evaluate(self, path: str, text: str) -> Constant:
         value = self._value(path, text)
         with _at(path):
+            spend(LISTED_BYTES * value.node.array.size)
             return Constant(value.node.array, value.axes)
 
     def _value(self, path: str, text: str) -> Value:

@@ -12,9 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from tailbound.arrays import Array, Indices, Matrix
+from tailbound.budget import afford
 from tailbound.problem.expressions.linear import Add, MatVec, Multiply, RunningSum, Take, selection
 from tailbound.problem.expressions.node import Node, Operation, Refusal
-from tailbound.problem.graph import Graph
+from tailbound.problem.graph import CELL_BYTES, Graph
 
 Shape = tuple[int, ...]
 MATRIX_CELLS = 10**8  # of a constant
@@ -31,6 +32,19 @@ def check_size(shape: Shape, most: int = MOST_ELEMENTS) -> None:
         raise Refusal(f"would have shape {shape}, but a value has at most two axes")
     if math.prod(shape) > most:
         raise Refusal(f"would make a matrix of shape {shape}, which is too large")
+
+
+def check_constant(shape: Shape) -> None:
+    """Before one is made."""
+    check_size(shape, MATRIX_CELLS)
+    afford(CELL_BYTES * math.prod(shape))
+
+
+def _picked_cells(shape: Shape, keys: tuple[Any, ...]) -> int:
+    """At most. Lists of indices may repeat, and so give more than there was."""
+    lists = {at: len(key) for at, key in enumerate(keys) if isinstance(key, list | np.ndarray)}
+    others = math.prod(size for at, size in enumerate(shape) if at not in lists)
+    return others * max(lists.values(), default=0)
 
 
 def places_of(shape: Shape) -> Indices:
@@ -71,7 +85,7 @@ class Shaping(Graph):
 
     def folded(self, formula: Callable[..., Any], *args: Node) -> Node:
         """Of constants, element by element."""
-        check_size(common_shape(*args), MATRIX_CELLS)
+        check_constant(common_shape(*args))
         with np.errstate(all="ignore"):
             return self.const(formula(*(arg.array for arg in args)))
 
@@ -128,6 +142,7 @@ class Shaping(Graph):
     def index(self, a: Node, keys: tuple[Any, ...]) -> Node:
         if len(keys) > len(a.shape):
             raise Refusal(f"has too many indices for shape {describe(a.shape)}")
+        afford(0 if a.is_sparse else CELL_BYTES * _picked_cells(a.shape, keys))
         try:
             picked = (a.matrix if a.is_constant else places_of(a.shape))[keys]
         except (IndexError, ValueError):
@@ -140,7 +155,7 @@ class Shaping(Graph):
     def stack(self, items: Sequence[Node]) -> Node:
         if not items or any(item.shape != items[0].shape for item in items):
             raise Refusal("must list one or more items of one shape")
-        check_size(shape := (len(items), *items[0].shape), MATRIX_CELLS)
+        check_constant(shape := (len(items), *items[0].shape))
         if all(item.is_constant for item in items):
             return self.const([item.array for item in items])
         return self.reshape(self.joined(items), shape)
@@ -168,7 +183,7 @@ class Shaping(Graph):
             if any(item.is_sparse for item in items):
                 blocks = [sparse.csr_array(item.matrix) for item in items]
                 return self.const((sparse.hstack if axis else sparse.vstack)(blocks))
-            check_size((sum(item.size for item in items),), MATRIX_CELLS)
+            check_constant((sum(item.size for item in items),))
             return self.const(np.concatenate([item.array for item in items], axis))
         joined, starts = self.joined(items), np.cumsum([0, *(item.size for item in items)])
         places = [places_of(item.shape) + start for item, start in zip(items, starts, strict=False)]
@@ -192,7 +207,7 @@ class Shaping(Graph):
         shape = (*a.shape[:-1], *b.shape[1:])
         if a.is_constant and b.is_constant:
             if not (a.is_sparse and b.is_sparse):
-                check_size(shape, MATRIX_CELLS)
+                check_constant(shape)
             elif np.diff(b.matrix.indptr)[a.matrix.indices].sum() > MATRIX_CELLS:
                 raise Refusal(f"would make a matrix of shape {shape}, which is too large")
             with np.errstate(all="ignore"):

@@ -1,5 +1,6 @@
 """Gather a table from blocks of rows, whatever format they come from."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -8,11 +9,12 @@ import numpy as np
 import polars as pl
 
 from tailbound.arrays import AnyArray, Array, Indices, Mask
+from tailbound.budget import spend
 from tailbound.errors import shorten
 from tailbound.limits import Limits
-from tailbound.tables.cells import Kind, parse_cells, spelt_numbers, strings
+from tailbound.tables.cells import Kind, long_text_bytes, parse_cells, spelt_numbers, strings
 from tailbound.tables.footer import TOTAL
-from tailbound.tables.table import Texts, check_size
+from tailbound.tables.table import Texts, check_size, row_slices
 
 
 @dataclass
@@ -75,7 +77,10 @@ def _text_column(words: list[_Words], at: int, height: int, numbers: Array | Non
 class Gathered:
     """Every cell's number, and for each column a tally of what else it holds."""
 
-    def __init__(self, width: int, decimal: str, limits: Limits, *, skip_blank_rows: bool) -> None:
+    def __init__(
+        self, width: int, decimal: str, limits: Limits, *, skip_blank_rows: bool, rows: int = 0
+    ) -> None:
+        """If the number of `rows` is known, blocks go straight into one matrix."""
         check_size(0, width, limits)
         self.width, self.decimal, self.limits = width, decimal, limits
         self.skip_blank_rows = skip_blank_rows
@@ -84,11 +89,13 @@ class Gathered:
         self.first_bad: dict[int, tuple[int, str]] = {}  # by column: row and text
         self.first_word: dict[int, tuple[int, str]] = {}
         self.total_row: tuple[int, str] | None = None
+        self._whole = np.empty((rows, width)) if rows else None
         self.parts: list[Array] = []
-        self._rows: list[Indices] = []
+        self._rows: list[Indices | range] = []
         self._words: list[_Words] = []
 
     def add(self, block: Block) -> None:
+        spend(long_text_bytes(block.texts))
         numbers, kinds = parse_cells(block.texts, self.decimal)
         block.values.ravel()[block.places] = numbers
         grid = np.where(np.isfinite(block.values), np.int8(Kind.NUMBER), np.int8(Kind.MISSING))
@@ -99,8 +106,15 @@ class Gathered:
         self._tally(block, grid, kept)
         self._keep_words(block, kept)
         self._look_for_total(block, np.flatnonzero(kinds == Kind.WORD))
-        self.parts.append(block.values if kept.all() else block.values[kept])
-        self._rows.append(block.rows[kept])
+        values = block.values if kept.all() else block.values[kept]
+        if self._whole is None:
+            self.parts.append(values)
+        else:
+            self._whole[self.height - len(values) : self.height] = values
+            self.parts = [self._whole[: self.height]]
+        if len(rows := block.rows[kept]):
+            unbroken = rows[-1] - rows[0] + 1 == len(rows)
+            self._rows.append(range(rows[0], rows[-1] + 1) if unbroken else rows)
 
     def _tally(self, block: Block, grid: AnyArray, kept: Mask) -> None:
         mixed = np.flatnonzero((grid != Kind.NUMBER).any(axis=0))
@@ -142,17 +156,28 @@ class Gathered:
                 row = block.rows[block.places[found[0]] // self.width]
                 self.total_row = int(row), block.texts[int(found[0])].strip()
 
-    def row_numbers(self) -> Indices:
-        return np.concatenate(self._rows)
+    def row_numbers(self) -> Indices | None:
+        """None for 1, 2, …"""
+        if self._rows[-1][-1] == self.height:
+            return None
+        parts = (np.arange(p.start, p.stop) if isinstance(p, range) else p for p in self._rows)
+        return np.concatenate(list(parts))
 
     def column(self, at: int) -> Array:
         return np.concatenate([part[:, at] for part in self.parts])
 
     def take(self, columns: list[int]) -> Array:
         """These columns as one matrix. Each block is freed once it is copied."""
-        values, start = np.empty((self.height, len(columns))), 0
+        shape, start = (self.height, len(columns)), 0
         if not columns:
-            return values
+            return np.empty(shape)
+        if self._whole is not None and len(columns) == self.width:
+            return self.parts[0]
+        if self._whole is not None and 2 * len(columns) > self.width:  # closed up in place
+            values = self._whole.reshape(-1)[: math.prod(shape)].reshape(shape)
+            self.parts = [self._whole[rows] for rows in row_slices(self.height, self.width)]
+        else:
+            values = np.empty(shape)
         together = columns[-1] - columns[0] + 1 == len(columns)
         chosen = slice(columns[0], columns[-1] + 1) if together else columns
         self.parts.reverse()

@@ -20,6 +20,8 @@ class Kind(IntEnum):
     WORD = 5
 
 
+SHORT_TEXT = 64  # bytes of a cell that are not charged to the budget
+TEXT_COPIES = 8  # that reading a text makes of it
 PADDING = " \t\r\n\x00\xa0\u2007\u2009\u202f\u3000\ufeff\u200b\u200e\u200f\"'“”‘’"
 SPELLINGS = (
     dict(zip("０１２３４５６７８９．，％（）＋’", "0123456789.,%()+'", strict=True))
@@ -113,6 +115,25 @@ def parse_cells(texts: pl.Series, decimal: str) -> tuple[Array, AnyArray]:
         kinds[rest[failed]] = _kinds_of_text(others.gather(failed))
         values[rest[failed]] = np.nan
     return values, kinds
+
+
+def long_text_bytes(cells: pl.Series) -> int:
+    """What it costs to read the cells, beyond what any cell costs."""
+    if cells.is_empty():
+        return 0
+    if cells.dtype in (pl.Categorical, pl.Enum):  # as text, each would be a copy
+        texts, counts = cells.alias("text").value_counts().get_columns()
+        return text_cost(_lengths(texts.cast(pl.String)), counts.to_numpy())
+    return text_cost(_lengths(cells))
+
+
+def _lengths(cells: pl.Series) -> AnyArray:
+    sizes = cells.bin.size() if cells.dtype == pl.Binary else cells.str.len_bytes()
+    return sizes.fill_null(0).to_numpy()
+
+
+def text_cost(lengths: AnyArray, counts: AnyArray | int = 1) -> int:
+    return TEXT_COPIES * int(((lengths.astype(np.int64) - SHORT_TEXT).clip(0) * counts).sum())
 
 
 def strings(cells: Iterable[str]) -> pl.Series:

@@ -1,8 +1,7 @@
-"""Read tables whose columns have types: Parquet files, data frames and inline rows."""
+"""Read tables whose columns have types: data frames and inline rows."""
 
 import json
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -20,7 +19,7 @@ from tailbound.tables.options import ReadOptions
 from tailbound.tables.roles import finish
 from tailbound.tables.table import FRAME_INDEX, LABELS, Table, Texts, check_size, refusal, table_of
 
-SLICE_CELLS = 2**22
+SLICE_CELLS = 2**20
 AS_DATA = "tailbound.data"  # in the metadata of a Parquet file: the dimensions of a `data` frame
 A_DATE, A_LABEL = "2000-01-01", "label"  # stand for cells whose type says all that matters
 
@@ -72,15 +71,15 @@ def _column(cells: Any) -> pl.Series:
     return _of_objects(cells)
 
 
-def _is_temporal(cells: Any) -> bool:
+def is_temporal(cells: Any) -> bool:
     if isinstance(cells, pl.Series):
         return cells.dtype.is_temporal() and cells.dtype != pl.Duration
     return getattr(getattr(cells, "dtype", None), "kind", "O") == "M"
 
 
-def _labels(cells: Any) -> pl.Series:
+def as_labels(cells: Any) -> pl.Series:
     """Any column or index as the text that a file would hold."""
-    if _is_temporal(cells):
+    if is_temporal(cells):
         if not isinstance(cells, pl.Series):
             local = cells.tz_localize(None) if getattr(cells, "tz", None) else cells
             daily = getattr(cells, "tz", None) and (local == local.normalize()).all()
@@ -112,7 +111,7 @@ def _index(source: Any, taken: Sequence[str]) -> Texts:
     names = [tidy(label_of(name)) for name in index.names]
     return {
         name if name and name not in (*taken, *names[:at]) else f"__index_level_{at}__": partial(
-            lambda level: _labels(index.get_level_values(level)), at
+            lambda level: as_labels(index.get_level_values(level)), at
         )
         for at, name in enumerate(names)
     }
@@ -122,43 +121,55 @@ def is_plain_range(index: Any) -> bool:
     return type(index).__name__ == "RangeIndex" and index.name is None and index.step == 1
 
 
-def _indexed(table: Table, index: Texts) -> Table:
+def indexed(table: Table, index: Texts) -> Table:
     table.report.left_out |= dict.fromkeys(index, FRAME_INDEX)
     return replace(table, texts={**index, **table.texts}, index=tuple(index)) if index else table
 
 
-def _joined(columns: Iterable[Any]) -> pl.DataFrame:
+def uniform_frame(columns: Iterable[Any]) -> pl.DataFrame:
     return pl.DataFrame({str(at): _column(cells) for at, cells in enumerate(columns)})
 
 
 def read_columns(
     names: Sequence[str], columns: Sequence[Any], form: str, options: ReadOptions, limits: Limits
 ) -> Table:
-    def slices(start: int, count: int) -> pl.DataFrame:
-        return _joined(cells[start : start + count] for cells in columns)
-
     rows = len(columns[0]) if columns else 0
+
+    def blocks() -> Iterator[Block]:
+        step, plain = max(1, SLICE_CELLS // len(names)), all(map(_is_plain, columns))
+        for start in range(0, rows, step):
+            part = [cells[start : start + step] for cells in columns]
+            if plain:
+                yield Block.of_numbers(part, start + 1)
+            else:
+                yield Block.of_frame(uniform_frame(part), start + 1)
+
+    return read_blocks(names, columns, rows, blocks, form, options, limits)
+
+
+def _is_plain(cells: Any) -> bool:
+    return type(cells) is np.ndarray and cells.dtype.kind == "f"
+
+
+def read_blocks(
+    names: Sequence[str],
+    columns: Sequence[Any],
+    rows: int,
+    blocks: Callable[[], Iterator[Block]],
+    form: str,
+    options: ReadOptions,
+    limits: Limits,
+) -> Table:
+    """`columns` show the types. Only those of dates must have all their rows."""
     check_size(rows, len(names), limits)
     if not names or not rows:
         raise refusal(f"The table is empty: it has no {'rows' if names else 'columns'}.")
-    step = max(1, SLICE_CELLS // len(names))
-
-    plain = all(type(cells) is np.ndarray and cells.dtype.kind == "f" for cells in columns)
-
-    def blocks() -> Iterator[Block]:
-        for start in range(0, rows, step):
-            if plain:
-                yield Block.of_numbers(
-                    [cells[start : start + step] for cells in columns], start + 1
-                )
-            else:
-                yield Block.of_frame(slices(start, step), start + 1)
-
     decimal: str = options.decimal or "."
     warnings: list[str] = []
-    if options.decimal is None and not plain and pl.String in slices(0, 1).dtypes:
+    worded = (_column(cells[:1]).dtype == pl.String for cells in columns if not _is_plain(cells))
+    if options.decimal is None and any(worded):
         decimal, warnings = choose_decimal((block.texts.drop_nulls() for block in blocks()), None)
-    gathered = Gathered(len(names), decimal, limits, skip_blank_rows=False)
+    gathered = Gathered(len(names), decimal, limits, skip_blank_rows=False, rows=rows)
     for block in blocks():
         gathered.add(block)
     given = [tidy(name) for name in names]
@@ -166,7 +177,7 @@ def read_columns(
     if not table.texts:
         return table
     dated = zip(complete(given), columns, strict=True)
-    dates = {name: partial(_labels, cells) for name, cells in dated if _is_temporal(cells)}
+    dates = {name: partial(as_labels, cells) for name, cells in dated if is_temporal(cells)}
     return replace(table, texts={**table.texts, **dates})
 
 
@@ -179,20 +190,20 @@ def data_table(
     numbers, texts = {}, {}
     for name, cells in zip(complete([tidy(name) for name in names]), columns, strict=True):
         if (values := _numbers(cells)) is None:
-            texts[name] = partial(_labels, cells)
+            texts[name] = partial(as_labels, cells)
         else:
             numbers[name] = values
     matrix = np.array(list(numbers.values())).reshape(len(numbers), len(columns[0])).T
     table = table_of(matrix, tuple(numbers), "frame")
     table.report.left_out = dict.fromkeys(texts, LABELS)
     dimensions = None if texts else dimensions
-    return _indexed(replace(table, texts=texts, dimensions=dimensions), index)
+    return indexed(replace(table, texts=texts, dimensions=dimensions), index)
 
 
 def _numbers(cells: Any) -> Array | None:
     if np.iscomplexobj(cells) if not isinstance(cells, pl.Series) else False:
         raise refusal("Complex numbers cannot be data.")
-    if _is_temporal(cells):
+    if is_temporal(cells):
         return None
     try:
         values = np.asarray(cells, dtype=float)
@@ -243,13 +254,13 @@ def has_named_columns(source: object) -> bool:
 
 def read_frame(source: Any, form: str, options: ReadOptions, limits: Limits) -> Table:
     names, columns = _parts(source)
-    return _indexed(read_columns(names, columns, form, options, limits), _index(source, names))
+    return indexed(read_columns(names, columns, form, options, limits), _index(source, names))
 
 
 def write_frame(source: Any, path: Path) -> None:
     """Write a frame as a Parquet file that reads as the frame itself does."""
     names, columns = _parts(source)
-    frame = _joined(_labels(cells) if _is_temporal(cells) else cells for cells in columns)
+    frame = uniform_frame(as_labels(cells) if is_temporal(cells) else cells for cells in columns)
     frame.columns = complete([tidy(name) for name in names])
     if names and not tidy(names[0]):
         frame = frame.rename({frame.columns[0]: ""})
@@ -268,30 +279,3 @@ def _write(frame: pl.DataFrame, index: Texts, metadata: dict[str, str], path: Pa
     frame = frame.with_columns(cells().alias(name) for name, cells in index.items())
     metadata = metadata | {"pandas": json.dumps({"index_columns": list(index)})}
     frame.write_parquet(path, compression="uncompressed", metadata=metadata)
-
-
-def _pandas_index(metadata: Mapping[str, str]) -> list[str]:
-    with suppress(KeyError, ValueError, TypeError, RecursionError):
-        columns = json.loads(metadata["pandas"])["index_columns"]
-        return [name for name in columns if isinstance(name, str)]
-    return []
-
-
-def read_parquet(path: Path, options: ReadOptions, limits: Limits) -> Table:
-    try:
-        with path.open("rb") as file:
-            metadata = pl.read_parquet_metadata(file)
-        scan = pl.scan_parquet(path.resolve(), glob=False, hive_partitioning=False)
-        stored = scan.collect_schema().names()
-        levels = set(_pandas_index(metadata)) - set(options.include or ())
-        names = [name for name in stored if name not in levels]
-        check_size(scan.select(pl.len()).collect().item(), len(names), limits)
-        frame = scan.collect()
-        columns = [frame[name] for name in names]
-        index = {name: partial(_labels, frame[name]) for name in stored if name in levels}
-        if AS_DATA in metadata:
-            return data_table(names, columns, index, {"1": 1, "2": 2}.get(metadata[AS_DATA]))
-        table = read_columns(names, columns, "parquet", options, limits)
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):
-        raise refusal("The Parquet file is damaged or cut short. Save or send it again.") from None
-    return _indexed(table, index)

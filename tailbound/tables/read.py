@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from tailbound.budget import allow_for, running_budget
 from tailbound.errors import InvalidInput, invalid, shorten
 from tailbound.limits import Limits
 from tailbound.tables import unpack
-from tailbound.tables.frames import has_named_columns, read_columns, read_frame, read_parquet
+from tailbound.tables.frames import has_named_columns, read_columns, read_frame
 from tailbound.tables.npy import MAGIC, NpyFile, read_array
 from tailbound.tables.options import ReadOptions
+from tailbound.tables.parquet import read_parquet
 from tailbound.tables.table import Table, refusal
 from tailbound.tables.text import read_text
 
@@ -64,6 +66,10 @@ def _check_file(path: Path, limits: Limits) -> None:
         )
 
 
+def _too_wordy(words: str) -> InvalidInput:
+    return refusal(f"Its text {words}. Save the table without its columns of long texts.")
+
+
 def load(
     path: Path, options: ReadOptions, limits: Limits, name: str | None, target: Path | None = None
 ) -> Table:
@@ -71,8 +77,10 @@ def load(
     with (
         _naming(name or path.name),
         TemporaryDirectory(prefix="tailbound-", dir=target and target.parent) as folder,
+        running_budget(limits, _too_wordy),
     ):
         _check_file(path, limits)
+        allow_for(path.stat().st_size)
         scratch = Path(folder)
         if _start(path).startswith(GZIP):
             path = unpack.gunzip(path, scratch / "gunzipped", limits)

@@ -215,11 +215,10 @@ def finish(
     }
     report.options = options
     report.warnings = warnings + _stray_words(gathered, full, out)
-    rows = gathered.row_numbers()
     return replace(
         table,
         aside=aside,
-        row_numbers=None if rows[-1] == len(rows) else rows,
+        row_numbers=gathered.row_numbers(),
         texts=texts,
         stray_words=bool(gathered.counts[Kind.WORD, used].any()),
     )

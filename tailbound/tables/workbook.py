@@ -1,6 +1,7 @@
 """Read one sheet of an .xlsx workbook."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,10 +9,12 @@ import fastexcel
 import numpy as np
 import polars as pl
 
+from tailbound.arrays import AnyArray
+from tailbound.budget import afford
 from tailbound.errors import suggestion
 from tailbound.limits import Limits
 from tailbound.tables.blocks import Block, Gathered
-from tailbound.tables.cells import Kind, choose_decimal
+from tailbound.tables.cells import SHORT_TEXT, TEXT_COPIES, Kind, choose_decimal, text_cost
 from tailbound.tables.footer import TAIL_ROWS, last_row
 from tailbound.tables.layout import HEAD_CELLS, HEAD_ROWS, Row, find_layout, look_at
 from tailbound.tables.options import ReadOptions
@@ -27,15 +30,54 @@ CELL = re.compile(
 )
 STRING_COUNT = re.compile(rb"uniqueCount\s*=\s*[\"']([^\"']*)")
 ERROR = re.compile(rb"\st=[\"']e[\"']")
+SHARED_TEXTS = "xl/sharedstrings.xml"
+SHARED_TEXT = re.compile(rb"<(?:\w+:)?si\b")
+SHARED_CELL = re.compile(rb"\st=[\"']s[\"'](?:[^<>]{0,200}>\s*<(?:\w+:)?v>(\d{1,9})<)?")
+CELL_END = re.compile(rb"</(?:\w+:)?c>")
+MARKUP_BYTES = 256  # of a cell; what a sheet has beyond that counts as text
+
+
+def _whole_tags(path: Path, member: str) -> Iterator[bytes]:
+    """A member's content, in pieces that split no tag."""
+    held = b""
+    for piece in member_pieces(path, member):
+        text = held + piece
+        cut = max(text.rfind(b"<"), len(text) - 500)
+        held = text[cut:]
+        yield text[:cut]
+    yield held
+
+
+def _measure_text(path: Path, members: list[str]) -> None:
+    """A text that repeats is stored once, but is loaded for each of its cells."""
+    shared = [member for member in members if member.lower() == SHARED_TEXTS]
+    lengths = np.concatenate([*(_text_lengths(path, member) for member in shared), [0]])
+    lengths[-1] = lengths.max()  # for a cell whose text cannot be told
+    afford(total := text_cost(lengths))
+    for member in (member for member in members if member not in shared):
+        size, cells = 0, 0
+        for text in _whole_tags(path, member):
+            size, cells = size + len(text), cells + len(CELL_END.findall(text))
+            if lengths[-1] > SHORT_TEXT:
+                places = [int(place or -1) for place in SHARED_CELL.findall(text)]
+                total += text_cost(lengths[np.array(places, int).clip(max=len(lengths) - 1)])
+                afford(total)
+        afford(total := total + TEXT_COPIES * max(size - MARKUP_BYTES * cells, 0) * (cells > 0))
+
+
+def _text_lengths(path: Path, member: str) -> AnyArray:
+    """Of the shared texts, with their markup."""
+    starts, size = [], 0
+    for text in _whole_tags(path, member):
+        starts.append(size + np.array([each.start() for each in SHARED_TEXT.finditer(text)], int))
+        afford(size := size + len(text))
+    return np.diff(np.concatenate([*starts, [size]]))
 
 
 def _survey(path: Path, member: str, limits: Limits) -> set[int]:
     """The rows with error values. Refuses a sheet whose rectangle would not fit in memory."""
-    height, cells, letters, errors, held = 0, 0, set(), set(), b""
-    for piece in member_pieces(path, member):
-        text = held + piece
-        cut = max(text.rfind(b"<"), len(text) - 500)
-        text, held = text[:cut], text[cut:]
+    height, cells, letters, errors = 0, 0, set(), set()
+    for text in _whole_tags(path, member):
         if any(len(count) > 8 for count in STRING_COUNT.findall(text)):
             raise refusal(DAMAGED)  # the loader reserves room for as many as the file claims
         found = CELL.findall(text)
@@ -147,6 +189,7 @@ def _member_of(path: Path, position: int) -> str:
 
 def read_workbook(path: Path, members: list[str], options: ReadOptions, limits: Limits) -> Table:
     errors = {member: _survey(path, member, limits) for member in members}
+    _measure_text(path, members)
     try:
         book = fastexcel.read_excel(path.read_bytes())
         name = _choose(book, options.sheet)

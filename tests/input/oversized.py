@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+import re
 import resource
 import tempfile
 import time
@@ -12,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
+import psutil
 import xlsxwriter
 
 from input.reading import npy, read, workbook
@@ -19,10 +21,12 @@ from tailbound.errors import InvalidInput
 from tailbound.limits import Limits
 from tailbound.problem.build import build_problem
 from tailbound.problem.document import parse_document, parse_spec
+from tailbound.tables.read import read_table
 from tailbound.tables.store import import_table
 
 MEMORY_BYTES, CPU_SECONDS = 2 * 2**30, 15
 SMALL = Limits(unpacked_bytes=2**24)
+TIGHT = Limits(working_bytes=2**24)
 
 
 def problem(content):
@@ -69,6 +73,29 @@ def constant_parquet():
     return file.getvalue()
 
 
+def parquet(column, **options):
+    frame = pl.DataFrame({"extra": column}).with_columns(value=0.5)
+    frame.write_parquet(file := io.BytesIO(), **options)
+    return file.getvalue()
+
+
+def repeated(dtype):
+    return parquet(pl.repeat("x" * 10**5, 20_000, eager=True).cast(dtype), statistics=False)
+
+
+def shared_text():
+    return workbook({"Data": [["extra", "value"], *[["x" * 30_000, 0.5]] * 10_000]})
+
+
+def long_vectors(count, **change):
+    define = {f"d{at}": f"x + {at}" for at in range(count)}
+    return changed(variables={"x": {"size": 10**5}}, minimize="sum(x)", define=define, **change)
+
+
+def outer(size, **change):
+    return changed(data={"a": [[1]] * size, "b": [[1] * size], "i": [0] * 10**5}, **change)
+
+
 def doubling(count):
     return {"d0": "x"} | {f"d{at}": f"abs(d{at - 1}) + d{at - 1}" for at in range(1, count)}
 
@@ -108,6 +135,35 @@ CASES = {
         "limit",
     ),
     "many chains": (lambda: changed(options={"chains": 10**12}), "limit"),
+    "many large constants": (
+        lambda: outer(10_000, define={f"m{at}": f"(a + {at}) * b" for at in range(20)}),
+        "working_bytes",
+    ),
+    "repeated indices": (lambda: outer(10_000, define={"m": "b[i]"}), "working_bytes"),
+    "a large constant many times in a bound": (
+        lambda: outer(2000, variables={"x": {"lower": ["a * b"] * 100}}),
+        "working_bytes",
+    ),
+    "many long vectors": (lambda: long_vectors(1000), "working_bytes"),
+    "many long vectors in the result": (lambda: long_vectors(150), "working_bytes"),
+    "a long vector in each scenario": (
+        lambda: changed(
+            data={"a": [1] * 10**5},
+            random={"e": {"values": list(range(10**4))}},
+            minimize="x + sum(cvar(e * a, 0.5))",
+        ),
+        "working_bytes",
+    ),
+    "a long text in Parquet": (lambda: read(repeated(pl.String)), "working_bytes"),
+    "a long category in Parquet": (lambda: read(repeated(pl.Categorical)), "working_bytes"),
+    "long bytes in Parquet": (lambda: read(repeated(pl.Binary)), "working_bytes"),
+    "a long text in a workbook": (lambda: read(shared_text()), "working_bytes"),
+    "a long text in gzip": (
+        lambda: read(
+            gzip.compress(b"a,b\n") + gzip.compress((b"x" * 999 + b",1\n") * 999) * 50, TIGHT
+        ),
+        "working_bytes",
+    ),
     "large upload": (lambda: read("1\n" * 1000, Limits(upload_bytes=1000)), "upload_bytes"),
     "gzip": (lambda: read(gzip.compress(bytes(2**24)) * 1000, SMALL), "unpacked_bytes"),
     "gzip in gzip": (lambda: read(gzip.compress(gzip.compress(b"1\n"))), "packed"),
@@ -152,6 +208,16 @@ def refusal_of(case):
     except InvalidInput as error:
         return str(error)
     return "accepted"
+
+
+def growth_by_reading(path):
+    """The rise of this process's peak memory, in bytes, and the table's report."""
+    read(parquet(["a"]))
+    before = psutil.Process().memory_info().rss
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    report = read_table(path).report
+    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    return 1024 * int(peak[1]) - before, report
 
 
 def allocated_by_import(array):
