@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from tailbound.interrupts import Interrupted
     from tailbound.local import plan, solve, sweep
     from tailbound.results import Plan, Result
+    from tailbound.smps import read_smps
 
 __all__ = [
     "Client",
@@ -27,6 +28,7 @@ __all__ = [
     "SolveFailed",
     "TailboundError",
     "plan",
+    "read_smps",
     "solve",
     "sweep",
 ]
@@ -42,6 +44,7 @@ _MODULES = {
     "Result": "results",
     "ServiceError": "client.connection",
     "plan": "local",
+    "read_smps": "smps",
     "solve": "local",
     "sweep": "local",
 }

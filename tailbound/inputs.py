@@ -18,6 +18,7 @@ from tailbound.problem.document import Document, parse_document, parse_spec
 from tailbound.problem.sparse_data import checked_sparse, is_sparse
 from tailbound.problem.spec import ProblemSpec, RandomSpec, Sampler
 from tailbound.results import Result
+from tailbound.smps import is_smps, read_smps
 from tailbound.tables.table import Table, under
 
 ProblemLike = Mapping[str, Any] | str | os.PathLike[str]
@@ -93,6 +94,8 @@ def _read(problem: ProblemLike) -> tuple[Mapping[str, Any], Origin]:
     if not isinstance(problem, str | os.PathLike):
         raise invalid("", f"A problem is a dict, a path or YAML, not a {type(problem).__name__}.")
     path = Path(os.path.expanduser(problem))
+    if is_smps(path):
+        return read_smps(path), Origin(path.parent)
     with _reading(path):
         content = path.read_bytes()
     document = parse_document(content)
@@ -176,6 +179,7 @@ def _check_new_names(original: Mapping[str, Any], spec: ProblemSpec) -> None:
                 str(v.model_dump(exclude={"labels"}, exclude_none=True).values())
                 for v in spec.variables.values()
             ]
+            uses += [text for block in spec.recourse.values() for text in block.texts()]
             uses += [str((r.model_extra, *_formulas(r))) for r in spec.random.values()]
             if not re.search(rf"(?<!\w){re.escape(name)}(?!\w)", " ".join(filter(None, uses))):
                 hint = suggestion(name, known)

@@ -81,7 +81,7 @@ def minorant_from(problem: Problem, cuts: Cuts, weights: Array, shares: Array) -
     """Of the pieces as these row weights weight them. Any non-negative shares of the cuts give
     one; good shares give a tight one."""
     floors, needed = problem.form.bounds.low, combined(weights, problem.form.weights)
-    shares, rest = _cover(cuts, np.where(cuts.piece == BALL, 0.0, shares), needed, floors)
+    shares, rest = cover(cuts, np.where(cuts.piece == BALL, 0.0, shares), needed, floors)
     used, floor = np.repeat(shares, cuts.lengths) * cuts.data, rest[rest > 0] * floors[rest > 0]
     return Minorant(
         offset=float(shares @ cuts.offset + floor.sum()),
@@ -91,7 +91,7 @@ def minorant_from(problem: Problem, cuts: Cuts, weights: Array, shares: Array) -
     )
 
 
-def _cover(cuts: Cuts, shares: Array, needed: Array, floors: Array) -> tuple[Array, Array]:
+def cover(cuts: Cuts, shares: Array, needed: Array, floors: Array) -> tuple[Array, Array]:
     """Make each piece's shares add up to its weight; what is left rests on its interval bound."""
     if not len(needed):
         return shares, needed

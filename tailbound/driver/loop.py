@@ -10,6 +10,7 @@ from tailbound.certificates.certified import CertifiedPoint
 from tailbound.driver.checkpoint import decode, encode
 from tailbound.driver.outcome import figure, make_result
 from tailbound.driver.records import Checkpoint
+from tailbound.driver.second_stages import add_second_stages
 from tailbound.errors import invalid
 from tailbound.execution.context import Context, Interrupted
 from tailbound.execution.observer import Observer
@@ -22,6 +23,7 @@ from tailbound.methods.fractional import Fractional, FractionalState, start_frac
 from tailbound.methods.method import Method, Start
 from tailbound.methods.planned import Planned, PlannedState, start_planned
 from tailbound.methods.sampled import Sampled, SampledState, start_sampled
+from tailbound.methods.two_stage import TwoStage, TwoStageState, start_two_stage
 from tailbound.oracles.scaling import scaling_of
 from tailbound.planning.plan import make_plan, optional_plan, why_no_plan
 from tailbound.problem.model import Problem
@@ -34,6 +36,7 @@ METHODS: dict[type, Any] = {
     FractionalState: Fractional,
     SampledState: Sampled,
     PlannedState: Planned,
+    TwoStageState: TwoStage,
 }
 
 
@@ -62,12 +65,16 @@ def run(
         with suppress(Interrupted), context.timed("certificate"):
             method.wind_up()
     result = _result(context, method, status, plan)
+    if problem.stages:
+        add_second_stages(context, result, method)
     result.timing = Timing(**context.seconds, total=time.monotonic() - began)
     return result
 
 
 def _first_state(context: Context, plan: Plan | None, start: Start) -> object:
     problem = context.problem
+    if problem.stages:
+        return start_two_stage(context, start)
     if problem.options.method == "planned":
         return start_planned(problem, plan or make_plan(problem), start.x)
     if problem.functions.fractional:
@@ -131,7 +138,7 @@ def _result(context: Context, method: Method, status: Status, plan: Plan | None)
 def _warnings(
     problem: Problem, status: Status, plan: Plan | None, found: CertifiedPoint | None
 ) -> list[str]:
-    if plan is None and status == "optimal":
+    if plan is None and (status == "optimal" or problem.stages):
         return []  # the answer is certified without one
     if plan is None:
         return [

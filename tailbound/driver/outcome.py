@@ -15,6 +15,7 @@ from tailbound.oracles.scaling import sample_of
 from tailbound.problem.functions import Comparison, Definition
 from tailbound.problem.labels import Labels
 from tailbound.problem.model import Problem, Term
+from tailbound.problem.recourse.operations import stages_in
 from tailbound.problem.risk.cvar import CVaR
 from tailbound.results import (
     Certificate,
@@ -37,9 +38,9 @@ def figure(value: float) -> float | None:
     return float(value) + 0.0 if math.isfinite(value) else None
 
 
-def _figures(values: Array, shape: tuple[int, ...]) -> Any:
+def figures_of(values: Array, shape: tuple[int, ...]) -> Any:
     if len(shape) == 2:
-        return [_figures(row, shape[1:]) for row in values.reshape(shape)]
+        return [figures_of(row, shape[1:]) for row in values.reshape(shape)]
     return [figure(value) for value in values.tolist()] if shape else figure(values.item())
 
 
@@ -76,7 +77,7 @@ def make_result(
         | _defined_labels(defined, 1),
         objective=_objective(problem, found, solved),
         constraints={name: _constraint(c, found, solved) for name, c in comparisons.items()},
-        defined={name: _figures(v, v.shape) for name, v in defined_values(written, x, found)},
+        defined={name: figures_of(v, v.shape) for name, v in defined_values(written, x, found)},
         defined_labels=_defined_labels(defined, 0),
         conflict=_conflict(problem, found) if found and status == "infeasible" else None,
         risk_terms=[_risk_term(written, k, found) for k in range(len(written.terms))],
@@ -139,11 +140,13 @@ def _constraint(comparison: Comparison, found: CertifiedPoint | None, solved: bo
         shown = np.where(found.uppers[beyond] > found.tolerances[beyond], beyond, shown)
     random = any(part.node.has_risk and not part.mirror for part in parts)
     return Constraint(
-        value=_figures(found.metrics.values[shown], shape),
-        upper=_figures(found.uppers[shown if len(parts) > 1 else worse(found.uppers)], shape),
-        tolerance=_figures(found.tolerances[shown], shape),
-        multiplier=_figures(np.abs(price) if len(parts) > 1 else price, shape) if solved else None,
-        exceedance=_figures(found.metrics.exceedances[shown], shape) if random else None,
+        value=figures_of(found.metrics.values[shown], shape),
+        upper=figures_of(found.uppers[shown if len(parts) > 1 else worse(found.uppers)], shape),
+        tolerance=figures_of(found.tolerances[shown], shape),
+        multiplier=figures_of(np.abs(price) if len(parts) > 1 else price, shape)
+        if solved
+        else None,
+        exceedance=figures_of(found.metrics.exceedances[shown], shape) if random else None,
         labels=labels,
         column_labels=columns,
     )
@@ -161,12 +164,13 @@ def _risk_term(problem: Problem, index: int, found: CertifiedPoint | None) -> Ri
         return RiskTerm(**named, cvar=None, var=None, mean=None)
     figures, is_cvar = found.metrics.figures[index], isinstance(measure, CVaR)
     drawn = term.node.size == 1 and index < HISTOGRAMS and not measure.centred
+    drawn = drawn and not stages_in([term.loss])  # those are drawn with the second stages
     return RiskTerm(
         **named,
-        value=_figures(figures.value, shape),
-        cvar=_figures(figures.value, shape) if is_cvar else None,
-        var=_figures(figures.threshold, shape) if is_cvar else None,
-        mean=None if measure.centred else _figures(figures.mean, shape),
+        value=figures_of(figures.value, shape),
+        cvar=figures_of(figures.value, shape) if is_cvar else None,
+        var=figures_of(figures.threshold, shape) if is_cvar else None,
+        mean=None if measure.centred else figures_of(figures.mean, shape),
         histogram=_histogram(problem, term, found.metrics.x) if drawn else None,
     )
 
@@ -174,8 +178,10 @@ def _risk_term(problem: Problem, index: int, found: CertifiedPoint | None) -> Ri
 def _histogram(problem: Problem, term: Term, x: Array) -> Histogram | None:
     """A picture, not a certificate: of a sample, unless the table is small."""
     rows = sample_of(problem) or problem.rows
-    losses = rows.values_of(term.loss, x)[:, 0]
-    weights = rows.probabilities()
+    return histogram_of(rows.values_of(term.loss, x)[:, 0], rows.probabilities())
+
+
+def histogram_of(losses: Array, weights: Array) -> Histogram | None:
     losses, weights = losses[weights > 0], weights[weights > 0]
     if not np.abs(losses).max() < 1e300:
         return None

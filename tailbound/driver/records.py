@@ -19,13 +19,17 @@ from tailbound.methods.method import Start
 from tailbound.methods.planned import PlannedState
 from tailbound.methods.rounds import Group, Pace, Round, Rounds
 from tailbound.methods.sampled import SampledState
+from tailbound.methods.two_stage import TwoStageState
 from tailbound.methods.validation import Candidate, Stage
 from tailbound.oracles.cuts import Cuts
 from tailbound.oracles.metrics import PointMetrics, TermFigures
 from tailbound.oracles.scaling import Scaling
+from tailbound.problem.recourse.solving import Bases
 from tailbound.problem.sampling.mixture import Proposal
 from tailbound.refinement.cutting_planes import TrustRegion
 from tailbound.refinement.descent import DescentState
+from tailbound.refinement.l_shaped.master import Model
+from tailbound.refinement.l_shaped.state import Aim, SearchState
 from tailbound.refinement.loop import RefinementState
 from tailbound.refinement.step import Goal
 
@@ -110,6 +114,16 @@ RECORDS = [
         "bound_only share noise optimality feasibility checked answer feasible conflict "
         "least_violation growing verdict spare_moves",
     ),
+    record("two_stage", TwoStageState, "search sizes passes solved first_error"),
+    record(
+        "l_shaped",
+        SearchState,
+        "goal aim model trial radius proof penalty bases centre thresholds predicted rounding "
+        "passes rises idle first answer checked paused conflict unserved growing verdict",
+    ),
+    record("aim", Aim, "absolute relative proved passes final"),
+    record("cut_model", Model, "cuts limits reasons anchors basic"),
+    record("bases", Bases, "statuses index"),
     record("goal", Goal, "weights limits penalty"),
     record("checkpoint", Checkpoint, "state elapsed seconds"),
 ]

@@ -1,6 +1,8 @@
 """The losses and programs that a problem's passes and chains evaluate, built once for each."""
 
-from tailbound.oracles.loss import loss_of
+from functools import partial
+
+from tailbound.oracles import loss
 from tailbound.problem.expressions.linear import MatVec
 from tailbound.problem.expressions.node import in_order
 from tailbound.problem.expressions.program import Program
@@ -11,7 +13,7 @@ CELLS_PER_VALUE = 4  # an intermediate value is written and read, forward and ba
 
 class Evaluators:
     def __init__(self, problem: Problem) -> None:
-        form = problem.form
+        form, loss_of = problem.form, partial(loss.loss_of, problem=problem)
         self.arguments = list(dict.fromkeys(term.loss for term in problem.terms))
         self.chances = [c for c in problem.constraints if c.node.has_risk]
         random = [piece.node for piece in form.means + form.tails]

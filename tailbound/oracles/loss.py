@@ -1,16 +1,18 @@
 """A loss: for a point and a block of scenarios, values and weighted sums of subgradients.
 
-An expression is one kind of loss. Passes and chains know nothing else of it, so another kind
-needs only these two protocols, and a line in `loss_of`.
+An expression is one kind of loss, and a second stage another. Passes know nothing else of them, so
+a kind needs only these two protocols, and a line in `loss_of`.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 from tailbound.arrays import Array
 from tailbound.problem.expressions.node import Node
 from tailbound.problem.expressions.program import Program
+from tailbound.problem.model import Problem
+from tailbound.problem.recourse.operations import prices_of, stages_in
 
 
 class Outcomes(Protocol):
@@ -51,8 +53,8 @@ class _ExpressionOutcomes:
 class ExpressionLoss:
     """A risk term among the outputs is read scenario by scenario, as its argument."""
 
-    def __init__(self, outputs: Iterable[Node]) -> None:
-        self.program = Program(outputs, pointwise=True)
+    def __init__(self, outputs: Iterable[Node], known: Container[Node] = ()) -> None:
+        self.program = Program(outputs, pointwise=True, known=known)
         self.width = self.program.width
 
     def shared(self, x: Array) -> Mapping[Node, Array]:
@@ -65,5 +67,30 @@ class ExpressionLoss:
         return _ExpressionOutcomes(values, self.program, x.shape[1])
 
 
-def loss_of(outputs: Iterable[Node]) -> Loss:
+class SecondStageLoss:
+    """An expression with second stages in it. Where the samples go on past the problem's sources,
+    they hold each stage's prices at this point. Otherwise its programs are solved here."""
+
+    def __init__(self, outputs: list[Node], problem: Problem) -> None:
+        self.prices, self.sources = list(map(prices_of, problem.stages)), len(problem.sources)
+        self.solving = ExpressionLoss(outputs)
+        self.priced = ExpressionLoss(outputs, known=self.prices)
+        self.width = self.priced.width
+
+    def shared(self, x: Array) -> Mapping[Node, Array]:
+        return self.priced.shared(x)
+
+    def at(
+        self, x: Array, samples: Sequence[Array], shared: Mapping[Node, Array] | None = None
+    ) -> Outcomes:
+        if len(samples) <= self.sources:
+            return self.solving.at(x, samples, shared)
+        known = dict(zip(self.prices, samples[self.sources :], strict=True))
+        return self.priced.at(x, samples, {**(shared or {}), **known})
+
+
+def loss_of(outputs: Iterable[Node], problem: Problem | None = None) -> Loss:
+    outputs = list(outputs)
+    if problem and problem.stages and stages_in(outputs):
+        return SecondStageLoss(outputs, problem)
     return ExpressionLoss(outputs)

@@ -91,11 +91,12 @@ def metrics_from(problem: Problem, x: Array, figures: list[TermFigures]) -> Poin
     for function in (problem.objective, *problem.constraints):
         for rows in filter(None, (function.rows, function.mirror)):
             measures[rows] = largest(function.sides + function.terms)
+    spread = not exact(problem) and not problem.stages  # whose sample is too dear for every point
     return PointMetrics(
         x=x,
         values=values,
         measures=measures,
-        upper_spreads=0 * measures if exact(problem) else _upper_spreads(problem, x, figures),
+        upper_spreads=upper_spreads(problem, x, figures) if spread else 0 * measures,
         exceedances=np.full(len(values), np.nan),
         figures=figures,
     )
@@ -107,12 +108,12 @@ def exact(problem: Problem) -> bool:
     return problem.finite and options.refine and options.method == "adaptive"
 
 
-def _upper_spreads(problem: Problem, x: Array, figures: list[TermFigures]) -> Array:
+def upper_spreads(problem: Problem, x: Array, figures: list[TermFigures]) -> Array:
     """Each term's value less its loss's median, and at least the mean of the upper half less it.
 
     Neither an added constant nor a huge gain changes that. The median is that of a fixed sample.
     """
-    rows = problem.cached(_upper_spreads, lambda p: p.sample(p.rng(Stream.SCALING), MEDIAN_SAMPLE))
+    rows = problem.cached(upper_spreads, lambda p: p.sample(p.rng(Stream.SCALING), MEDIAN_SAMPLE))
     form, own = (
         problem.written,
         {(t.measure, t.loss): f for t, f in zip(problem.terms, figures, strict=True)},

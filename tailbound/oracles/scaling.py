@@ -11,6 +11,7 @@ from tailbound.execution.context import Context
 from tailbound.execution.streams import Stream
 from tailbound.kernels.projections import project
 from tailbound.oracles.evaluators import evaluators_of
+from tailbound.oracles.first_stage import staged_scaling
 from tailbound.oracles.metrics import PointMetrics, spreads_of
 from tailbound.oracles.table import Evaluation, TableOracle
 from tailbound.problem.expressions.node import Node, in_order
@@ -80,6 +81,10 @@ def scaling_of(problem: Problem, start: Array | None = None) -> Scaling:
 
 
 def _scaling(problem: Problem, start: Array | None) -> Scaling:
+    if problem.stages:
+        return Scaling(
+            *staged_scaling(problem, given_start(problem, np.zeros(problem.domain.size)))
+        )
     oracle = TableOracle(Context(problem), sample_of(problem))
     at, jacobian = _first_point(problem, oracle, start)
     assert at.metrics is not None

@@ -26,6 +26,7 @@ from tailbound.planning.guarantee import ChainError, no_bound, tail_bound
 from tailbound.planning.multipliers import DualBound, dual_bound
 from tailbound.planning.schedule import Schedule, Theorem, error_of, make_schedule, schedule_for
 from tailbound.problem.model import Problem
+from tailbound.problem.recourse.admission import NO_CHAINS
 from tailbound.results import Basis, Constants, Plan, TailBound
 
 MOST_STEPS = 2**61  # a chain's draws are counted in 64 bits
@@ -100,6 +101,8 @@ def bounds_of(problem: Problem) -> Bounds:
 
 
 def _bounds(problem: Problem) -> Bounds:
+    if problem.stages:
+        raise invalid("options.method", f"{NO_CHAINS}. Use method: adaptive, which needs no plan.")
     if problem.functions.fractional:
         message = "a ratio is not convex, so the theorem gives no K⋆. Use method: adaptive."
         raise invalid(problem.objective.name, message)

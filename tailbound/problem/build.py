@@ -14,6 +14,7 @@ from tailbound.problem.exact.rewrite import has_finite_numbers, rewritten
 from tailbound.problem.expressions.node import Refusal
 from tailbound.problem.functions import make_functions, risks_in
 from tailbound.problem.model import Problem, Term, table_scenarios
+from tailbound.problem.recourse.admission import check_stages
 from tailbound.problem.risk.drawdown import CDaR
 from tailbound.problem.risk_language import RiskLanguage
 from tailbound.problem.scenario_set import ScenarioSet
@@ -76,6 +77,8 @@ def _build(spec: ProblemSpec, declared: Declarations, limits: Limits) -> Problem
     )
     _check_chains(problem, limits)
     by_chains_alone = spec.options.method == "planned" or not spec.options.refine
+    if problem.stages:
+        check_stages(problem)
     problem = problem if finite else rewritten(problem, graph, by_chains_alone)
     _check_certifiable(problem, by_chains_alone)
     return problem
@@ -86,6 +89,8 @@ def _refuse(term: Term, message: str) -> NoReturn:
 
 
 def _check_certifiable(problem: Problem, by_chains_alone: bool) -> None:
+    if problem.stages and not problem.finite:
+        raise invalid("recourse", "needs a table, or finite sources with few joint outcomes.")
     for term in () if problem.finite else problem.terms:
         if reason := term.measure.why_not_sampled(term.loss):
             _refuse(term, f"cannot be certified on distributions: {reason}")

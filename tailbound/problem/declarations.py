@@ -77,6 +77,7 @@ def check_names(spec: ProblemSpec, data: Mapping[str, object]) -> None:
         "data": data,
         "random": spec.random,
         "define": spec.define,
+        "recourse": spec.recourse,
     }
     seen: dict[str, str] = {}
     for section, names in sections.items():

@@ -14,13 +14,16 @@ from tailbound.errors import invalid, shorten
 from tailbound.problem.declarations import (
     Declarations,
 )
-from tailbound.problem.expressions.linear import Add
+from tailbound.problem.expressions.linear import Add, Multiply
 from tailbound.problem.expressions.node import Node, Random, Refusal, in_order
 from tailbound.problem.expressions.ratio import ONLY_AS_OBJECTIVE, Ratio
 from tailbound.problem.expressions.syntax import normal
 from tailbound.problem.labelled import Value
 from tailbound.problem.labels import Labels
 from tailbound.problem.language import Language
+from tailbound.problem.recourse.blocks import BlockReader
+from tailbound.problem.recourse.operations import block_of, stages_in
+from tailbound.problem.risk.mean import Mean
 from tailbound.problem.risk.measure import measure_of
 from tailbound.problem.shaping import common_shape
 from tailbound.problem.spec import ProblemSpec
@@ -88,7 +91,11 @@ def make_functions(spec: ProblemSpec, declared: Declarations, graph: Language) -
     nodes |= {source.name: graph.random(index) for index, source in enumerate(graph.sources)}
     names = {normal(name): Value(node, declared.axes[name]) for name, node in nodes.items()}
     translator = Translator(graph, names, declared.data, declared.warnings)
-    translator.define(spec.define)
+    for block, own in spec.recourse.items():
+        translator.out_of_scope |= dict.fromkeys(map(normal, (*own.variables, *own.define)), block)
+    translator.define(
+        spec.define, [BlockReader(n, spec, declared, translator) for n in spec.recourse]
+    )
     objective = _objective(spec, translator)
     comparisons, roots, first = {}, [objective.node], 1
     for name, text in spec.subject_to.items():
@@ -99,12 +106,27 @@ def make_functions(spec: ProblemSpec, declared: Declarations, graph: Language) -
         if first - 1 > (limit := graph.limits.constraints):
             raise invalid("subject_to", f"has more than the limit of {limit} constraint rows.")
     constraints = [part for comparison in comparisons.values() for part in comparison.parts]
-    defined = _definitions(spec, translator)
+    objective = _with_every_stage(spec, translator, objective, roots)
+    roots[0], defined = objective.node, _definitions(spec, translator)
     spend(DEFINED_BYTES * sum(each.node.size for each in defined.values()))
     risks = risks_in([each.node for each in defined.values()])
     means = {risk: twin for risk in risks if (twin := graph.exact_twin(risk))}
     texts, fractional = translator.risk_texts, len(objective.sides) == 2
     return Functions(objective, constraints, roots, texts, comparisons, defined, means, fractional)
+
+
+def _with_every_stage(
+    spec: ProblemSpec, translator: Translator, objective: Function, roots: list[Node]
+) -> Function:
+    """A block whose value nothing uses must still be feasible. It enters as 0 · mean(block)."""
+    used, graph = stages_in(roots), translator.graph
+    for name in spec.recourse:
+        if (stage := stages_in([translator.names[normal(name)].node])[0]) not in used:
+            mean = graph.make(Mean(), (translator.names[normal(name)].node,), ())
+            mean.origin, translator.risk_texts[mean] = stage.origin, f"mean({name})"
+            nothing = graph.pair(Multiply(), graph.number(0.0), mean)
+            objective = replace(objective, node=graph.add_all([objective.node, nothing]))
+    return objective
 
 
 def _definitions(spec: ProblemSpec, translator: Translator) -> dict[str, Definition]:
@@ -218,6 +240,11 @@ def risks_in(roots: list[Node]) -> list[Node]:
 
 def _check_enclosed(path: str, text: str, root: Node, translator: Translator) -> None:
     if root.noise:
+        outside = in_order([root], inside_risks=False)
+        if stages := [node for node in stages_in([root]) if node in outside]:
+            name = shorten(block_of(stages[0]).name)
+            message = f"the second stage '{name}' is random, but stands outside a risk term."
+            raise invalid(path, f"{message} Write mean({name}), or cvar({name}, level).")
         ops = (node.op for node in in_order([root], inside_risks=False))
         first = next(op for op in ops if isinstance(op, Random))
         name = shorten(translator.graph.sources[first.source].name)

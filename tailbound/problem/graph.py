@@ -119,7 +119,7 @@ class Graph:
         node = self._new(op, args, shape, op.bounds(args).known())
         node.noise = _noise_of(op, args)
         node.has_risk = op.is_risk or any(arg.has_risk for arg in args)
-        node.varies = node.has_risk or any(arg.varies for arg in args)
+        node.varies = node.has_risk or (any(arg.varies for arg in args) and not op.held)
         if node.varies:
             node.convex, node.concave = op.curvature(args)
             if not (node.convex | node.concave).all() and not isinstance(op, Ratio):

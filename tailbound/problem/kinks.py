@@ -15,21 +15,21 @@ from functools import cache, reduce
 from itertools import pairwise
 
 import numpy as np
-from scipy import sparse
 
 from tailbound.arrays import Array, Indices
 from tailbound.problem.expressions.linear import Multiply, selection
 from tailbound.problem.expressions.node import Node, Refusal, in_order
 from tailbound.problem.expressions.nonlinear import Choice, Elementwise
 from tailbound.problem.language import Language
-from tailbound.problem.polynomials import ONE, Atoms, Polynomial, expands
+from tailbound.problem.polynomials import ONE, Atoms, Polynomial, expands, gathered, node_of
 from tailbound.problem.risk.mean import Mean
 from tailbound.problem.shaping import common_shape
 
 SAME_BITS = 44  # of the coefficients of two expressions that count as multiples of each other
 NO_NET = (
     "is not convex or concave, even with its kinks netted out. In a cost each must bend upward: "
-    "the price for selling a surplus may not exceed that for buying a shortfall, in any scenario"
+    "the price for selling a surplus may not exceed that for buying a shortfall, in any scenario. "
+    "If it may, but only up to limits, make buying and selling a second stage under `recourse`"
 )
 
 
@@ -154,36 +154,11 @@ class _Netting:
         if not len(coefficients.rows):
             return graph.const(np.zeros(shape))
         hinges = graph.unary(
-            "pos", self._gathered(self.starts, pairs % count, lambda n: self.kinks[n].z)
+            "pos", gathered(graph, self.starts, pairs % count, lambda n: self.kinks[n].z)
         )
-        terms = graph.pair(Multiply(), self._node_of(coefficients), hinges)
+        terms = graph.pair(Multiply(), node_of(graph, self.atoms, coefficients), hinges)
         if total.size == 1:
             return graph.reshape(graph.sum(terms), shape)
         if np.array_equal(pairs // count, np.arange(total.size)):
             return graph.reshape(terms, shape)
         return graph.through(selection(pairs // count, total.size).T.tocsr(), terms, shape)
-
-    def _node_of(self, polynomial: Polynomial) -> Node:
-        """Of one with no variables."""
-        graph, firsts = self.graph, {self.graph.number(1.0): ONE} | self.atoms.firsts
-        factors = (
-            self._gathered(firsts, column, lambda node: node) for column in polynomial.atoms.T
-        )
-        products = reduce(lambda a, b: graph.pair(Multiply(), a, b), factors)
-        entries = polynomial.weights, (polynomial.rows, np.arange(products.size))
-        return graph.through(
-            sparse.csr_array(entries, (polynomial.size, products.size)),
-            products,
-            (polynomial.size,),
-        )
-
-    def _gathered(
-        self, firsts: dict[Node, int], numbers: Indices, read: Callable[[Node], Node]
-    ) -> Node:
-        """The elements with these numbers, where each node's are numbered from its first."""
-        nodes, starts = list(firsts), np.array(list(firsts.values()))
-        owners = np.searchsorted(starts, numbers, side="right") - 1
-        used, index = np.unique(owners, return_inverse=True)
-        offsets = np.cumsum([0, *(nodes[k].size for k in used)])
-        joined = self.graph.joined([read(nodes[k]) for k in used])
-        return self.graph.take(joined, offsets[index] + numbers - starts[owners])

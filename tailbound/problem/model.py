@@ -12,6 +12,7 @@ from tailbound.arrays import Array, Indices, Mask
 from tailbound.problem.canonical import CanonicalForm
 from tailbound.problem.expressions.node import Decision, Node, in_order
 from tailbound.problem.functions import Function, Functions
+from tailbound.problem.recourse.operations import stages_in
 from tailbound.problem.risk.measure import RiskMeasure, measure_of
 from tailbound.problem.scenario_set import ScenarioSet, scenarios_of
 from tailbound.problem.sets import Domain
@@ -112,6 +113,11 @@ class Problem:
     def finite(self) -> bool:
         """Whether all scenarios can be listed, so that every figure can be exact."""
         return all(isinstance(source, Columns) for source in self.sources)
+
+    @cached_property
+    def stages(self) -> list[Node]:
+        """The optimal value of each second stage."""
+        return stages_in(term.loss for term in self.terms)
 
     @cached_property
     def width(self) -> int:

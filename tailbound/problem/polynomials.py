@@ -5,6 +5,7 @@ An atom is one element of a variable, of a random value, or of anything that is 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +20,7 @@ from tailbound.problem.expressions.linear import (
     selection,
 )
 from tailbound.problem.expressions.node import Node, Refusal
+from tailbound.problem.shaping import Shaping
 
 MOST_PRODUCTS = 5_000_000
 LONGEST_SUM = 300  # a longer running sum is an atom
@@ -34,6 +36,10 @@ class Polynomial:
     rows: Indices
     weights: Array
     atoms: Indices  # terms × degree
+
+    @classmethod
+    def constant(cls, values: Array) -> "Polynomial":
+        return cls(len(values), np.arange(len(values)), values, np.full((len(values), 1), ONE))
 
     def picked(self, terms: Indices) -> "Polynomial":
         return Polynomial(self.size, self.rows[terms], self.weights[terms], self.atoms[terms])
@@ -58,12 +64,17 @@ class Polynomial:
         return self.through(np.ones((size, 1))) if self.size < size else self
 
     def plus(self, other: "Polynomial") -> "Polynomial":
-        size, degree = max(self.size, other.size), max(self.atoms.shape[1], other.atoms.shape[1])
-        both = self.spread(size), other.spread(size)
+        size = max(self.size, other.size)
+        return self.spread(size).beside(other.spread(size), 0)
+
+    def beside(self, other: "Polynomial", first: int) -> "Polynomial":
+        """With the other's elements added to its own from `first` on."""
+        size, both = max(self.size, first + other.size), (self, other)
+        degree = max(each.atoms.shape[1] for each in both)
         atoms = [np.pad(each.atoms, [(0, 0), (0, degree - each.atoms.shape[1])]) for each in both]
         rows, weights = (
-            np.append(both[0].rows, both[1].rows),
-            np.append(both[0].weights, both[1].weights),
+            np.append(self.rows, first + other.rows),
+            np.append(self.weights, other.weights),
         )
         return Polynomial(size, rows, weights, np.vstack(atoms))
 
@@ -115,8 +126,7 @@ class Atoms:
 
     def _expanded(self, node: Node, expand: Callable[[Node], Polynomial]) -> Polynomial:
         if node.is_constant:
-            every = np.arange(node.size)
-            return Polynomial(node.size, every, node.array.ravel(), np.full((node.size, 1), ONE))
+            return Polynomial.constant(node.array.ravel())
         if not expands(node):
             return self.of(node)
         parts = [expand(arg) for arg in node.args]
@@ -128,6 +138,28 @@ class Atoms:
             case Dot():
                 return parts[0].times(parts[1]).through(np.ones((1, parts[0].size)))
         return parts[0].through(matrix_of(node))
+
+
+def node_of(graph: Shaping, atoms: Atoms, polynomial: Polynomial) -> Node:
+    """Of one with no variables."""
+    firsts = {graph.number(1.0): ONE} | atoms.firsts
+    factors = (gathered(graph, firsts, column, lambda node: node) for column in polynomial.atoms.T)
+    products = reduce(lambda a, b: graph.pair(Multiply(), a, b), factors)
+    entries = polynomial.weights, (polynomial.rows, np.arange(products.size))
+    matrix = sparse.csr_array(entries, (polynomial.size, products.size))
+    return graph.through(matrix, products, (polynomial.size,))
+
+
+def gathered(
+    graph: Shaping, firsts: dict[Node, int], numbers: Indices, read: Callable[[Node], Node]
+) -> Node:
+    """The elements with these numbers, where each node's are numbered from its first."""
+    nodes, starts = list(firsts), np.array(list(firsts.values()))
+    owners = np.searchsorted(starts, numbers, side="right") - 1
+    used, index = np.unique(owners, return_inverse=True)
+    offsets = np.cumsum([0, *(nodes[k].size for k in used)])
+    joined = graph.joined([read(nodes[k]) for k in used])
+    return graph.take(joined, offsets[index] + numbers - starts[owners])
 
 
 def expands(node: Node) -> bool:

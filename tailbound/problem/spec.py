@@ -283,6 +283,50 @@ UNION_TAGS = {
 }
 
 
+def _named(entries: object) -> object:
+    if not isinstance(entries, Mapping):
+        raise mistake(
+            f"Expected named entries, not {shown(entries)}. Write each on its own line as "
+            "`name: ...`, with a space after the colon and no dash before the name."
+        )
+    for name, entry in entries.items():
+        if entry is None and str(name).count(")") > str(name).count("("):
+            raise mistake(
+                "A comma inside {braces} cut an expression in two. "
+                "Put the expression in quotes, or on a line of its own without the braces.",
+                name,
+            )
+        if name in ("minimize", "maximize", "subject_to"):
+            raise mistake(f"`{name}` belongs at the top level: check its indentation.", name)
+    return entries
+
+
+class RecourseSpec(Section):
+    """Decisions that are made once the scenario is known."""
+
+    example = "{variables: ..., minimize: ..., subject_to: ...}"
+
+    variables: dict[Text, VariableSpec]
+    define: dict[Text, Expression] = Field(default={})
+    minimize: Expression | None = None
+    maximize: Expression | None = None
+    subject_to: dict[Text, Expression] = Field(default={})
+
+    _named_entries = field_validator("variables", "define", "subject_to", mode="before")(_named)
+
+    @model_validator(mode="after")
+    def _one_objective(self) -> Self:
+        self._one_of("minimize", "maximize")
+        return self
+
+    def texts(self) -> list[str]:
+        """All in which a name may stand."""
+        goal = self.minimize or self.maximize or ""
+        bounds = [v.model_dump(exclude={"labels"}).values() for v in self.variables.values()]
+        worded = [each for values in bounds for each in values if isinstance(each, str)]
+        return [goal, *self.define.values(), *self.subject_to.values(), *worded]
+
+
 TableSource = ScenariosSpec | DataSource | RandomSpec
 
 
@@ -296,6 +340,7 @@ class ProblemSpec(Section):
     scenarios: ScenariosSpec | None = None
     random: dict[Text, RandomSpec] = Field(default={})
     define: dict[Text, Expression] = Field(default={})
+    recourse: dict[Text, RecourseSpec] = Field(default={})
     minimize: Expression | None = None
     maximize: Expression | None = None
     subject_to: dict[Text, Expression] = Field(default={})
@@ -312,24 +357,9 @@ class ProblemSpec(Section):
             if isinstance(entry, TableSource) and (entry.file, entry.dataset) != (None, None)
         }
 
-    @field_validator("variables", "data", "random", "define", "subject_to", mode="before")
-    @classmethod
-    def _named_entries(cls, entries: object) -> object:
-        if not isinstance(entries, Mapping):
-            raise mistake(
-                f"Expected named entries, not {shown(entries)}. Write each on its own line as "
-                "`name: ...`, with a space after the colon and no dash before the name."
-            )
-        for name, entry in entries.items():
-            if entry is None and str(name).count(")") > str(name).count("("):
-                raise mistake(
-                    "A comma inside {braces} cut an expression in two. "
-                    "Put the expression in quotes, or on a line of its own without the braces.",
-                    name,
-                )
-            if name in ("minimize", "maximize", "subject_to"):
-                raise mistake(f"`{name}` belongs at the top level: check its indentation.", name)
-        return entries
+    _named_entries = field_validator(
+        "variables", "data", "random", "define", "recourse", "subject_to", mode="before"
+    )(_named)
 
 
 Section.top_level = ProblemSpec.model_fields.keys() - {"name", "data"}

@@ -2,11 +2,11 @@
 
 import ast
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -30,6 +30,15 @@ WORDS = {"None": None, "True": 1, "False": 0}
 OTHER_NAMES = {"e": "mean", "expectation": "mean", "avg": "mean", "average": "mean", "ln": "log"}
 
 
+class Block(Protocol):
+    """A second stage, which defines its name."""
+
+    name: str
+    uses: list[str]
+
+    def value(self) -> Value: ...
+
+
 class Translator:
     def __init__(
         self,
@@ -46,20 +55,29 @@ class Translator:
         self.signatures = {name: each[1] for name, each in self.functions.items()} | REARRANGING
         self._depths: dict[str, int] = {}
         self._deepest = 0
+        self.in_second_stage = False
+        self.out_of_scope: dict[str, str] = {}  # the block that declares each of these names
         self._path = ""
         self._parsed: Parsed
 
-    def define(self, texts: Mapping[str, str]) -> None:
+    def define(self, texts: Mapping[str, str], blocks: Sequence[Block] = ()) -> None:
         """Definitions may come in any order, since JSON does not promise to keep one."""
         texts = {normal(name): normal(text) for name, text in texts.items()}
-        uses = {name: [n for n in names_in(text) if n in texts] for name, text in texts.items()}
+        stages = {normal(block.name): block for block in blocks}
+        uses = {name: names_in(text) for name, text in texts.items()}
+        uses |= {name: block.uses for name, block in stages.items()}
+        uses = {name: [n for n in names if n in uses] for name, names in uses.items()}
         try:
             order = list(TopologicalSorter(uses).static_order())
         except CycleError as error:
             cycle = error.args[1]
             message = f"is defined in terms of itself: {shorten(' → '.join(reversed(cycle)))}."
-            raise invalid(f"define.{cycle[0]}", message) from None
+            section = "recourse" if cycle[0] in stages else "define"
+            raise invalid(f"{section}.{cycle[0]}", message) from None
         for name in order:
+            if name in stages:
+                self.names[name] = stages[name].value()
+                continue
             self.names[name] = self.expression(f"define.{name}", texts[name])
             self._depths[name] = self._deepest
 
@@ -191,6 +209,11 @@ class Translator:
             return self._constant((name,), lambda: unlabelled(name, entry))
         if name in self.signatures or name == "groups":
             raise Refusal(f"is a function: call it, as in {name}(...)")
+        if block := self.out_of_scope.get(name):
+            raise Refusal(
+                f"belongs to the second stage '{shorten(block)}', and is known only there. Move "
+                "this expression into that block, whose name stands for its optimal value"
+            )
         hint = suggestion(name, [*self.names, *self._data])
         raise Refusal(f"is not declared under variables, data, random or define.{hint}")
 
@@ -331,6 +354,11 @@ class Translator:
         if name == "norm" and len(given) == 2 and self._parsed.quote(given[1]) == "inf":
             function, given = partial(function, p=np.inf), given[:1]
         args = [self._visit(arg, depth) for arg in given]
+        if name in RISK_TERMS and self.in_second_stage and args[0].node.varies:
+            raise Refusal(
+                "is a risk term, but a second stage sees one scenario. Use the block's name "
+                "inside a risk term instead"
+            )
         if name in RISK_TERMS and not args[0].node.noise:
             self._warn_of_no_noise(name, call)
         if options:

@@ -25,6 +25,7 @@ from tailbound.csr import largest_of
 from tailbound.execution.context import Context
 from tailbound.oracles.cuts import BALL, Cuts
 from tailbound.problem.intervals import Interval
+from tailbound.problem.recourse.simplex import counting, new_highs
 
 SETTINGS: dict[str, bool | int | float | str] = {
     "output_flag": False,
@@ -61,7 +62,7 @@ class MasterProblem:
         self.context, self.form, self.domain = context, context.problem.form, context.problem.domain
         self.x, self.pieces, self.unit = x, pieces, unit
         self.base = self.form.values(x, pieces)
-        self.piece_unit = _piece_units(cuts, unit, pieces)
+        self.piece_unit = piece_units(cuts, unit, pieces)
         self.elements = np.flatnonzero(self.piece_unit)
         self.column = np.full(len(pieces) + 1, -1)
         self.column[self.elements] = len(x) + np.arange(len(self.elements))
@@ -82,9 +83,7 @@ class MasterProblem:
         self._limits: Array | None = None
         self._costs: Array | None = None
         self._refused = False
-        self.highs = highspy.Highs()
-        for name, value in SETTINGS.items():
-            self.highs.setOptionValue(name, value)
+        self.highs = new_highs(SETTINGS)
         self._watched = False
         self._add_structure()
         self.add(cuts)
@@ -94,7 +93,7 @@ class MasterProblem:
         floors = (self.form.bounds.low - self.pieces)[self.elements] / self.piece_unit[
             self.elements
         ]
-        lower = np.concatenate([np.zeros(size), _opened(floors), np.zeros(count)])
+        lower = np.concatenate([np.zeros(size), opened(floors), np.zeros(count)])
         self.highs.addVars(len(lower), lower, np.full(len(lower), np.inf))
         scaled = self.matrix[self.rows] * (1 / self.row_unit[self.rows, None])
         rows = sparse.hstack([scaled, -sparse.eye_array(count)], format="csr")
@@ -129,7 +128,7 @@ class MasterProblem:
         starts = np.cumsum(cuts.lengths) - cuts.lengths
         data = np.insert(data / unit[rows], starts[real], (-own / unit)[real])
         columns = np.insert(cuts.columns, starts[real], self.column[cuts.piece[real]])
-        self._add_rows(_opened(room / unit), starts + np.cumsum(real) - real, columns, data)
+        self._add_rows(opened(room / unit), starts + np.cumsum(real) - real, columns, data)
         self.cut_unit = np.concatenate([self.cut_unit, unit])
 
     def solve(
@@ -139,10 +138,10 @@ class MasterProblem:
         if self._refused:
             return None
         highs, size = self.highs, len(self.x)
-        ends = (_opened((end - self.x) / self.unit) for end in box)
-        highs.changeColsBounds(size, _counting(size), *ends)
+        ends = (opened((end - self.x) / self.unit) for end in box)
+        highs.changeColsBounds(size, counting(size), *ends)
         if self._limits is None or (self._limits != limits).any():
-            upper = _opened((limits - self.base)[self.rows] / self.row_unit[self.rows])
+            upper = opened((limits - self.base)[self.rows] / self.row_unit[self.rows])
             for row, end in enumerate(upper):
                 highs.changeRowBounds(row, -np.inf, max(end, -FARTHEST))
             self._limits = limits
@@ -151,28 +150,13 @@ class MasterProblem:
         unit /= COST_SCALE
         costs = np.concatenate([costs / unit, (prices / unit).clip(max=HIGHEST_PRICE)])
         if self._costs is None or (self._costs != costs).any():
-            highs.changeColsCost(len(costs), _counting(len(costs)), costs)
+            highs.changeColsCost(len(costs), counting(len(costs)), costs)
             self._costs = costs
         return self._solution(unit) if self._run() else None
 
     def _run(self) -> bool:
-        highs, status = self.highs, highspy.HighsModelStatus
-        if not self._watched and highs.getNumNz() > WATCHED_ENTRIES:
-            highs.cbSimplexInterrupt.subscribe(partial(_interrupt, self.context))
-            self._watched = True
-        for _ in range(2):
-            left = min(self.context.deadline - time.monotonic(), 1e6)
-            highs.setOptionValue("time_limit", highs.getRunTime() + max(left, 0.0) + 0.01)
-            highs.setOptionValue(
-                "simplex_iteration_limit",
-                LEAST_PIVOTS + PIVOTS_EACH * (highs.getNumRow() + len(self.x)),
-            )
-            highs.run()
-            self.context.check()
-            if highs.getModelStatus() in (status.kOptimal, status.kUnbounded):
-                break
-            highs.clearSolver()  # numerical trouble: try once from a fresh basis
-        return bool(highs.getModelStatus() == status.kOptimal)
+        self._watched = self._watched or watch(self.highs, self.context)
+        return run_simplex(self.highs, self.context, len(self.x))
 
     def _solution(self, unit: float) -> Solution:
         found, size, count = self.highs.getSolution(), len(self.x), len(self.rows)
@@ -188,6 +172,29 @@ class MasterProblem:
         return Solution(x, self.base + self.matrix @ columns[:split], excess, multipliers, shares)
 
 
+def watch(highs: highspy.Highs, context: Context) -> bool:
+    """Let a large program be interrupted. False if it is still small."""
+    if large := bool(highs.getNumNz() > WATCHED_ENTRIES):
+        highs.cbSimplexInterrupt.subscribe(partial(_interrupt, context))
+    return large
+
+
+def run_simplex(highs: highspy.Highs, context: Context, variables: int) -> bool:
+    """Whether it found the optimum."""
+    status = highspy.HighsModelStatus
+    for _ in range(2):
+        left = min(context.deadline - time.monotonic(), 1e6)
+        highs.setOptionValue("time_limit", highs.getRunTime() + max(left, 0.0) + 0.01)
+        most = LEAST_PIVOTS + PIVOTS_EACH * (highs.getNumRow() + variables)
+        highs.setOptionValue("simplex_iteration_limit", most)
+        highs.run()
+        context.check()
+        if highs.getModelStatus() in (status.kOptimal, status.kUnbounded):
+            break
+        highs.clearSolver()  # numerical trouble: try once from a fresh basis
+    return bool(highs.getModelStatus() == status.kOptimal)
+
+
 def _interrupt(context: Context, event: Any) -> None:
     """Nothing may be raised through HiGHS. The check is made again when it has returned."""
     try:
@@ -196,15 +203,11 @@ def _interrupt(context: Context, event: Any) -> None:
         event.interrupt()
 
 
-def _counting(count: int) -> AnyArray:
-    return np.arange(count, dtype=np.int32)
-
-
-def _opened(ends: Array) -> Array:
+def opened(ends: Array) -> Array:
     return np.where(np.abs(ends) < FARTHEST, ends, np.copysign(np.inf, ends))
 
 
-def _piece_units(cuts: Cuts, unit: Array, values: Array) -> Array:
+def piece_units(cuts: Cuts, unit: Array, values: Array) -> Array:
     """How much each piece changes over a unit step, by its cuts; zero where it has none."""
     changes = largest_of(cuts.data * unit[cuts.columns], cuts.lengths)
     real, count = cuts.piece != BALL, len(values)

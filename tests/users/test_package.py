@@ -23,7 +23,7 @@ def imported_by(code):
 
 
 def test_the_public_names():
-    functions = {"solve", "plan", "sweep"}
+    functions = {"solve", "plan", "sweep", "read_smps"}
     classes = {"Client", "Result", "Plan", "Frontier", "Interrupted"}
     errors = {"TailboundError", "InvalidInput", "SolveFailed", "NumericalError", "ServiceError"}
     assert set(tailbound.__all__) == functions | classes | errors

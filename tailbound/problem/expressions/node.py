@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Container, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
@@ -72,6 +72,7 @@ class Operation(ABC):
     linear: ClassVar[bool] = False  # in each argument, while the others are held
     product: ClassVar[bool] = False  # of its two arguments, of which only one may vary
     is_risk: ClassVar[bool] = False  # it sums up its argument over all scenarios
+    held: ClassVar[bool] = False  # it counts as data, though it is worked out from the variables
 
     @property
     def key(self) -> Hashable:
@@ -158,15 +159,17 @@ class Node:
         return self.op
 
 
-def in_order(roots: Iterable[Node], inside_risks: bool = True) -> list[Node]:
-    """All that the roots need, arguments first."""
+def in_order(
+    roots: Iterable[Node], inside_risks: bool = True, known: Container[Node] = ()
+) -> list[Node]:
+    """All that the roots need, arguments first, where the `known` nodes need nothing."""
     found: dict[Node, None] = {}
     stack = list(roots)
     while stack:
         node = stack.pop()
         if node not in found:
             found[node] = None
-            if inside_risks or not node.is_risk:
+            if (inside_risks or not node.is_risk) and node not in known:
                 stack += node.args
     return sorted(found, key=lambda node: node.id)
 

@@ -5,7 +5,7 @@ not depend on it. Groups (chains, or the rows of a Jacobian) get a gradient each
 their scenarios.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -27,8 +27,10 @@ from tailbound.problem.expressions.nonlinear import Tangent
 class Program:
     """The steps that compute some roots. Risk terms are inputs or, `pointwise`, their arguments."""
 
-    def __init__(self, roots: Iterable[Node], pointwise: bool = False) -> None:
-        self.nodes = in_order(roots, inside_risks=pointwise)
+    def __init__(
+        self, roots: Iterable[Node], pointwise: bool = False, known: Container[Node] = ()
+    ) -> None:
+        self.nodes = in_order(roots, pointwise, known)
         self.width = sum(node.size for node in self.nodes if node.noise and node.args)
         self._steady = [node for node in self.nodes if not node.noise and not node.has_risk]
 

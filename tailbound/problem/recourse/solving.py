@@ -1,0 +1,177 @@
+"""Solve a second stage in a block of scenarios. The answer depends on the arguments alone.
+
+A basis that two scenarios share is tried on all that are left. Each of the others goes to HiGHS,
+from the basis that was its own last time. Once a scenario is found to have no solution, the elastic
+program sorts out all that are left.
+"""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+
+from tailbound.arrays import AnyArray, Array, Indices
+from tailbound.problem.recourse.bunching import bunch, can_bunch
+from tailbound.problem.recourse.program import SLACK, Instances, LinearProgram
+from tailbound.problem.recourse.simplex import FALLBACKS, Simplex, Vertex
+
+SHARED = 2  # scenarios with one basis, from which it is tried on the rest
+LEAST_BUNCH = 4  # scenarios left, below which HiGHS is quicker
+ROUNDING = 1e-13  # of the terms of a feasibility cut
+LARGEST = 1e19  # in a solver's units: HiGHS takes 1e20 for infinity
+
+
+class Ending(IntEnum):
+    UNKNOWN = 0  # no answer has passed its check
+    SOLVED = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+
+
+@dataclass(frozen=True)
+class Bases:
+    statuses: AnyArray  # a row for each basis
+    index: AnyArray  # each scenario's basis, or −1
+
+
+@dataclass(frozen=True)
+class Solutions:
+    """In the user's units. constant + prices @ r is at most the value where the scenario is
+    solved. Where it is infeasible, that is positive, and it is at most 0 for any feasible r."""
+
+    endings: AnyArray
+    prices: Array
+    constants: Array
+    decisions: Array | None
+    bases: Bases
+
+
+def solve_block(
+    program: LinearProgram,
+    rhs: Array,
+    coefficients: Array,
+    start: Bases | None = None,
+    decide: bool = False,
+) -> Solutions:
+    """With the decisions, if `decide`."""
+    with np.errstate(all="ignore"):
+        instances = program.instances(rhs, coefficients)
+        block = _Block(instances, decide).solved(start)
+    return Solutions(
+        block.endings,
+        block.prices * (instances.price * program.row_scale),
+        block.constants * (instances.price * instances.unit),
+        block.decisions * (instances.unit * program.column_scale) if decide else None,
+        block.bases(),
+    )
+
+
+def is_unbounded(program: LinearProgram, coefficients: Array) -> bool:
+    """Whether the cost falls along some ray of decisions, in one of these scenarios. Then it does
+    for every r that is feasible."""
+    ends = {end: getattr(program, end) for end in ("lower", "upper")}
+    cone = {end: np.where(np.isinf(values), values, 0.0) for end, values in ends.items()}
+    rhs = np.zeros((len(coefficients), len(program.equal)))
+    found = solve_block(replace(program, **cone), rhs, coefficients)
+    return bool((found.endings == Ending.UNBOUNDED).any())
+
+
+class _Block:
+    def __init__(self, instances: Instances, decide: bool, elastic: bool = False) -> None:
+        self.instances, self.decide, count = instances, decide, len(instances.rhs)
+        self.endings, self.index = np.zeros(count, np.int8), np.full(count, -1, np.int32)
+        self.prices, self.constants = np.zeros(instances.rhs.shape), np.zeros(count)
+        self.decisions = np.zeros((count, len(instances.lower)))
+        self.open = np.ones(count, bool)
+        for numbers in (instances.rhs, instances.costs, instances.entries):
+            if not np.abs(numbers).max(initial=0.0) < LARGEST:
+                self.open &= (np.abs(numbers) < LARGEST).all(axis=1)
+        self._numbers: dict[bytes, int] = {}  # of the bases
+        self._sorted = elastic  # whether all that are open are known to be feasible
+
+    def solved(self, start: Bases | None) -> "_Block":
+        uses: Counter[bytes] = Counter()
+        if start is not None:
+            counts = np.bincount(start.index + 1, minlength=1)[1:]
+            for number in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts >= SHARED)]:
+                uses[start.statuses[number].tobytes()] = SHARED
+                self._bunch(start.statuses[number])
+        simplex, tried = None, list[int]()
+        for row in np.flatnonzero(self.open).tolist():
+            if not self.open[row]:
+                continue
+            simplex = simplex or Simplex(self.instances)
+            own = start.statuses[start.index[row]] if start and start.index[row] >= 0 else None
+            if (vertex := simplex.solve(row, own)) is None:
+                self._sort_out()
+            else:
+                self._record(row, vertex)
+                uses[key := vertex.basis.tobytes()] += 1
+                if uses[key] == SHARED:
+                    self._bunch(vertex.basis)
+            tried += [row] * (self.endings[row] == Ending.UNKNOWN).item()
+            self.open[row] = False
+        for row in self._unsolved(np.array(tried, np.intp)).tolist():
+            self._retry(row)
+        return self
+
+    def bases(self) -> Bases:
+        statuses = np.frombuffer(b"".join(self._numbers), np.int8)
+        return Bases(statuses.reshape(-1, self.instances.program.size), self.index)
+
+    def _number(self, basis: AnyArray) -> int:
+        return self._numbers.setdefault(basis.tobytes(), len(self._numbers))
+
+    def _record(self, row: int, vertex: Vertex) -> None:
+        self.decisions[row], self.prices[row] = vertex.decisions, vertex.prices
+        self.index[row], self.open[row] = self._number(vertex.basis), False
+
+    def _bunch(self, basis: AnyArray) -> None:
+        rows = np.flatnonzero(self.open)
+        if len(rows) < LEAST_BUNCH or not can_bunch(self.instances.program):
+            return
+        found = bunch(self.instances, rows, basis, self.decide)
+        if found is not None and len(rows := found.rows):
+            self.prices[rows], self.constants[rows] = found.prices, found.constants
+            self.endings[rows], self.index[rows] = Ending.SOLVED, self._number(basis)
+            self.open[rows] = False
+            if self.decide:
+                self.decisions[rows] = found.decisions
+
+    def _unsolved(self, rows: Indices) -> Indices:
+        """Check what HiGHS has given for these scenarios, and return those that fail."""
+        if not len(rows):
+            return rows
+        own = self.instances.take(rows)
+        prices = self.prices[rows] = own.admitted(self.prices[rows])
+        decisions = self.decisions[rows] = self.decisions[rows].clip(own.lower, own.upper)
+        constants = self.constants[rows] = own.constants(prices)
+        solved = own.are_solved(decisions, prices, constants) & (self.index[rows] >= 0)
+        self.endings[rows[solved]] = Ending.SOLVED
+        return rows[~solved]
+
+    def _sort_out(self) -> None:
+        """Close the scenarios that are proved infeasible."""
+        if self._sorted:
+            return
+        rows, self._sorted = np.flatnonzero(self.open), True
+        own = self.instances.take(rows).elastic()
+        least = _Block(own, decide=False, elastic=True).solved(None)
+        terms = least.prices * own.rhs
+        noise = SLACK / 2 + ROUNDING * (np.abs(terms).sum(axis=1) + np.abs(least.constants))
+        proved = (least.endings == Ending.SOLVED) & (terms.sum(axis=1) + least.constants > noise)
+        rows = rows[proved]
+        self.prices[rows], self.constants[rows] = least.prices[proved], least.constants[proved]
+        self.endings[rows], self.open[rows] = Ending.INFEASIBLE, False
+
+    def _retry(self, row: int) -> None:
+        unbounded = False
+        for fallback in FALLBACKS:
+            simplex = Simplex(self.instances, fallback)
+            if (vertex := simplex.solve(row)) is not None:
+                self._record(row, vertex)
+                if not len(self._unsolved(np.array([row]))):
+                    return
+            unbounded |= simplex.is_unbounded
+        self.endings[row] = Ending.UNBOUNDED if unbounded else Ending.UNKNOWN

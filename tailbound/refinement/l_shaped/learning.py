@@ -1,0 +1,119 @@
+"""What a search learns at a point: its figures, and new cuts for the model."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tailbound.arrays import Array, Mask
+from tailbound.oracles.cuts import BALL, Cuts, cuts_at
+from tailbound.oracles.metrics import metrics_from
+from tailbound.oracles.second_stage import StageOracle
+from tailbound.oracles.table import Evaluation, TableOracle
+from tailbound.problem.expressions.linear import compressed
+from tailbound.refinement.l_shaped.master import Solution
+from tailbound.refinement.l_shaped.parts import Parts
+from tailbound.refinement.l_shaped.settings import L_SHAPED
+from tailbound.refinement.l_shaped.state import SearchState
+
+NEW = 1e-13  # of a cut's terms, by which it must beat the model to be added
+ZERO = 1e-12  # of the goal's terms: a smaller gap is rounding
+ON_BALL = 1e-9  # of its radius
+
+
+@dataclass(frozen=True)
+class Visit:
+    table: TableOracle  # on the scenarios with their prices
+    at: Evaluation
+
+
+class Learner:
+    def __init__(self, oracle: StageOracle, state: SearchState) -> None:
+        self.oracle, self.problem, self.state = oracle, oracle.problem, state
+        self.parts, self.model = Parts(oracle), state.model
+        self.model.cuts.width = self.model.anchors.width = self.parts.width
+        self._fixed = np.zeros(len(self.parts.whole), bool)
+        for piece in self.problem.form.fixed:
+            self._fixed[piece.span] = True
+
+    def visit(self, x: Array) -> Visit | None:
+        """Solve every second stage. None if one is infeasible; then x has been cut off."""
+        oracle, model = self.oracle, self.model
+        found = oracle.solve(x, self.state.bases)
+        self.state.bases = found.bases
+        if not found.served:
+            cuts, reasons = oracle.feasibility_cuts(x, found)
+            model.limits.extend(replace(cuts, piece=cuts.piece + len(model.reasons)))
+            model.reasons += reasons
+            return None
+        table = TableOracle(oracle.context, found.rows)
+        at = table.evaluate(x, full=True, keep=L_SHAPED.wide_tail if self.parts.step == 1 else 1.0)
+        if at.metrics and self.state.aim.final:  # verdicts rest on the expressions as written
+            at.metrics.values = metrics_from(self.problem, at.x, at.metrics.figures).values
+        return Visit(table, at)
+
+    def _wanted(self, values: Array, margins: Array) -> Mask:
+        """The pieces of the goal, and of the rows that are at their limits or have been."""
+        goal = self.state.goal
+        rows = (values >= goal.limits - 2 * margins) | (self.state.proof.multipliers > 0)
+        rows |= self.state.penalty > goal.penalty
+        return np.asarray((rows + goal.weights) @ self.problem.form.weights > 0)
+
+    def learn(self, visit: Visit, margins: Array) -> bool:
+        """False if a slope is infinite."""
+        parts, model, at, rows = self.parts, self.model, visit.at, visit.table.rows
+        wanted, point = self._wanted(at.values, margins), parts.point(at)
+        cuts = parts.whole_cuts(visit.table, at, wanted & parts.whole)
+        finite = len(cuts) == np.count_nonzero(wanted & parts.whole)
+        for split in (split for split in parts.splits if wanted[split.place]):
+            own = parts.split_cuts(rows, at, split)
+            cuts.extend(own)
+            finite &= len(own) > 0
+            if split.threshold is not None and split.threshold not in model.anchors.piece:
+                model.anchors.extend(parts.anchor(rows, at.x, split))
+        sizes = self._add(cuts, point)
+        goal = self.state.goal
+        weights = goal.weights + goal.penalty * goal.feasibility
+        each = (weights @ self.problem.form.weights)[parts.owners] * parts.weights
+        self.state.rounding = ZERO * float(each[cuts.piece] @ sizes)
+        return finite
+
+    def _add(self, cuts: Cuts, point: Array) -> Array:
+        """Those that say more than the model. Returns the size of the terms of each."""
+        parts, terms = self.parts, cuts.data * point[cuts.columns]
+        sizes = np.abs(cuts.offset) + np.bincount(cuts.rows, np.abs(terms), len(cuts))
+        known = self.model.cuts.model(point, np.full(len(parts.owners), -np.inf))[cuts.piece]
+        new = cuts.offset + np.bincount(cuts.rows, terms, len(cuts)) > known + NEW * sizes
+        if parts.step > 1:  # one of equal value may have another slope in the threshold
+            new |= np.isin(parts.owners[cuts.piece], parts.tail_places)
+        self.model.cuts.extend(cuts.only(new))
+        return np.asarray(sizes)
+
+    def sharpen(self, found: Solution, visit: Visit | None, margins: Array, small: float) -> bool:
+        """Add the cuts at the master's point that take no pass. False if none is worth a solve."""
+        rounded = self._round_off_balls(found.x)
+        if visit is None or not self._fixed.any():
+            return rounded
+        at = visit.table.assemble(found.x, visit.at.scanned, visit.at.tails)
+        errors = np.where(self._fixed, at.pieces - found.parts[: len(at.pieces)], 0.0).clip(0)
+        values, state = found.values + self.problem.form.weights @ errors, self.state
+        merits = [
+            state.goal.merit(each, state.penalty, margins / 2) for each in (values, found.values)
+        ]
+        if not at.finite or merits[0] - merits[1] <= small:
+            return rounded
+        before, wanted = len(self.model.cuts), self._wanted(values, margins) & (errors > 0)
+        cuts = self.parts.whole_cuts(visit.table, at, wanted)
+        self._add(cuts, np.append(found.x, np.zeros(len(self.parts.tails))))
+        return rounded or len(self.model.cuts) > before
+
+    def _round_off_balls(self, x: Array) -> bool:
+        limits = self.model.limits
+        before = len(limits)
+        for ball in self.problem.domain.balls:
+            length, radius = float(np.linalg.norm(x[ball.span])), float(ball.radius or 0)
+            if length > radius * (1 + ON_BALL):
+                normal = np.zeros((1, len(x)))
+                normal[0, ball.span] = x[ball.span] / length
+                outside = np.array([length - radius])
+                limits.extend(cuts_at(x, np.array([BALL]), outside, compressed(normal)))
+        return len(limits) > before

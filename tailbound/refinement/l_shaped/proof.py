@@ -1,0 +1,58 @@
+"""What the master problem's multipliers prove. They only propose: see `certificates/dual_bound.py`.
+
+Each part's shares are made to add up to its weight. For a CVaR of weight w that leaves
+
+    w·CVaR(h) ≥ w·u + C(x) − M·u        at its best u
+
+where M should equal w. If M is larger the shares are scaled down. If it is smaller, they are mixed
+with the anchor, w·CVaR(h) ≥ w·u + w·(E h − u)/tail, until u drops out. The feasibility cuts are at
+most zero at every decision that counts, so any multiples of them may be added.
+"""
+
+import numpy as np
+
+from tailbound.arrays import Array
+from tailbound.certificates.dual_bound import Proof, cover, prove
+from tailbound.csr import combined
+from tailbound.oracles.cuts import Cuts
+from tailbound.oracles.minorant import Minorant
+from tailbound.refinement.l_shaped.master import Model, Solution
+from tailbound.refinement.l_shaped.parts import Parts
+from tailbound.refinement.step import Goal
+
+
+def proof_from(parts: Parts, model: Model, goal: Goal, found: Solution) -> Proof:
+    problem, cuts, size = parts.problem, model.cuts, parts.problem.domain.size
+    z = np.minimum(found.multipliers, goal.penalty if goal.feasibility else np.inf)
+    weights = combined(goal.weights + z, problem.form.weights)
+    shares, rest = cover(
+        cuts, found.shares.copy(), weights[parts.owners] * parts.weights, parts.floors
+    )
+    needed, masses = weights[parts.tail_places], -combined(shares, cuts.slopes)[size:]
+    tails, short = np.array([split.piece.tail for split in parts.tails]), (needed - masses).clip(0)
+    mixed = np.divide(short, needed / tails - masses, out=0 * short, where=short > 0)
+    factors = np.ones(len(weights))
+    factors[parts.tail_places] = np.divide(needed, masses, out=1 - mixed, where=masses > needed)
+    floors = rest[rest > 0] * parts.floors[rest > 0]
+    total = Minorant(
+        float(floors.sum()), np.zeros(size), float(np.abs(floors).sum()), np.zeros(size)
+    )
+    anchored = (mixed * needed / tails)[model.anchors.piece]
+    if len(model.anchors) < len(parts.tails) and short.any():
+        return Proof(-np.inf, z)
+    for own, times in (
+        (cuts, shares * factors[parts.owners[cuts.piece]]),
+        (model.anchors, anchored),
+        (model.limits, found.limit_shares),
+    ):
+        total = total.plus(_weighted(own, times, size))
+    return prove(problem, total, goal.weights, z, goal.limits, found.x)
+
+
+def _weighted(cuts: Cuts, shares: Array, size: int) -> Minorant:
+    """Their sum, in the variables alone."""
+    used = np.repeat(shares, cuts.lengths) * cuts.data
+    slope, gross = (
+        np.bincount(cuts.columns, each, size)[:size].astype(float) for each in (used, np.abs(used))
+    )
+    return Minorant(float(shares @ cuts.offset), slope, float(shares @ np.abs(cuts.offset)), gross)

@@ -1,0 +1,45 @@
+"""The numbers that steer the L-shaped method."""
+
+from dataclasses import dataclass
+
+
+@dataclass
+class LShapedSettings:
+    least_groups: int = 16  # of scenarios, each with cuts of its own
+    most_groups: int = 300
+    size_per_group: float = 3.0  # rows and columns of the second stages, that pay for one more
+    most_split: int = 8  # elements of a vector term that is still split into groups
+    wide_tail: float = 2.0  # times a tail, whose scenarios get cuts where each is a group
+    first_radius: float = 0.1  # in the variables' scales
+    warm_radius: float = 0.03  # after a smaller sample
+    least_radius: float = 1e-9
+    accept_ratio: float = 1e-4  # least actual / predicted reduction that moves the centre
+    grow_ratio: float = 0.5  # from which the radius grows, where the step reached it
+    growth: float = 2.0
+    exact_ratio: float = 0.999  # from which the model is taken to be exact, and it grows twice
+    at_edge: float = 0.999  # of the radius
+    bad_ratio: float = 3.0  # of the rise to the predicted fall, that shrinks the radius at once
+    bad_steps: int = 3  # rises after which any ratio above 1 does
+    most_shrink: float = 4.0
+    widening: float = 4.0  # of a region in which the model has no point, or nothing left to gain
+    small_gain: float = 0.1  # of the gap that is wanted
+    most_idle: int = 6  # solves in which a cut was slack, before it is dropped
+    bound_every: int = 16  # passes between bounds that only show the progress
+    outer_rounds: int = 30  # of cuts on what needs no scenario, for each pass
+    outer_share: float = 0.1  # of the predicted reduction, that their model may be off by
+    margin: float = 0.2  # of the gap that is wanted, which aiming inside the limits may cost
+    most_margin: float = 1e-5  # of a row's change over the variables' scales
+    off_edge: float = 1e-9  # of the way back to the start, where slopes are infinite at an edge
+    draw_back: float = 0.5  # of a step that landed on such an edge, or overflowed
+    patience: int = 8  # passes that add no cut, before the search has stalled
+    polished: float = 1e-10  # the relative gap that a small problem goes on to
+    polish_cells: int = 400_000  # rows and columns of all the programs that this may take
+    polish_passes: int = 60
+    level_ratio: int = 8  # of each sample's size to the one before, on the way to a large table
+    least_level: int = 30  # scenarios
+    least_level_cells: int = 20_000  # a pass with fewer costs no more than its master problem
+    level_gap: float = 1e-4  # relative, to which such a sample is solved
+    level_passes: int = 25
+
+
+L_SHAPED = LShapedSettings()
