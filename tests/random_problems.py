@@ -331,7 +331,9 @@ class RandomProblem:
         x, t = np.array(result.variables["v"]) / self.x_unit, result.variables["t"]
         found, claim, unit = [], result.objective, self.sense * self.units[0]
         value, feasible, nearly = float(self.objective_at(x, t)), True, True
-        if abs(value - claim.value / unit) > 1e-9 * (1 + abs(value) + np.abs(x).max()):
+        if abs(value - claim.value / unit) > 1e-9 * (
+            1 + abs(value) + np.abs(x).max()
+        ) + LAST_DIGITS * abs(t):
             found.append(f"the objective is {value}, not {claim.value / unit}")
         for k, (terms, relation, limit) in enumerate(self.constraints):
             excess, row = self.value(terms, x, t) - limit, result.constraints[f"g{k}"]

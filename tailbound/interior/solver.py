@@ -295,6 +295,9 @@ class Solver:
         aims = np.zeros(program.pairs)
         aims[active] = -at.slacks[active]
         y = at.y + program.shift(aims)
-        columns = program.bounded[active]
-        y[columns] = np.where(program.sides[active] < 0, -np.inf, np.inf)
+        columns, low = program.bounded[active], program.sides[active] < 0
+        if len(program.targets):  # which the shift has met only nearly
+            y[columns] = np.where(low, program.lower[columns], program.upper[columns])
+            y += program.system.solve(0 * y, program.targets - program.equalities @ y)[0]
+        y[columns] = np.where(low, -np.inf, np.inf)
         return y

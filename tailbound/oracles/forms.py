@@ -29,14 +29,18 @@ MOST_PAIRS = 4  # of a scenario and an element, for each of those rows
 
 def piece_forms(problem: Problem, piece: Piece, columns: Indices) -> Array:
     """Gradients, in these columns, of the largest affine parts of a piece in some scenarios."""
-    nodes = in_order([piece.node])
+    return np.vstack([_gradients(problem, node, columns) for node in affine_parts([piece.node])])
+
+
+def affine_parts(roots: list[Node]) -> list[Node]:
+    """The largest ones."""
+    nodes = in_order(roots)
     curved: set[Node] = set()
     for node in (node for node in nodes if node.varies and node.args):
         if not node.operation.linear or curved.intersection(node.args):
             curved.add(node)
-    parts = {arg for node in curved for arg in node.operation.followed(node.args)} | {piece.node}
-    flat = [node for node in nodes if node in parts and node.varies and node not in curved]
-    return np.vstack([_gradients(problem, node, columns) for node in flat])
+    parts = {arg for node in curved for arg in node.operation.followed(node.args)} | {*roots}
+    return [node for node in nodes if node in parts and node.varies and node not in curved]
 
 
 def _gradients(problem: Problem, node: Node, columns: Indices) -> Array:

@@ -33,7 +33,8 @@ class Choice:
         tails = sum(piece.node.size * piece.tail for piece in self._banded) * oracle.rows.count
         self._least_width = rows / (2 * tails) if tails else np.inf
         modest = self._held(np.inf) * self._row_cells <= CHOICE.whole_cells
-        fewest = max(rows, self._held(BANDS.first_width) * modest)
+        sides = sum(piece.node.size for piece in self._banded) * BANDS.least_side
+        fewest = max(rows, (self._held(BANDS.first_width) + sides) * modest)
         if self._held(np.inf) <= CHOICE.least_saving * fewest:
             self._least_width = np.inf
         self._last: tuple[float, Evaluation] | None = None

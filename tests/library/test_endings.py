@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
+import tailbound
 from solving import PAPER, solve
 from tailbound.errors import NumericalError
 from tailbound.execution.observer import Observer
@@ -52,6 +53,8 @@ def test_constraints_that_conflict_only_together():
     [
         scalar("x"),
         scalar("square(y - 3) - x"),
+        scalar("square(0.3 * x - 0.7 * y + 1) - x"),
+        scalar("(0.3 * x - 0.7 * y) ** 4 - x", near="square(0.9 * x - 2.1 * y) <= 2"),
         scalar("-log(x)", {"lower": 1}),
         scalar("-x - y", near="abs(x - y) <= 1"),
         TABLE | {"variables": {"x": {"like": "r"}}, "minimize": "cvar(-r @ x, 0.2)"},
@@ -61,6 +64,26 @@ def test_constraints_that_conflict_only_together():
 def test_unbounded(document):
     result = solve(document)
     assert result.status == "unbounded" and result.objective.bound is None
+
+
+@pytest.mark.parametrize("ridge", [0, 1e-9])
+@pytest.mark.parametrize("risk", ["variance(r @ w)", "quad_form(w, S)"])
+def test_fewer_days_than_assets_leave_a_gain_without_variance(risk, ridge):
+    days = np.random.default_rng(3).normal(0.1, 1, (12, 20))
+    mean, covariance = days.mean(axis=0), np.cov(days.T, ddof=0)
+    document = {
+        "variables": {"w": {"size": 20}},
+        "data": {"S": covariance},
+        "random": {"r": {"columns": "all"}},
+        "minimize": f"{risk} - mean(r @ w) + {ridge} * sum_squares(w)",
+    }
+    result = tailbound.solve(document, scenarios=days)
+    if not ridge:
+        assert result.status == "unbounded"
+        return
+    least = -mean @ np.linalg.solve(covariance + ridge * np.eye(20), mean) / 4
+    assert result.status != "unbounded"
+    assert result.objective.value == pytest.approx(least, rel=2e-3)
 
 
 @pytest.mark.parametrize(
