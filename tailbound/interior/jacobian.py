@@ -183,15 +183,21 @@ class Jacobian:
         spans = [term.basis.columns for term in self.terms]
         if len(spans) < 2 or self.count * (width := max(s.stop for s in spans)) > SMALL_CELLS:
             return self
-        total = np.zeros((self.count, width))
+        basis = Basis(self.block(slice(0, self.count), slice(0, width)), slice(0, width))
+        return Jacobian(self.count, (Term(basis, None, np.ones(self.count)),))
+
+    def block(self, rows: slice, columns: slice) -> Array:
+        """Some rows, as a dense matrix. All their entries must be in these columns."""
+        total = np.zeros((rows.stop - rows.start, columns.stop - columns.start))
         for term in self.terms:
+            first, scale = term.basis.columns.start - columns.start, term.scale[rows]
             if (matrix := term.basis.matrix) is None:
-                total[np.arange(self.count), term.basis.columns.start + term.rows] += term.scale
-            else:
-                total[:, term.basis.columns] += term.scale[:, None] * dense(matrix[term.rows])
-        return Jacobian(
-            self.count, (Term(Basis(total, slice(0, width)), None, np.ones(self.count)),)
-        )
+                total[np.arange(len(total)), first + term.rows[rows]] += scale
+                continue
+            if term.basis.count > 1:
+                matrix = matrix[rows if term.index is None else term.index[rows]]
+            total[:, first : first + term.basis.width] += scale[:, None] * dense(matrix)
+        return total
 
     def as_basis(self) -> Basis:
         return self.gathered(np.arange(self.count), self.count).terms[0].basis

@@ -14,11 +14,13 @@ from scipy import sparse
 
 from tailbound.arrays import Array, Indices, Matrix
 from tailbound.interior.affine import AffineParts, Entries, Scene
+from tailbound.interior.dense import Check
 from tailbound.interior.jacobian import Basis, Jacobian, Term
 from tailbound.interior.kinks import Limit, Maximum
 from tailbound.interior.rows import Child, Rows
 from tailbound.interior.rows import Node as TreeNode
 from tailbound.interior.smooth import Expansion, Quadratic, Smooth
+from tailbound.interior.triangle import LEAST_ROWS, triangle_of
 from tailbound.problem.expressions.linear import (
     Add,
     Dot,
@@ -36,7 +38,7 @@ from tailbound.problem.intervals import Interval
 MOST_ENTRIES = 60_000_000
 CALL_ENTRIES = 3_000  # what one more batch of rows costs, however small
 MOST_COPIES = 4  # of a function, on average, before it gets a variable of its own
-ABS = Elementwise("abs")
+ABS, SQUARE, NORM = Elementwise("abs"), Elementwise("square"), Reduction("norm", 2.0)
 
 Arm = Callable[[Array], Rows]  # an argument's rows, times these weights
 Reader = Callable[[], Array]
@@ -63,6 +65,7 @@ class Lifter:
     affine: AffineParts
     radius: list[Array]  # of the variables, and then of those that were added
     floors: list[Array]  # the least steps of those that were added
+    check: Check
     limits: list[tuple[Limit, Array]] = field(default_factory=list)  # with their rows' sizes
     readings: list[Reading] = field(default_factory=list)
     entries: int = 0
@@ -118,10 +121,36 @@ class Lifter:
             case RunningSum() as op:
                 self.spend(node.size * op.shape[op.axis] // 2)
                 self.add(rows, scene, node.args[0], self._through(entries, op.matrix()))
+            case _ if node.op == SQUARE and self._sum_squares(rows, scene, node.args[0], entries):
+                pass
             case _:
                 signs = np.where(node.convex[entries.elements], 1.0, -1.0)
                 child = self._nonlinear(scene, node, entries, signs)
                 rows.children.append(Child(child, entries.rows, signs * entries.weights))
+
+    def _sum_squares(self, rows: Rows, scene: Scene, arg: Node, entries: Entries) -> bool:
+        """Add many squares of affine rows to one row, as a few. Their tangents need no hint."""
+        if len(entries) < LEAST_ROWS or entries.rows is None or np.ptp(entries.rows):
+            return False
+        signs = np.sign(entries.weights)
+        if not self.affine.holds(arg) or np.ptp(signs):
+            return False
+        roots = np.sqrt(signs * entries.weights)
+        tall = self.rows(scene, arg, entries.scenarios, entries.elements, roots)
+        if (triangle := triangle_of(tall, self.check)) is None:
+            return False
+        ones = np.ones(triangle.count)
+        squares = Smooth(triangle.rows(ones), len(ones), square, False)
+        rows.children.append(Child(squares, np.full(len(ones), entries.rows[0]), signs[0] * ones))
+        return True
+
+    def length(self, arg: Node, arm: Arm, bounds: Interval, count: int) -> tuple[TreeNode, Reader]:
+        """The Euclidean norm of rows of `arg`, as `reduction` gives it."""
+        tall = count == 1 and len(bounds.low) >= LEAST_ROWS and self.affine.holds(arg)
+        if not (triangle := tall and triangle_of(arm(np.ones(len(bounds.low))), self.check)):
+            return reduction(NORM, arm, bounds, count)
+        norm, slopes = reduction(NORM, triangle.rows, anywhere(triangle.count), 1)
+        return norm, lambda: triangle.restored(slopes())
 
     def _spread(self, entries: Entries, size: int) -> Entries:
         self.spend(len(entries) * size)
@@ -194,6 +223,8 @@ class Lifter:
             case Choice():
                 tree = largest = Maximum([arm(signs) for arm in arms], count)
                 hint = lambda: largest.shares[0]  # noqa: E731
+            case Reduction() if node.op == NORM:
+                tree, hint = self.length(first, arms[0], bounds, count)
             case Reduction() as op:
                 tree, hint = reduction(op, arms[0], bounds, count)
             case QuadForm():
@@ -202,6 +233,14 @@ class Lifter:
                 raise Unsuitable
         self.readings.append(Reading(scene, node, scenarios, elements, tree, hint))
         return tree
+
+
+def anywhere(count: int) -> Interval:
+    return Interval(np.full(count, -np.inf), np.full(count, np.inf))
+
+
+def square(a: Array) -> Expansion:
+    return Expansion(a[0] * a[0], 2 * a, np.full_like(a, 2.0))
 
 
 def elementwise(

@@ -13,9 +13,9 @@ from tailbound.interior.affine import Entries
 from tailbound.interior.drawdown import Drawdown
 from tailbound.interior.entropy import SoftMaximum
 from tailbound.interior.jacobian import Jacobian, Term
-from tailbound.interior.lifting import Arm, Lifter, Unsuitable, reduction
+from tailbound.interior.lifting import Arm, Lifter, Unsuitable
 from tailbound.interior.rows import Child, Rows
-from tailbound.problem.expressions.nonlinear import Reduction
+from tailbound.problem.expressions.node import Node
 from tailbound.problem.intervals import Interval
 from tailbound.problem.risk.drawdown import CDaR, drawdowns
 from tailbound.problem.risk.entropy import Entropic, EVaR
@@ -28,6 +28,7 @@ ShareReader = Callable[[], tuple[Array, Array]]
 
 @dataclass(frozen=True)
 class Losses:
+    node: Node
     arm: Arm
     values: Array  # at the centre, scenarios × count
     bounds: Interval  # of each row
@@ -47,7 +48,7 @@ def add_measure(
     """Entry k says where the measure of loss k goes."""
     match measure:
         case RootMeanSquare():
-            return _add_norm(rows, entries, losses)
+            return _add_norm(lifter, rows, entries, losses)
         case Entropic() | EVaR():
             return _add_entropy(lifter, rows, entries, measure, losses)
         case CDaR():
@@ -55,11 +56,11 @@ def add_measure(
     raise Unsuitable
 
 
-def _add_norm(rows: Rows, entries: Entries, losses: Losses) -> ShareReader:
+def _add_norm(lifter: Lifter, rows: Rows, entries: Entries, losses: Losses) -> ShareReader:
     """rms(h) = ‖√p · h‖."""
     roots = np.repeat(np.sqrt(losses.chances), len(entries))
-    norm, slopes = reduction(
-        Reduction("norm", 2.0), lambda w: losses.arm(w * roots), losses.bounds, len(entries)
+    norm, slopes = lifter.length(
+        losses.node, lambda w: losses.arm(w * roots), losses.bounds, len(entries)
     )
     rows.children.append(Child(norm, entries.rows, entries.weights))
     return lambda: (norm.weight, norm.weight * (roots * slopes()).reshape(losses.values.shape))

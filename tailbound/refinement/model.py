@@ -14,10 +14,10 @@ from tailbound.csr import combined, rows_of
 from tailbound.interior.affine import AffineParts, Entries, Scene
 from tailbound.interior.jacobian import SMALL_CELLS, Jacobian, Term, shifted
 from tailbound.interior.kinks import Limit, Maximum
-from tailbound.interior.lifting import MOST_COPIES, Lifter, Reader, elementwise
+from tailbound.interior.lifting import MOST_COPIES, Lifter, Reader, anywhere, elementwise, square
 from tailbound.interior.program import LiftedProgram
 from tailbound.interior.rows import Child, Iterate, Node, Rows
-from tailbound.interior.smooth import Expansion, Smooth
+from tailbound.interior.smooth import Smooth
 from tailbound.oracles.forms import frame_of
 from tailbound.problem.canonical import Piece
 from tailbound.problem.expressions.linear import compressed, dense
@@ -52,7 +52,9 @@ class Model:
         self.frame, radius = _frame(self.problem, radius)
         affine = AffineParts(len(centre), self.frame, self.problem.form.junctions)
         ties, radius = affine.ties(radius)
-        self.lifter = Lifter(affine, [radius], [np.full(len(radius), -np.inf)])
+        self.lifter = Lifter(
+            affine, [radius], [np.full(len(radius), -np.inf)], working.context.check
+        )
         self.scenes: dict[Piece, Scene] = {}
         self.tails: list[TailReading] = []
         self.full: list[tuple[list[Band], ShareReader]] = []
@@ -128,7 +130,7 @@ class Model:
                 found.append(Rows(total, own.affine.gathered(0 * every[variable.span], 1)))
         for ball in (ball for ball in domain.balls if ball.radius):
             columns, unit = every[ball.span], float(ball.radius or 0) ** -2
-            squares = Smooth(plain(columns), len(columns), _squares, False)
+            squares = Smooth(plain(columns), len(columns), square, False)
             child = Child(squares, 0 * columns, np.full(len(columns), unit))
             self.lifter.limits.append((Limit(Rows(-np.ones(1), Jacobian(1), [child])), np.ones(1)))
         if pinned.any():
@@ -217,6 +219,7 @@ class Model:
         piece, every = bands[0].piece, np.arange(len(scene.rows))
         held = entries.over(every, np.ones(len(every)))
         losses = Losses(
+            piece.node,
             partial(self.lifter.rows, scene, piece.node, held.scenarios, held.elements),
             scene.read(piece.node, held).reshape(len(every), -1),
             Interval(*(end[held.elements] for end in piece.node.bounds)),
@@ -251,8 +254,7 @@ class Model:
                 own.affine = own.affine.compact()
             return own
 
-        anywhere = Interval(np.full(count, -np.inf), np.full(count, np.inf))
-        node, slopes = elementwise(Elementwise("pos"), arm, anywhere, np.ones(count))
+        node, slopes = elementwise(Elementwise("pos"), arm, anywhere(count), np.ones(count))
         rows.children.append(Child(node, held.rows, held.weights))
         for band, end in zip(bands, ends, strict=True):
             self.tails.append(TailReading(band, node, slice(end - len(band.rows), end), slopes))
@@ -309,10 +311,6 @@ def _threshold(band: Band, losses: Array) -> tuple[float, float]:
     rank = min(len(losses) - 1, int(len(losses) * (1 - band.room / band.caps.sum())))
     start = float(np.partition(losses, rank)[rank])
     return start, float(np.abs(losses - start).mean()) or abs(start) or 1.0
-
-
-def _squares(a: Array) -> Expansion:
-    return Expansion(a[0] * a[0], 2 * a, np.full_like(a, 2.0))
 
 
 def _stacked(equalities: list[Rows], size: int) -> Array | Matrix:
