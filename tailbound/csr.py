@@ -1,6 +1,8 @@
 """Sums over the entries of a CSR matrix. On a small problem, making SciPy's matrices for them
 would take longer than Newton's steps."""
 
+from copy import copy
+
 import numpy as np
 
 from tailbound.arrays import Array, Indices, Matrix
@@ -9,6 +11,19 @@ from tailbound.arrays import Array, Indices, Matrix
 def rows_of(matrix: Matrix) -> Indices:
     """The row of each entry."""
     return np.repeat(np.arange(matrix.shape[0]), matrix.indptr[1:] - matrix.indptr[:-1])
+
+
+def with_entries(matrix: Matrix, values: Array) -> Matrix:
+    """The same pattern with these values, less the zeros."""
+    twin = copy(matrix)
+    twin.data, twin.indices, twin.indptr = (
+        values.copy(),
+        matrix.indices.copy(),
+        matrix.indptr.copy(),
+    )
+    if not values.all():
+        twin.eliminate_zeros()
+    return twin
 
 
 def row_sums(matrix: Matrix, values: Array) -> Array:

@@ -1,5 +1,6 @@
 """Solve, plan and sweep in the caller's process, with no server and no Ray."""
 
+import os
 import threading
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -23,6 +24,12 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+@cache
+def _holder(process: int) -> ThreadPoolExecutor:
+    """Kept, as starting a thread would be felt in a small solve. A forked process needs its own."""
+    return ThreadPoolExecutor(1, "blas-limit")
+
+
 class _SharedLimit:
     """OpenBLAS has one limit for the whole process, which only the thread that set it can lift.
 
@@ -37,9 +44,9 @@ class _SharedLimit:
     def __enter__(self) -> None:
         with self._lock:
             if not self._runs:
-                holder = self._held.enter_context(ThreadPoolExecutor(1))
+                holder = _holder(os.getpid())
                 limit = holder.submit(_blas().limit, limits=1).result()
-                self._held.callback(holder.submit, limit.__exit__, None, None, None)
+                self._held.callback(lambda: holder.submit(limit.__exit__, *[None] * 3).result())
             self._runs += 1
 
     def __exit__(self, *_: object) -> None:

@@ -110,8 +110,8 @@ class Adaptive:
         with self.context.timed("certificate"):
             if means:
                 self.refinement.offer(means.average, means.multipliers)
-                if self.refinement.choice.needs_no_start and not state.refinement.bound_only:
-                    self._offer_again(before, means.multipliers)  # a few steps may go astray
+                if self.refinement.choice.needs_no_start and self._went_astray(before):
+                    self._offer_again(before, means.multipliers)
             elif state.refinement.bound_only:
                 raise self.refinement.oracle.overflow(state.rounds.scaling.metrics.x)
         state.moves_left = 2**state.rounds.finished
@@ -119,6 +119,13 @@ class Adaptive:
         state.idle_rounds += 1
         if means and state.refinement.optimality and not state.refinement.bound_only:
             self._run_again(state.refinement.optimality.incumbent, means.multipliers, before)
+
+    def _went_astray(self, before: PointMetrics) -> bool:
+        """A few steps may."""
+        answer, limits = self.state.refinement.answer, before.values.clip(0)
+        if self.state.refinement.bound_only or answer is None:
+            return False
+        return bool(answer.values[0] > before.values[0] or (answer.values > limits)[1:].any())
 
     def _offer_again(self, at: PointMetrics, multipliers: Array) -> None:
         if sample_of(self.context.problem) is None:  # it was measured on the whole table

@@ -27,7 +27,7 @@ from tailbound.problem.model import Problem
 from tailbound.problem.risk.measure import RiskMeasure
 
 FIRST_STEPS, FEWEST_STEPS = 100, 20
-BRIEF_STEPS, BRIEF_BATCH = 3, 16  # where the interior-point step needs no start
+BRIEF_STEPS, BRIEF_BATCH = 2, 16  # where the interior-point step needs no start
 FIRST_ROUND_CELLS = 150_000_000  # a costlier first round is shortened
 FIRST_REACH, REACH_DECAY = 0.5, 0.7
 BATCH, TAIL_DRAWS = 256, 8

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from tailbound.arrays import Array, Indices, Matrix
-from tailbound.csr import row_sums
+from tailbound.csr import row_sums, rows_of, with_entries
 from tailbound.errors import invalid
 from tailbound.execution.context import Context
 from tailbound.execution.streams import Stream
@@ -29,7 +29,7 @@ from tailbound.problem.expressions.linear import (
 from tailbound.problem.expressions.node import Decision, Node, in_order, unknown
 from tailbound.problem.expressions.nonlinear import Choice, Elementwise, QuadForm, Reduction
 from tailbound.problem.expressions.program import Program
-from tailbound.problem.intervals import Interval
+from tailbound.problem.intervals import Interval, times
 from tailbound.problem.model import Problem
 
 POINTS = 24  # of the set, at which moments are estimated
@@ -78,7 +78,9 @@ def derive_bounds(problem: Problem) -> Bounds:
     form, (factors, tails) = problem.written, tail_factors(problem)
     with np.errstate(all="ignore"):
         partials = _partial_bounds(form, problem.domain.size)
-        plain, steep = form.weights @ partials, _columns_times(form.weights, factors) @ partials
+        plain = steep = form.weights @ partials
+        if form.tails:
+            steep = _columns_times(form.weights, factors) @ partials
         if form.linear.nnz:
             (linear := abs(form.linear)).resize(plain.shape)
             plain, steep = linear + plain, linear + steep
@@ -102,10 +104,7 @@ def _ranges(problem: Problem) -> Interval:
 
 
 def _columns_times(matrix: Matrix, factors: Array) -> Matrix:
-    scaled = matrix.copy()
-    scaled.data *= factors[scaled.indices]
-    scaled.eliminate_zeros()
-    return scaled
+    return with_entries(matrix, matrix.data * factors[matrix.indices])
 
 
 def _lengths(matrix: Matrix) -> Array:
@@ -140,7 +139,7 @@ def _partial_bounds(form: CanonicalForm, variables: int) -> Matrix:
     inner = {node.args[1] for node in in_order(roots) if isinstance(node.op, QuadForm)}
 
     def as_lengths(lengths: Array) -> Matrix:
-        return _rows_times(selection(np.full(len(lengths), variables), width), lengths)
+        return with_entries(selection(np.full(len(lengths), variables), width), lengths)
 
     for node in (node for node in in_order(roots) if node.varies or node in roots):
         if isinstance(node.op, Decision):
@@ -150,19 +149,12 @@ def _partial_bounds(form: CanonicalForm, variables: int) -> Matrix:
             found[node] = as_lengths(_running_lengths(node.op, found[node.args[0]]))
             continue
         args = node.operation.followed(node.args) if node.args and node not in inner else ()
-        parts = [_local_bound(node, k) @ found[arg] for k, arg in enumerate(args) if arg.varies]
+        parts = [_passed_on(node, k, found[arg]) for k, arg in enumerate(args) if arg.varies]
         found[node] = sum(parts[1:], parts[0]) if parts else sparse.csr_array((node.size, width))
         if node in junctions:
             found[node] = as_lengths(_lengths(found[node]))
     blocks = [found[root] for root in roots] or [sparse.csr_array((0, width))]
     return blocks[0] if len(blocks) == 1 else sparse.vstack(blocks, format="csr")
-
-
-def _rows_times(matrix: Matrix, factors: Array) -> Matrix:
-    """Of a matrix with one entry in each row."""
-    matrix.data *= factors
-    matrix.eliminate_zeros()
-    return matrix
 
 
 def _running_lengths(op: RunningSum, rows: Matrix) -> Array:
@@ -173,11 +165,12 @@ def _running_lengths(op: RunningSum, rows: Matrix) -> Array:
     return np.asarray(np.sqrt(shared * squares) + op.accumulate(rows[:, -1:].sum(axis=1)))
 
 
-def _local_bound(node: Node, position: int) -> Matrix:
+def _passed_on(node: Node, position: int, below: Matrix) -> Matrix:
+    """The chain rule, for bounds on the partial derivatives of one argument."""
     arg, other = node.args[position], node.args[-1 - position]
     match node.op:
         case MatVec() | RunningSum() | Take():
-            return sparse.csr_array(abs(matrix_of(node)))
+            return sparse.csr_array(abs(matrix_of(node))) @ below
         case Multiply() | Dot():
             factor = other.bounds.magnitude
         case QuadForm():
@@ -188,9 +181,13 @@ def _local_bound(node: Node, position: int) -> Matrix:
             factor = np.ones(1)
         case _:
             raise unknown(node)
-    if isinstance(node.op, Dot | QuadForm | Sum | Reduction):
-        return compressed(np.broadcast_to(factor, (1, arg.size)))
-    return _rows_times(selection(np.arange(node.size) % arg.size, arg.size), factor)
+    below = below if arg.size > 1 or node.size == 1 else below[np.zeros(node.size, np.intp)]
+    if (factor == 1).all() and node.size == below.shape[0]:
+        return below
+    entries = times(factor[rows_of(below) % len(factor)], below.data)
+    if node.size == below.shape[0]:
+        return with_entries(below, entries)
+    return compressed(np.bincount(below.indices, entries, below.shape[1])[None])
 
 
 def estimate_bounds(problem: Problem) -> Bounds:

@@ -103,6 +103,8 @@ class InteriorPoint:
 
 def _breaks_linear_rows(task: Task, x: Array) -> bool:
     form, goal = task.working.problem.form, task.goal
+    if form.has_pieces.all():
+        return False
     broken = form.linear @ x + form.offset - goal.limits > task.accuracy.violations
     return bool((broken & ~form.has_pieces).any())
 

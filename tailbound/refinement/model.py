@@ -20,7 +20,7 @@ from tailbound.interior.rows import Child, Iterate, Node, Rows
 from tailbound.interior.smooth import Smooth
 from tailbound.oracles.forms import frame_of
 from tailbound.problem.canonical import Piece
-from tailbound.problem.expressions.linear import compressed, dense
+from tailbound.problem.expressions.linear import dense
 from tailbound.problem.expressions.nonlinear import Elementwise
 from tailbound.problem.intervals import Interval
 from tailbound.problem.model import Problem
@@ -142,20 +142,21 @@ class Model:
         form = self.problem.form
         if chosen.ndim == 1:
             linear, offset, weights = form.linear[chosen], form.offset[chosen], form.weights[chosen]
+            owners, places, values = rows_of(weights), weights.indices, weights.data
         else:
             linear, offset = combined(chosen[0], form.linear)[None], chosen @ form.offset
-            weights = compressed(combined(chosen[0], form.weights)[None])
+            places = np.flatnonzero(values := combined(chosen[0], form.weights))
+            owners, values = 0 * places, values[places]
         rows = Rows(linear @ self.centre + offset, Jacobian(len(offset)))
         if linear.size and abs(linear).max():
             term = Term(self.lifter.affine.basis(linear), None, np.ones(rows.count))
             rows.affine = Jacobian(rows.count, (term,))
-        owners = rows_of(weights)
         for piece in form.pieces:
-            mine = (piece.span.start <= weights.indices) & (weights.indices < piece.span.stop)
+            mine = (piece.span.start <= places) & (places < piece.span.stop)
             if mine.any():
-                elements = (weights.indices[mine] - piece.span.start).astype(np.intp)
+                elements = (places[mine] - piece.span.start).astype(np.intp)
                 own = None if np.array_equal(owners[mine], np.arange(rows.count)) else owners[mine]
-                self._add(rows, piece, Entries(own, 0 * elements, elements, weights.data[mine]))
+                self._add(rows, piece, Entries(own, 0 * elements, elements, values[mine]))
         return rows
 
     def _add(self, rows: Rows, piece: Piece, entries: Entries) -> None:

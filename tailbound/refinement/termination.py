@@ -90,7 +90,8 @@ class Termination:
             return Grade.VIOLATING
         if not errors[0] <= allowed[0]:
             return Grade.FEASIBLE
-        return Grade.STRICT if (errors <= self.aims(at)).all() else Grade.CERTIFIED
+        strict = (errors[1:] <= 0).all() or (errors <= self.aims(at)).all()
+        return Grade.STRICT if strict else Grade.CERTIFIED
 
     def rank(self, at: PointMetrics) -> tuple[Grade, float]:
         """Less is better. Among violating points, that is by the penalty on the violation."""
