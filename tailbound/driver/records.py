@@ -100,7 +100,7 @@ RECORDS = [
     record("scaling", Scaling, "metrics scale units"),
     record("proof", Proof, "bound multipliers size drift"),
     record("iterate", Iterate, "y t slacks duals prices"),
-    record("progress", Progress, "at sizes first_gap best best_error least steps idle"),
+    record("progress", Progress, "at radius sizes first_gap best best_error least steps idle"),
     record("trust_region", TrustRegion, "cuts scale streak radius"),
     record(
         "descent",

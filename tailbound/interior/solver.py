@@ -56,6 +56,8 @@ class NewtonSettings:
     free_damping: float = 0.003  # the same for a free variable, which a slack may push
     lead: float = 0.01  # of the residuals, that the gap of a curved program keeps above
     least_fall: float = 0.7  # of the gap, that it aims for all the same
+    astray: float = 1e4  # radii, beyond which a solve that is stuck starts again with larger ones
+    unsolved: float = 1e6  # if its least error is above this
     diverged: float = 1e13  # radii, or times the first gap
 
 
@@ -67,6 +69,7 @@ class Progress:
     """All that the method carries from one step to the next."""
 
     at: Iterate
+    radius: Array  # about how far each variable may move
     sizes: Array  # of the limits' rows
     first_gap: float
     best: Iterate
@@ -80,7 +83,6 @@ class Solver:
     def __init__(
         self,
         program: LiftedProgram,
-        radius: Array,
         progress: Progress,
         aim: Callable[[float], float],
         check: Check,
@@ -90,7 +92,8 @@ class Solver:
         """`aim` gives the gap to reach, for a value of the objective. The first of y are those
         that a bound is to be proved over, and have this `extent` in their sets. An objective of
         `enough` ends the solve."""
-        self.program, self.radius, self.progress = program, radius, replace(progress)
+        self.program, self.progress = program, replace(progress)
+        self.radius = radius = progress.radius
         self.aim, self.check, self.enough = aim, check, enough
         self.open = np.flatnonzero(program.upper - program.lower > SETTINGS.far * radius)
         if not (extent > SETTINGS.far * radius[: len(extent)]).any():
@@ -269,6 +272,12 @@ class Solver:
         terms = residuals.gross() + size / (self.radius + np.abs(at.y))
         allowed = np.maximum(SETTINGS.level * terms, held / 2)
         return float((slopes[self.open] / allowed[self.open].clip(1e-300)).max())
+
+    def wider_radius(self) -> Array | None:
+        """For a new start, if it is stuck far beyond the region that its first gap allowed for."""
+        travel, unsolved = np.abs(self.progress.at.y), self.progress.best_error > SETTINGS.unsolved
+        astray = (travel > SETTINGS.astray * self.radius).any()
+        return np.maximum(self.radius, travel) if astray and unsolved else None
 
     def cleaned(self, at: Iterate, negligible: float) -> float:
         """Visit the point with every share of a maximum that is this small set to zero, and give

@@ -57,7 +57,7 @@ class InteriorPoint:
             if task.hurried and memory:
                 reached = memory.at.y, memory.best.y
                 return Proposal([_point(model, y) for y in reached], task.proof)
-            return self._solve(task, model, memory or _first_progress(task, model))
+            return self._solve(task, model, memory or _first_progress(task, model, model.radius))
 
     def _solve(self, task: Task, model: Model, progress: Progress) -> Proposal:
         accuracy, domain = task.accuracy, model.problem.domain
@@ -71,12 +71,15 @@ class InteriorPoint:
         check, pause = task.working.context.check, time.monotonic() + PAUSE_SECONDS
         enough = aim(0.0) if task.goal.feasibility else -np.inf
         extent = domain.hull.high - domain.hull.low
-        solver = Solver(model.program, model.radius, progress, aim, check, extent, enough)
+        solver = Solver(model.program, progress, aim, check, extent, enough)
         while (ending := solver.step()) is None:
             check()
             if time.monotonic() > pause:
                 self._paused = solver.progress, model
                 return Proposal([], task.proof, solver.progress, paused=True)
+        first_try = ending == "stuck" and np.array_equal(progress.radius, model.radius)
+        if first_try and (wider := solver.wider_radius()) is not None:
+            return self._solve(task, model, _first_progress(task, model, wider))
         best, last, self._paused = solver.progress.best, solver.progress.at, None
         steps = [solver.snapped() if ending == "converged" else None, best.y]
         steps += [last.y] * (last is not best)
@@ -152,13 +155,13 @@ def _shrunk(variable: Variable, margin: Array) -> Variable:
     return replace(variable, lower=low + margin, upper=high - margin)
 
 
-def _first_progress(task: Task, model: Model) -> Progress:
+def _first_progress(task: Task, model: Model, radius: Array) -> Progress:
     goal = task.goal
     least = LEAST_GUESS * goal.penalty / max(1, np.isfinite(goal.limits).sum()) ** 0.5
     unit = float((goal.weights + goal.penalty * goal.feasibility) @ task.scaling.units)
     guess = model.guess(np.maximum(task.proof.multipliers, least), unit)
-    at, sizes = first_iterate(model.program, model.radius, guess)
-    return Progress(at, sizes, float(at.slacks @ at.duals), at)
+    at, sizes = first_iterate(model.program, radius, guess)
+    return Progress(at, radius, sizes, float(at.slacks @ at.duals), at)
 
 
 def _proof(task: Task, model: Model, x: Array, multipliers: Array) -> Proof:
