@@ -28,7 +28,7 @@ def objective_floor(problem: Problem, at: PointMetrics) -> float:
     """Rounding level, so that an optimum of zero can be certified."""
     scaling, sizes = scaling_of(problem), magnitudes_of(problem, at)
     usual = max(scaling.metrics.measures[0], scaling.units[0])
-    magnitude, most = min(sizes.objective, sizes.rows[0] + MOST_BEND * usual), MOST_FLOOR * usual
+    magnitude, most = min(sizes.objective, sizes.tangent + MOST_BEND * usual), MOST_FLOOR * usual
     zero = min(ZERO * magnitude, most)
     rounding = max(min(ROUNDING * magnitude, most), ROUNDING * at.measures[0], TINY)
     return float(max(rounding, zero if abs(at.values[0]) <= zero else 0.0))

@@ -30,6 +30,7 @@ from tailbound.problem.model import Problem
 from tailbound.results import HistoryPoint, Plan, Progress, Result, Status, Timing
 
 CHECKPOINT_SECONDS = 1.0
+LATE_SECONDS = 1.5  # after which a long step, such as an LP, does not hold a checkpoint back
 WIND_UP_SECONDS = 1.2
 METHODS: dict[type, Any] = {
     AdaptiveState: Adaptive,
@@ -85,18 +86,23 @@ def _first_state(context: Context, plan: Plan | None, start: Start) -> object:
 
 def _drive(context: Context, method: Method, began: float) -> Status:
     observer, saved_at, rounds = context.observer, time.monotonic(), method.rounds
+
+    def save_after(seconds: float) -> None:
+        nonlocal saved_at
+        if observer.wants_checkpoints and (now := time.monotonic()) - saved_at >= seconds:
+            observer.checkpoint(encode(Checkpoint(method.state, now - began, context.seconds)))
+            saved_at = time.monotonic()
+
+    context.save_if_late = lambda: save_after(LATE_SECONDS)
     while method.status is None:
         context.check()
         method.step()
-        now = time.monotonic()
-        progress = _progress(context.problem, method, now - began)
+        progress = _progress(context.problem, method, time.monotonic() - began)
         if method.rounds > rounds:
             rounds = method.rounds
             observer.history(HistoryPoint(index=rounds, **progress.model_dump()))
-        due = now - saved_at >= CHECKPOINT_SECONDS
-        if observer.wants_checkpoints and due and method.status is None:
-            observer.checkpoint(encode(Checkpoint(method.state, now - began, context.seconds)))
-            saved_at = time.monotonic()
+        if method.status is None:
+            save_after(CHECKPOINT_SECONDS)
         observer.progress(progress)
     return method.status
 

@@ -27,6 +27,8 @@ class Context:
     observer: Observer = field(default_factory=Observer)
     deadline: float = float("inf")  # on the monotonic clock
     seconds: dict[str, float] = field(default_factory=dict)
+    save_if_late: Callable[[], None] | None = None  # the driver's, for a checkpoint within a step
+    _steady: bool = False
 
     @property
     def workers(self) -> int:
@@ -37,6 +39,17 @@ class Context:
             raise Interrupted("cancelled")
         if time.monotonic() > self.deadline:
             raise Interrupted("time_limit")
+        if self._steady and self.save_if_late:
+            self.save_if_late()
+
+    @contextmanager
+    def steady(self) -> Iterator[None]:
+        """At each check inside, the run could go on from the method's state as it is."""
+        self._steady = True
+        try:
+            yield
+        finally:
+            self._steady = False
 
     def run(self, tasks: Sequence[Callable[[Problem], T]], here: bool = False) -> list[T]:
         """`here` is for work so small that sending it would cost more than doing it."""

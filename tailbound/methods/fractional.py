@@ -109,6 +109,7 @@ class Fractional:
         self.inner.wind_up()
 
     def step(self) -> None:
+        self.inner.context.save_if_late = self.context.save_if_late
         self.inner.step()
         if self.inner.status is not None:
             found = self.inner.certified()

@@ -24,10 +24,10 @@ from tailbound.problem.expressions.program import Program
 from tailbound.problem.model import Problem
 
 SCENARIOS = 15
-# The fine and the coarse value of each:
-LEAST_SIZES = np.array([1e-3, 0.1])[:, None]  # of a variable at zero, for its scale or else for 1
-STEPS = np.array([1e-8, 1e-4])[:, None, None]  # θ
-BENDS = np.array([0.0, 0.05])[:, None, None]  # the share of the second derivative that counts
+# A value of each for the three fields of `Magnitudes`:
+LEAST_SIZES = np.array([1e-3, 0.1, 0.1])[:, None]  # of a variable at zero, for its scale or for 1
+STEPS = np.array([1e-8, 1e-4, 1e-13])[:, None, None]  # θ
+BENDS = np.array([0.0, 0.05, 0.0])[:, None, None]  # the share of the second derivative that counts
 REMEMBERED = 8  # points
 
 
@@ -55,7 +55,8 @@ def _parts(problem: Problem) -> _Parts:
 @dataclass(frozen=True)
 class Magnitudes:
     rows: Array  # without their constants
-    objective: float  # with the larger θ
+    objective: float  # with its curvature
+    tangent: float  # of the objective too, by its slopes alone
 
 
 def magnitudes_of(problem: Problem, at: PointMetrics) -> Magnitudes:
@@ -65,7 +66,7 @@ def magnitudes_of(problem: Problem, at: PointMetrics) -> Magnitudes:
             known.clear()
         found = known[key] = _magnitudes(problem, at.x)
     own = np.abs(at.values - problem.form.offset)
-    return Magnitudes(found.rows + own, found.objective + float(own[0]))
+    return Magnitudes(found.rows + own, found.objective + own[0], found.tangent + own[0])
 
 
 def _magnitudes(problem: Problem, x: Array) -> Magnitudes:
@@ -89,8 +90,7 @@ def _magnitudes(problem: Problem, x: Array) -> Magnitudes:
             each = sizes[piece.node]
             pieces[:, piece.span] = np.sort(each, axis=1)[:, each.shape[1] // 2]
         rows = form.weights @ np.where(pieces < np.inf, pieces, 0.0).T + parts.linear @ own.T
-    fine, coarse = rows.T
-    return Magnitudes(fine, float(coarse[0]))
+    return Magnitudes(rows[:, 0], float(rows[0, 1]), float(rows[0, 2]))
 
 
 def _change(node: Node, values: Values, sizes: Values) -> Array:

@@ -32,9 +32,9 @@ class Choice:
         self._banded = [piece for piece in form.tails if piece.banded]
         tails = sum(piece.node.size * piece.tail for piece in self._banded) * oracle.rows.count
         self._least_width = rows / (2 * tails) if tails else np.inf
-        modest = self._held(np.inf) * self._row_cells <= CHOICE.whole_cells
+        self._modest = self._held(np.inf) * self._row_cells <= CHOICE.whole_cells
         sides = sum(piece.node.size for piece in self._banded) * BANDS.least_side
-        fewest = max(rows, (self._held(BANDS.first_width) + sides) * modest)
+        fewest = max(rows, (self._held(BANDS.first_width) + sides) * self._modest)
         if self._held(np.inf) <= CHOICE.least_saving * fewest:
             self._least_width = np.inf
         self._last: tuple[float, Evaluation] | None = None
@@ -71,7 +71,7 @@ class Choice:
             return steps[::-1] if dear or self.rough else steps
         rows, pieces = problem.form.weights.shape
         small = rows <= SMOOTHING.most_rows and pieces <= SMOOTHING.most_pieces
-        many = self._least_width < np.inf or (self.large and not self._banded)
+        many = self._least_width < np.inf or (self.large and not (self._banded or self._modest))
         many |= self.rough and problem.domain.bounded
         if small and many and not self.many_tails and not goal.feasibility:
             return [SmoothedGradient(), *steps]

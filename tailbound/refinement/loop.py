@@ -114,7 +114,8 @@ class Refinement:
         """False if the move is not over yet."""
         state = self.state
         descent = self._descent(state.feasibility or state.optimality)
-        measured = descent.move(self.termination.accuracy(descent.state))
+        with self.oracle.context.steady():  # a move changes the state only after its last check
+            measured = descent.move(self.termination.accuracy(descent.state))
         if measured is None:
             return False
         for at in measured:

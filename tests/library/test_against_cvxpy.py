@@ -32,7 +32,7 @@ def test_a_hostile_problem(seed):
     check(RandomProblem(seed, "hostile"))
 
 
-@pytest.mark.parametrize("seed", [0, 2, 3, 4, 6, 7])
+@pytest.mark.parametrize("seed", [0, 2, 3, 4, 6, 7, 500092])
 def test_a_wide_problem_with_zero_right_sides(seed):
     check(RandomProblem(seed, "wide"))
 

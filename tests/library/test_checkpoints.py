@@ -14,6 +14,7 @@ from tailbound.driver import checkpoint, records
 from tailbound.driver import loop as driver
 from tailbound.errors import SolveFailed
 from tailbound.execution.observer import Observer
+from tailbound.interior import lifting
 from tailbound.methods import planned
 from tailbound.refinement import interior_point
 from tailbound.refinement.settings import BANDS, CHOICE
@@ -63,6 +64,22 @@ def test_resuming(name, monkeypatch):
     assert len(keeper.saved) >= 2
     for saved in keeper.saved[:: 1 + len(keeper.saved) // 5]:
         resumed = solve(document, workers=3, checkpoint=saved, **options)
+        assert resumed.model_dump(exclude={"timing", "plan"}) == whole
+
+
+@pytest.mark.parametrize(
+    "name, newton", [("infeasible", True), ("ratio", True), ("ratio", False), ("samples", False)]
+)
+def test_a_checkpoint_gets_into_a_factorisation_or_an_lp(name, newton, monkeypatch):
+    monkeypatch.setattr(driver, "CHECKPOINT_SECONDS", np.inf)
+    monkeypatch.setattr(driver, "LATE_SECONDS", 0)
+    monkeypatch.setattr(lifting, "MOST_ENTRIES", lifting.MOST_ENTRIES * newton)
+    document, options = RUNS[name][0], RUNS[name][1] | {"relative_tolerance": 0.05}
+    keeper = Keeper()
+    whole = solve(document, observer=keeper, **options).model_dump(exclude={"timing", "plan"})
+    assert len(keeper.saved) >= 2
+    for saved in keeper.saved[1 :: 1 + len(keeper.saved) // 2]:
+        resumed = solve(document, checkpoint=saved, **options)
         assert resumed.model_dump(exclude={"timing", "plan"}) == whole
 
 

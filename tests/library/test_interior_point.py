@@ -10,7 +10,7 @@ from random_problems import RandomProblem, Term
 from solving import solve
 from tailbound.display import records
 from tailbound.execution.context import Interrupted
-from tailbound.interior import bordered
+from tailbound.interior import bordered, lifting
 from tailbound.interior.solver import Solver
 from tailbound.refinement import interior_point
 from tailbound.refinement.cutting_planes import CuttingPlanes
@@ -191,3 +191,32 @@ def test_a_wide_norm_is_proved_at_its_tip_and_along_free_variables(seed):
 @pytest.mark.parametrize("kind, seed", [("wide", 200398), ("hostile", 400154), ("hostile", 400322)])
 def test_free_variables_do_not_drift_along_a_level_optimum(kind, seed):
     assert tailbound.solve(RandomProblem(seed, kind).document()).status == "optimal"
+
+
+TALL = {
+    "variance(r @ x - e)": lambda h: cp.mean(cp.square(h - cp.mean(h))),
+    "std(r @ x - e)": lambda h: cp.norm(h - cp.mean(h)) / h.size**0.5,
+    "rms(r @ x - e)": lambda h: cp.norm(h) / h.size**0.5,
+    "norm(R @ x - y)": cp.norm,
+    "-log(1e4 - sum_squares(R @ x - y))": lambda h: -cp.log(1e4 - cp.sum(cp.square(h))),
+}
+
+
+@pytest.mark.parametrize("noise", [0, 0.5])
+@pytest.mark.parametrize("text", TALL)
+def test_many_squares_are_held_as_a_triangle(text, noise, monkeypatch):
+    """With a repeated column; and with no noise, the optimum is at the norm's kink."""
+    rng, made, reduce = np.random.default_rng(1), [], lifting.triangle_of
+    monkeypatch.setattr(lifting, "triangle_of", lambda *a: made.append(reduce(*a)) or made[-1])
+    rows = rng.normal(0.3, 1, (300, 5))[:, [0, 1, 2, 3, 4, 4]]
+    target = rows @ rng.uniform(-0.1, 0.1, 6) + noise * rng.normal(size=300)
+    document = {
+        "variables": {"x": {"size": 6} | ({"lower": -0.2, "upper": 0.2} if "log" in text else {})},
+        "data": {"R": rows, "y": target},
+        "random": {"r": {"columns": list("012345")}, "e": {"column": "6"}},
+        "minimize": f"{text} + 0.01 * norm(x, 1)",
+    }
+    x = cp.Variable(6)
+    twin = cp.Problem(cp.Minimize(TALL[text](rows @ x - target) + 0.01 * cp.norm(x, 1)))
+    assert_solves(document, np.column_stack([rows, target]), twin)
+    assert made and all(made)

@@ -39,6 +39,19 @@ def test_random_problems_against_cvxpy(make, seeds):
         assert status in (result.status, "unsure"), seed
 
 
+@pytest.mark.parametrize("loss", ["square({})", "huber({}, 0.7)"])
+@pytest.mark.parametrize("far", [1e3, 1e5, 1e7])
+def test_variables_that_end_far_out_do_not_widen_what_counts_as_zero(loss, far):
+    document = {
+        "variables": {"x": {"size": 2}},
+        "minimize": loss.format("x[0] - x[1] - 1"),
+        "subject_to": {"out": f"x[0] + x[1] >= {far}"},
+    }
+    result = tailbound.solve(document)
+    assert result.status == "optimal"
+    assert result.objective.value <= result.objective.tolerance <= 1e-9
+
+
 @pytest.mark.parametrize("kind", FULL, ids=lambda kind: kind.name)
 def test_admitted_shares_give_a_cut_and_the_best_ones_attain_the_value(kind):
     rng = np.random.default_rng(1)
