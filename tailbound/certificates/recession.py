@@ -43,6 +43,7 @@ def recession_direction(
     if reach.max() < FAR:
         return None
     rays = [np.where(reach >= least * reach.max(), ray, 0.0) for least in MINOR]
+    tries: list[tuple[Array, Array, tuple[float, ...]]]
     tries = [(each, np.zeros((0, len(x))), LENGTHS) for each in rays]
     if len(level := _level_forms(oracle, ray)):
         tries += [(each * (FAR / reach.max()), level, LEVEL_LENGTHS) for each in rays]

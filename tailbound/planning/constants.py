@@ -187,7 +187,7 @@ def _passed_on(node: Node, position: int, below: Matrix) -> Matrix:
     entries = times(factor[rows_of(below) % len(factor)], below.data)
     if node.size == below.shape[0]:
         return with_entries(below, entries)
-    return compressed(np.bincount(below.indices, entries, below.shape[1])[None])
+    return compressed(np.bincount(below.indices, entries, below.shape[1])[None].astype(float))
 
 
 def estimate_bounds(problem: Problem) -> Bounds:
