@@ -1,15 +1,16 @@
 """Compile generated kernels, and keep them on disk under a hash of their source."""
 
 import hashlib
-import importlib.util
 import inspect
 import os
 import sys
 import tempfile
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from tailbound.kernels import projections
@@ -58,17 +59,7 @@ def load(source: str) -> Advance:
 
 def cache_folder() -> Path:
     home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    folder = Path(os.environ.get("TAILBOUND_CACHE_DIR") or home / "tailbound") / "kernels"
-    try:
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-    except OSError:
-        return Path(_scratch().name)
-    return folder if os.access(folder, os.W_OK) else Path(_scratch().name)
-
-
-@cache
-def _scratch() -> tempfile.TemporaryDirectory[str]:
-    return tempfile.TemporaryDirectory(prefix="tailbound-kernels-")
+    return Path(os.environ.get("TAILBOUND_CACHE_DIR") or home / "tailbound") / "kernels"
 
 
 @cache
@@ -83,14 +74,21 @@ def _load(source: str, folder: Path) -> Advance:
         digest.update(Path(inlined).read_bytes())
     name = f"tailbound_kernel_{digest.hexdigest()[:32]}"
     path = folder / f"{name}.py"
-    if not path.exists():
-        with tempfile.NamedTemporaryFile("w", dir=folder, delete=False) as draft:
-            draft.write(source)
-        os.utime(draft.name, (10**9, 10**9))  # Numba keys on the time, and writers may race
-        os.replace(draft.name, path)
-    spec = importlib.util.spec_from_file_location(name, path)
-    assert spec and spec.loader
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
+    with suppress(OSError):  # it is then compiled without a cache
+        _store(source.encode(), path)
+    module = sys.modules[name] = ModuleType(name)
+    module.__file__ = str(path)
+    exec(compile(source, path, "exec"), vars(module))
     advance: Advance = module.advance
     return advance
+
+
+def _store(source: bytes, path: Path) -> None:
+    """The file is for people to read, and for Numba to name its cache after. It is never run."""
+    if path.exists() and path.read_bytes() == source:
+        return
+    path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+        (draft := Path(folder, path.name)).write_bytes(source)
+        os.utime(draft, (10**9, 10**9))  # Numba keys on the time, and writers may race
+        draft.replace(path)
