@@ -35,15 +35,17 @@ from tests.serving import Postgres, Server, until
 Json = dict[str, Any]
 EXAMPLES = {example.name: example for example in catalogue()}
 # With their weights. Those that take longest to recover from are the rarest.
-FAULTS = {"actor": 18, "all actors": 2, "clerks": 40, "frozen actor": 1}
-FAULTS |= {"server SIGKILL": 2, "server SIGTERM": 1}
-SHARED_FAULTS = {"database": 35, "frozen server": 1}
+FAULTS = {"actor": 30, "all actors": 2, "clerks": 92, "frozen actor": 1}
+FAULTS |= {"server SIGKILL": 3, "server SIGTERM": 1}
+SHARED_FAULTS = {"database": 70, "frozen server": 1}
 FROZEN_SECONDS = 16  # of a server: longer than its lease
 COMPARED = ("status", "variables", "objective", "constraints", "risk_terms")
 SUBMISSION_SECONDS = 0.05  # within which a kill follows the start of one more submission
 LATE_SHARE = 0.3  # of the kills of actors and servers, that wait until a job has a checkpoint
 LONG = {"method": "planned", "chains": 1, "iterations": 6 * 10**7}  # that job
-MOST_MET = 5  # kills, after which the jobs may end: one that is never left alone is given up
+SPARING = ("clerks", "database")  # the faults that a running job lives through
+MOST_MET = 4  # other kills, after which the jobs may end: one that is never left alone is given up
+BACKLOG = 8  # of jobs, at which they may end too
 
 
 def example(name: str, options: Json, rng: random.Random) -> tuple[str, Json]:
@@ -56,7 +58,7 @@ def short_jobs(rng: random.Random) -> list[tuple[str, Json]]:
     """Both methods, on tables and on distributions."""
     planned = {"method": "planned", "chains": rng.randint(1, 3)}
     kinds = [
-        ("paper", planned | {"iterations": int(10 ** rng.uniform(6.3, 7))}),
+        ("paper", planned | {"iterations": int(10 ** rng.uniform(5.5, 6.7))}),
         ("paper", {"tolerance": 10 ** rng.uniform(-3, -2)}),
         ("portfolio", {"relative_tolerance": 1e-6}),
         ("newsvendor", {}),
@@ -143,13 +145,15 @@ def under_fire(
     trial: Trial, postgres: Postgres | None, kills: int, deadline: float, rng: random.Random
 ) -> Counter[str]:
     faults, struck = FAULTS | (SHARED_FAULTS if postgres else {}), Counter[str]()
+    met = 0
     while struck.total() < kills and time.monotonic() < deadline:
-        if struck.total() % MOST_MET == 0:
-            until(lambda: not trial.unended(), 600)
+        if (unended := trial.unended()) >= BACKLOG or met == MOST_MET or not unended:
+            until(lambda: not trial.unended(), 600, pause=0.2)
+            met = 0
         (fault,) = rng.choices(list(faults), list(faults.values()))
-        ready = until(lambda: [server for server in trial.servers if server.answers("/readyz")])
+        ready = until(lambda: list(filter(has_workers, trial.servers)), pause=0.2)
         server, short = rng.choice(ready), rng.sample(range(1, len(trial.problems)), 2)
-        if fault not in ("clerks", "database") and rng.random() < LATE_SHARE:
+        if fault not in SPARING and rng.random() < LATE_SHARE:
             until(partial(has_checkpoint, trial, trial.submit(0, server)))
         while not trial.count("running"):
             until(partial(has_started, trial, trial.submit(short[0], server)), pause=0.01)
@@ -159,7 +163,12 @@ def under_fire(
             strike(fault, server, postgres, rng)
             submitted.result()
         struck[fault] += 1
+        met += fault not in SPARING
     return struck
+
+
+def has_workers(server: Server) -> bool:
+    return bool(server.answers("/healthz") and server.call("GET", "/healthz")["workers"])
 
 
 def has_started(trial: Trial, job: str) -> bool:
@@ -188,7 +197,7 @@ def main() -> None:
     parser.add_argument("--sqlite", action="store_true", help="one server with two workers")
     asked = parser.parse_args()
     rng, started = random.Random(asked.seed), time.monotonic()
-    problems = [example("paper", LONG, rng), *short_jobs(rng), *short_jobs(rng)]
+    problems = [example("paper", LONG, rng), *short_jobs(rng)]
     folder = Path(tempfile.mkdtemp(prefix="tailbound-faults-"))
     print(f"The data and the logs are in {folder}, which stays if the trial fails.")
     with ExitStack() as stack:
