@@ -1,4 +1,5 @@
 import signal
+import sys
 
 import pytest
 
@@ -14,6 +15,8 @@ def server(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def postgres():
+    if sys.version_info >= (3, 13):
+        pytest.importorskip("pgserver")
     with Postgres() as running:
         yield running
 
