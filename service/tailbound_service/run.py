@@ -68,7 +68,7 @@ class Run:
         self.fence: int = row["fence"]
         self.cancelling: bool = row["cancelling"]
         self.attempts: int = row["attempts"]
-        self.superseded = False
+        self.superseded = self.ended = False
         self.unsaved: list[HistoryPoint] = []
         self.started = time.monotonic()
         self._parts, self._row, self._must_yield = parts, row, must_yield
@@ -184,7 +184,7 @@ class Run:
         self.job.progress = self.job.progress.model_copy(update=update)
 
     def _ended(self, status: str, **details: str) -> None:
-        seconds = time.time() - self._row["created_at"]
+        self.ended, seconds = True, time.time() - self._row["created_at"]
         self._parts.checkpoints.remove(self.job.id)
         self._parts.metrics.endings.labels(status).inc()
         self._parts.metrics.job_seconds.observe(seconds)

@@ -4,9 +4,8 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from functools import partial
-
-from sqlalchemy import RowMapping
 
 from tailbound.jobs import Job
 from tailbound_service.run import UNWRITABLE, Parts, Ready, Run, lack
@@ -36,6 +35,7 @@ class Scheduler:
         self._wake = threading.Event()
         self._built: dict[str, Ready] = {}
         self._newcomers = 0  # slots wanted by jobs that have never started, or must run alone
+        self._backlog = True  # whether any job was left waiting
         self._yielding: set[str] = set()
         self._lacking: str | None = None
         self._thread = threading.Thread(target=self._loop, name="scheduler", daemon=True)
@@ -59,9 +59,16 @@ class Scheduler:
         self._wake.set()
 
     def submitted(self, job: str, ready: Ready | None) -> None:
+        """With room and nobody waiting, the job starts at once, without a look at the queue."""
         if ready is not None:
             self._built[job] = ready
-        self._wake.set()
+        with self._lock:
+            if not self._backlog and not self._parts.stopping.is_set() and self._has_room(0, False):
+                with suppress(*UNWRITABLE):
+                    self._start(job, cancelling=False)
+            if job not in self.runs:
+                self._backlog = True
+                self._wake.set()
 
     def cancel(self, ids: Sequence[str]) -> None:
         store = self._parts.store
@@ -111,10 +118,11 @@ class Scheduler:
         suspects = [row for row in waiting if row["attempts"] >= SUSPECT_ATTEMPTS]
         self._newcomers = len(self.runs) if suspects else 0
         for row in suspects + [row for row in waiting if row["attempts"] < SUSPECT_ATTEMPTS]:
-            if row["cancelling"] or self._has_room(row, bool(suspects)):
-                self._start(row)
+            if row["cancelling"] or self._has_room(row["attempts"], bool(suspects)):
+                self._start(row["id"], row["cancelling"])
             elif row["started_at"] is None and len(self.runs) >= self._slots:
                 self._newcomers += 1
+        self._backlog = any(row["id"] not in self.runs for row in waiting)
         self._trim(built, {row["id"] for row in waiting})
 
     def _reconcile(self) -> None:
@@ -137,19 +145,19 @@ class Scheduler:
             else:
                 del self._built[job]
 
-    def _has_room(self, row: RowMapping, suspects: bool) -> bool:
+    def _has_room(self, attempts: int, suspects: bool) -> bool:
         """A job that may be crashing its host runs alone, so that no other shares the blame."""
         if not self._parts.pool.workers:
             return False
-        if row["attempts"] >= SUSPECT_ATTEMPTS:
+        if attempts >= SUSPECT_ATTEMPTS:
             return not self.runs
         on_trial = any(run.attempts > SUSPECT_ATTEMPTS for run in self.runs.values())
         return len(self.runs) < self._slots and not suspects and not on_trial
 
-    def _start(self, queued: RowMapping) -> None:
-        job, store = queued["id"], self._parts.store
+    def _start(self, job: str, cancelling: bool) -> None:
+        store = self._parts.store
         claim = partial(store.start, job, self._server)
-        if (row := store.urgently(claim) if queued["cancelling"] else claim()) is not None:
+        if (row := store.urgently(claim) if cancelling else claim()) is not None:
             run = self.runs[job] = Run(self._parts, row, self._must_yield)
             ready = self._built.pop(job, None)
             ready = ready if ready and row["fence"] == 1 and ready[0].intact else None
@@ -165,7 +173,8 @@ class Scheduler:
                 self._newcomers = max(self._newcomers - 1, 0)
                 self._lock.notify_all()
             self._ended(run.job)
-            self._wake.set()
+            if self._backlog or not run.ended or run.job.sweep is not None:
+                self._wake.set()
 
     def _must_yield(self, run: Run) -> bool:
         with self._lock:

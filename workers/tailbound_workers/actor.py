@@ -9,6 +9,7 @@ import os
 import pickle
 import sys
 import threading
+from concurrent.futures import Future, InvalidStateError, wait
 from contextlib import suppress
 from importlib.metadata import version
 from queue import Empty, SimpleQueue
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 SWITCH_SECONDS = 0.001  # how long a computing thread may keep another from the interpreter
 HEARTBEAT_SECONDS = 1.0
+LINGER_SECONDS, MOST_LINGERING = 0.2, 4  # of calls that begin a routine
 
 
 class Solver:
@@ -33,6 +35,7 @@ class Solver:
         self._tables: dict[str, Any] = {}
         self._links: dict[int, ActorLink] = {}
         self._outbox: SimpleQueue[tuple[int, Letter]] = SimpleQueue()
+        self._lingering = threading.Semaphore(MOST_LINGERING)
 
     def ping(self) -> None:
         pass
@@ -78,12 +81,23 @@ class Solver:
             self._problems[key] = unpack(problem, [self._tables[table] for table in tables])
         return attempt(lambda: pickle.loads(task)(self._problems[key]))
 
-    def begin(self, number: int, order: bytes, stored: list[Any]) -> None:
-        """Start a routine. Each of `stored` is a reference that stands for a None in the order."""
+    def begin(self, number: int, order: bytes, stored: list[Any]) -> bytes:
+        """Start a routine. Each of `stored` is a reference that stands for a None in the order.
+
+        The answer is its first letter if that comes soon, so that a small job takes one call.
+        """
         from tailbound_workers.link import ActorLink, Ending
 
+        first: Future[Letter] = Future()
+
+        def post(letter: "Letter") -> None:
+            try:
+                first.set_result(letter)
+            except InvalidStateError:
+                self._outbox.put((number, letter))
+
         routine, key, parts, state = pickle.loads(order)
-        link = self._links[number] = ActorLink(lambda each: self._outbox.put((number, each)), key)
+        link = self._links[number] = ActorLink(post, key)
         link.workers, link.cancelling = state
 
         def work() -> object:
@@ -91,10 +105,14 @@ class Solver:
             return pickle.loads(routine)(problem, link)
 
         def live() -> None:
-            self._outbox.put((number, Ending(attempt(work))))
+            post(Ending(attempt(work)))
             del self._links[number]
 
         threading.Thread(target=live, daemon=True).start()
+        if self._lingering.acquire(blocking=False):
+            wait([first], LINGER_SECONDS)
+            self._lingering.release()
+        return pickle.dumps(None if first.cancel() else first.result(), pickle.HIGHEST_PROTOCOL)
 
     def steer(self, number: int, order: bytes) -> None:
         """Tell a routine how things stand, and give it a reply if there is one."""

@@ -129,10 +129,12 @@ class _Visit:
         self._cancelled = listener.cancelled()
 
     def last(self, routine: Routine[Any], packed: PackedProblem) -> Any:
-        self._begin(routine, packed)
+        letter = self._begin(routine, packed)
         try:
-            while not isinstance(letter := self._next(), Ending):
-                self._read(letter)
+            while not isinstance(letter, Ending):
+                if letter is not None:
+                    self._read(letter)
+                letter = self._next()
         except BaseException:
             self._steer(abandoned=True)
             raise
@@ -141,17 +143,26 @@ class _Visit:
                 self._read(Withdrawal(number))
         return answer_of(letter.outcome)
 
-    def _begin(self, routine: Routine[Any], packed: PackedProblem) -> None:
+    def _begin(self, routine: Routine[Any], packed: PackedProblem) -> Letter | None:
         parts = [("", packed.content), *((table.key, table.source) for table in packed.tables)]
         stored = [part for _, part in parts if isinstance(part, ray.ObjectRef)]
         parts = [(key, None if isinstance(part, ray.ObjectRef) else part) for key, part in parts]
         order = pickled(routine), packed.key, parts, (self._lease.workers, self._cancelled)
+        if (worker := self._worker).gone:
+            raise NoWorkers("The worker was gone before the work began.")
         try:
-            self._worker.wait(self._worker.actor.begin.remote(self._number, _plain(order), stored))
+            first = worker.wait(worker.actor.begin.remote(self._number, _plain(order), stored))
         except RayTaskError:
             raise
         except RayError as error:
-            raise NoWorkers("The worker was gone before the work began.") from error
+            raise self._loss() from error
+        letter: Letter | None = pickle.loads(first)
+        return letter
+
+    def _loss(self) -> SolveFailed:
+        if self._worker.retired:
+            return NoWorkers("The worker was released.")
+        return WorkerLost("The worker crashed, froze or ran out of memory.")
 
     def _next(self) -> Letter:
         while True:
@@ -161,10 +172,8 @@ class _Visit:
             with suppress(Empty):
                 if (letter := self._guest.letters.get(timeout=POLL_SECONDS)) is not None:
                     return letter
-            if self._worker.retired:
-                raise NoWorkers("The worker was released.")
             if self._worker.gone:
-                raise WorkerLost("The worker crashed, froze or ran out of memory.")
+                raise self._loss()
 
     def _read(self, letter: Wave | Withdrawal | News) -> None:
         if isinstance(letter, News):

@@ -19,7 +19,7 @@ import ray
 from ray.exceptions import GetTimeoutError, OutOfMemoryError, RayError, RayTaskError
 
 from tailbound.errors import SolveFailed
-from tailbound_workers.actor import HEARTBEAT_SECONDS, Solver
+from tailbound_workers.actor import HEARTBEAT_SECONDS, MOST_LINGERING, Solver
 from tailbound_workers.link import Letter
 from tailbound_workers.outcomes import failed
 from tailbound_workers.payloads import PackedProblem, PackedTable, PayloadCache
@@ -34,7 +34,7 @@ ACTOR: dict[str, Any] = {
     "num_cpus": 1,
     "scheduling_strategy": "SPREAD",
     "enable_task_events": False,
-    "max_concurrency": 4,  # a task, the wait for letters, and short calls
+    "max_concurrency": 4 + MOST_LINGERING,  # besides: a task, the wait for letters, short calls
 }
 RemoteSolver: Any = ray.remote(**ACTOR)(Solver)
 
