@@ -10,20 +10,24 @@ from numba.core.caching import FunctionCache
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-class _ForgivingCache(FunctionCache):  # type: ignore[misc]
+class _ForgivingCache:
     """A cache only saves time, so a damaged file is a miss and a full disk is no error."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._files: Any = FunctionCache(function)
+        self.cache_path, self.flush = self._files.cache_path, self._files.flush
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(signature, context)
+            return self._files.load_overload(signature, context)
         except Exception:  # a damaged pickle can raise anything
             with suppress(OSError):
-                self.flush()
+                self._files.flush()
             return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(Exception):  # it reads the index first, which may still be damaged
-            super().save_overload(signature, compiled)
+            self._files.save_overload(signature, compiled)
 
 
 def jit(function: F, cache: bool = True, **options: Any) -> F:
