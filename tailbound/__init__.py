@@ -12,12 +12,13 @@ if TYPE_CHECKING:
     from tailbound.client.connection import ServiceError
     from tailbound.frontier import Frontier
     from tailbound.interrupts import Interrupted
-    from tailbound.local import plan, solve, sweep
-    from tailbound.results import Plan, Result
+    from tailbound.local import evaluate, plan, solve, sweep
+    from tailbound.results import Evaluation, Plan, Result
     from tailbound.smps import read_smps
 
 __all__ = [
     "Client",
+    "Evaluation",
     "Frontier",
     "Interrupted",
     "InvalidInput",
@@ -27,6 +28,7 @@ __all__ = [
     "ServiceError",
     "SolveFailed",
     "TailboundError",
+    "evaluate",
     "plan",
     "read_smps",
     "solve",
@@ -38,11 +40,13 @@ _install(_Display())
 # Imported on first use: the solver takes a second to load, and the command's help needs none of it.
 _MODULES = {
     "Client": "client",
+    "Evaluation": "results",
     "Frontier": "frontier",
     "Interrupted": "interrupts",
     "Plan": "results",
     "Result": "results",
     "ServiceError": "client.connection",
+    "evaluate": "local",
     "plan": "local",
     "read_smps": "smps",
     "solve": "local",

@@ -1,4 +1,4 @@
-"""Solve, plan and sweep in the caller's process, with no server and no Ray."""
+"""Solve, evaluate, plan and sweep in the caller's process, with no server and no Ray."""
 
 import os
 import threading
@@ -14,8 +14,9 @@ from tailbound.errors import invalid
 from tailbound.execution.pool import LocalPool, Pool
 from tailbound.frontier import Frontier
 from tailbound.inputs import ProblemLike, gather
-from tailbound.results import Plan, Result
-from tailbound.runs import Loaded, solve_on, sweep_on
+from tailbound.points import PointLike, decision_of
+from tailbound.results import Evaluation, Plan, Result
+from tailbound.runs import Loaded, evaluate_on, solve_on, sweep_on
 
 
 @cache
@@ -114,6 +115,32 @@ def plan(
 ) -> Plan:
     """The planned method's steps, step size and guarantees. The arguments are those of `solve`."""
     return Loaded(gather(problem, scenarios, data, random, options)).plan()
+
+
+def evaluate(
+    problem: ProblemLike,
+    point: PointLike,
+    *,
+    scenarios: Any = None,
+    data: Mapping[str, Any] | None = None,
+    random: Mapping[str, Any] | None = None,
+    samples: int | None = None,
+    rows: int | None = None,
+    workers: int | None = None,
+    **options: Any,
+) -> Evaluation:
+    """Judge a decision on another table or on fresh samples, with standard errors.
+
+    Args:
+        point: A result, a dict of the variables, or the path of a JSON file that holds either.
+        samples: How many scenarios to draw, where they cannot be listed. By default 100,000.
+        rows: How many scenarios get a row in `to_frame("scenarios")`. By default, as many as
+            five million numbers hold.
+
+    The other arguments are those of `solve`.
+    """
+    loaded = Loaded(gather(problem, scenarios, data, random, {**options, "warm_start": None}))
+    return evaluate_on(local_pool(workers), *loaded.trial(decision_of(point), samples, rows))
 
 
 def sweep(

@@ -4,11 +4,12 @@ The package's root installs the presenter. Python runs the root before any modul
 is in place however a model was imported or unpickled.
 """
 
+import os
 from typing import Any, Protocol
 
 
 class Presenter(Protocol):
-    """`answer` is a result, a plan or a frontier."""
+    """`answer` is a result, an evaluation, a plan or a frontier."""
 
     def text(self, answer: object) -> str: ...
 
@@ -17,7 +18,9 @@ class Presenter(Protocol):
     def figure(self, answer: object) -> Any: ...
 
     def frame(self, answer: object, part: str = "variables") -> Any:
-        """`part` chooses among a result's tables. The other answers have only one."""
+        """`part` chooses among the tables of a result or an evaluation."""
+
+    def save(self, answer: Any, path: str | os.PathLike[str]) -> None: ...
 
 
 _installed: Presenter

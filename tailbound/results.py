@@ -1,5 +1,6 @@
 """What users get back: plans, progress and results. An unknown figure is None, never NaN."""
 
+import os
 from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -32,6 +33,10 @@ class Shown(Model):
     def plot(self) -> Any:
         """A Plotly figure."""
         return presenter().figure(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a .csv, .xlsx, .html or .json file."""
+        presenter().save(self, path)
 
 
 class Constants(Model):
@@ -144,6 +149,67 @@ class SecondStage(Model):
     column_labels: dict[str, list[str]] = {}
 
 
+class Estimate(Model):
+    value: float | None
+    standard_error: float | None = Field(
+        description="How far `value` would move on other rows or samples like these"
+    )
+
+
+class EvaluatedConstraint(Model):
+    """As in a result, `value` is the violation, and is negative where there is room."""
+
+    value: Figures
+    standard_error: Figures
+    tolerance: Figures = Field(description="What is put down to rounding")
+    exceedance: Figures = None
+    holds: bool = Field(description="Whether every row is within its tolerance")
+    labels: list[str] | None = None
+    column_labels: list[str] | None = None
+
+
+class EvaluatedRiskTerm(RiskTerm):
+    standard_error: Figures
+
+
+class Evaluation(Shown):
+    """One decision's figures on a table, or on fresh samples."""
+
+    sense: Literal["minimize", "maximize"]
+    basis: Literal["table", "outcomes", "samples"] = Field(
+        description="The table's rows, all joint outcomes of several sources, or fresh samples"
+    )
+    count: int = Field(description="Of those scenarios")
+    objective: Estimate
+    constraints: dict[str, EvaluatedConstraint]
+    risk_terms: list[EvaluatedRiskTerm]
+    defined: dict[str, Figures]
+    defined_labels: dict[str, list[str]]
+    column_labels: dict[str, list[str]]
+    recourse: dict[str, SecondStage] = {}
+    scenarios: dict[str, list[int] | list[float | None] | list[str]] = Field(
+        description="Columns with a row for each scenario, or for the first of them"
+    )
+    warnings: list[str]
+
+    def to_frame(
+        self,
+        part: Literal[
+            "scenarios", "constraints", "risk_terms", "defined", "recourse"
+        ] = "scenarios",
+    ) -> Any:
+        """A pandas frame, or a Polars frame where pandas is not installed."""
+        return presenter().frame(self, part)
+
+
+class Decision(Model):
+    """A point to evaluate. A result is one, and so is a mapping of its variables alone."""
+
+    variables: dict[str, Values | dict[str, float] | dict[str, dict[str, float]]]
+    labels: dict[str, list[str]] = {}
+    column_labels: dict[str, list[str]] = {}
+
+
 class Chain(Model):
     variables: dict[str, Values]
     iterations: int
@@ -176,6 +242,9 @@ class Result(Shown):
     conflict: list[str] | None = None
     risk_terms: list[RiskTerm]
     recourse: dict[str, SecondStage] = Field({}, description="For each second stage")
+    holdout: Evaluation | None = Field(
+        None, description="On the rows that `options.holdout` kept out of the solve"
+    )
     certificate: Certificate
     chains: list[Chain]
     samples: int = Field(0, description="Scenarios drawn by the chains and the certificate")
@@ -185,7 +254,10 @@ class Result(Shown):
     timing: Timing
 
     def to_frame(
-        self, part: Literal["variables", "constraints", "risk_terms", "defined"] = "variables"
+        self,
+        part: Literal[
+            "variables", "constraints", "risk_terms", "defined", "recourse"
+        ] = "variables",
     ) -> Any:
         """A pandas frame, or a Polars frame where pandas is not installed."""
         return presenter().frame(self, part)

@@ -6,6 +6,9 @@ from contextlib import AbstractContextManager
 from tailbound.display.progress import ProgressBar, of_sweep
 from tailbound.driver import loop as driver
 from tailbound.errors import InvalidInput, SolveFailed, invalid
+from tailbound.evaluation.decisions import prepared
+from tailbound.evaluation.judging import Asked, evaluate
+from tailbound.execution.context import Context
 from tailbound.execution.observer import Observer
 from tailbound.execution.pool import Pool
 from tailbound.frontier import SOLVED, Frontier, Point
@@ -13,9 +16,10 @@ from tailbound.inputs import Inputs, sweep_values
 from tailbound.interrupts import CtrlC, Interrupted
 from tailbound.planning.plan import admit, make_plan
 from tailbound.problem.build import build_problem
-from tailbound.problem.model import Problem
-from tailbound.problem.spec import DataSource, RandomSpec, TableSource
-from tailbound.results import Plan, Progress, Result
+from tailbound.problem.model import Problem, Trial
+from tailbound.problem.spec import DataSource, ProblemSpec, RandomSpec, TableSource
+from tailbound.problem.trial import build_trial
+from tailbound.results import Decision, Evaluation, Plan, Progress, Result
 from tailbound.tables.read import read_table, table_from
 from tailbound.tables.table import Table, under
 
@@ -62,6 +66,13 @@ class Loaded:
         with self.inputs.origin.located():
             return make_plan(self._build({}))
 
+    def trial(self, point: Decision, samples: int | None, rows: int | None) -> tuple[Trial, Asked]:
+        def build(spec: ProblemSpec) -> Trial:
+            return build_trial(spec, self._table, self._arrays, self.inputs.samplers)
+
+        with self.inputs.origin.located():
+            return prepared(self.inputs.spec, build, point, samples, rows)
+
     def admitted(self, numbers: dict[str, float]) -> tuple[Problem, Plan | None]:
         """The problem with these `data` numbers, once all that could refuse it has passed."""
         with self.inputs.origin.located():
@@ -94,6 +105,11 @@ def solve_on(pool: AbstractContextManager[Pool], loaded: Loaded, progress: bool 
     if keys.pressed:
         raise Interrupted(result)
     return result
+
+
+def evaluate_on(pool: AbstractContextManager[Pool], trial: Trial, asked: Asked) -> Evaluation:
+    with pool as workers:
+        return evaluate(Context(trial, workers), asked)
 
 
 def _check_some_value(loaded: Loaded, parameter: str, values: list[float]) -> None:

@@ -1,5 +1,7 @@
 """The models' presenter. Every `import tailbound` loads it, so each view is imported on use."""
 
+import os
+from pathlib import Path
 from typing import Any
 
 
@@ -23,3 +25,8 @@ class Display:
         from tailbound.display.records import records_of, to_frame
 
         return to_frame(records_of(answer, part))
+
+    def save(self, answer: Any, path: str | os.PathLike[str]) -> None:
+        from tailbound.display.files import save
+
+        save(answer, file := Path(path), file.stem)

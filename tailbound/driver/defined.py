@@ -1,11 +1,12 @@
 """The value at the returned point of each `define` that is not random."""
 
-from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from tailbound.arrays import Array
 from tailbound.certificates.certified import CertifiedPoint
+from tailbound.evaluation.figures import defined_figures
 from tailbound.problem.exact.outcomes import outcomes_of
 from tailbound.problem.expressions.node import Node
 from tailbound.problem.expressions.program import Program
@@ -14,21 +15,15 @@ from tailbound.problem.model import Problem
 from tailbound.problem.risk.measure import measure_of
 
 
-def defined_values(
-    problem: Problem, x: Array, found: CertifiedPoint | None
-) -> Iterator[tuple[str, Array]]:
-    """NaN stands for a risk term that the run did not measure, and that no table gives exactly."""
-    nodes = {name: each.node for name, each in problem.functions.defined.items()}
-    if not nodes:
-        return
+def defined_values(problem: Problem, x: Array, found: CertifiedPoint | None) -> dict[str, Any]:
+    """None stands for a risk term that the run did not measure, and that no table gives exactly."""
+    if not (defined := problem.functions.defined):
+        return {}
     measured = zip(problem.terms, found.metrics.figures if found else (), strict=False)
     risks = {term.node: figures.value for term, figures in measured}
-    roots = list(nodes.values())
-    risks |= {risk: _measured(problem, risk, x) for risk in risks_in(roots) if risk not in risks}
-    known = {risk: value.reshape(1, 1, -1) for risk, value in risks.items()}
-    values = Program(roots).forward(x[None], (), known)
-    for name, node in nodes.items():
-        yield name, values[node].reshape(node.shape)
+    needed = risks_in([each.node for each in defined.values()])
+    terms = {risk: risks[risk] if risk in risks else _measured(problem, risk, x) for risk in needed}
+    return defined_figures(defined, x, {risk: value.ravel() for risk, value in terms.items()})
 
 
 def _measured(problem: Problem, risk: Node, x: Array) -> Array:

@@ -8,10 +8,12 @@ import numpy as np
 
 from tailbound.certificates.certified import CertifiedPoint
 from tailbound.driver.checkpoint import decode, encode
-from tailbound.driver.outcome import figure, make_result
+from tailbound.driver.holdout import add_holdout
+from tailbound.driver.outcome import make_result
 from tailbound.driver.records import Checkpoint
 from tailbound.driver.second_stages import add_second_stages
 from tailbound.errors import invalid
+from tailbound.evaluation.figures import figure
 from tailbound.execution.context import Context, Interrupted
 from tailbound.execution.observer import Observer
 from tailbound.execution.pool import Pool
@@ -68,6 +70,7 @@ def run(
     result = _result(context, method, status, plan)
     if problem.stages:
         add_second_stages(context, result, method)
+    add_holdout(context, result)
     result.timing = Timing(**context.seconds, total=time.monotonic() - began)
     return result
 

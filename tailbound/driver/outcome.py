@@ -1,6 +1,5 @@
 """Turn findings back into the user's names, units and sense."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,10 @@ from tailbound.certificates.certified import CertifiedPoint
 from tailbound.driver.defined import defined_values
 from tailbound.driver.explain import conflict_of, explain
 from tailbound.driver.original import as_written
+from tailbound.evaluation.figures import defined_labels, figure, figures_of, histogram_of, labels_of
 from tailbound.methods.chains import ChainMeans
 from tailbound.oracles.scaling import sample_of
-from tailbound.problem.functions import Comparison, Definition
-from tailbound.problem.labels import Labels
+from tailbound.problem.functions import Comparison
 from tailbound.problem.model import Problem, Term
 from tailbound.problem.recourse.operations import stages_in
 from tailbound.problem.risk.cvar import CVaR
@@ -30,28 +29,7 @@ from tailbound.results import (
     Timing,
 )
 
-BINS = 40
 HISTOGRAMS = 16
-
-
-def figure(value: float) -> float | None:
-    return float(value) + 0.0 if math.isfinite(value) else None
-
-
-def figures_of(values: Array, shape: tuple[int, ...]) -> Any:
-    if len(shape) == 2:
-        return [figures_of(row, shape[1:]) for row in values.reshape(shape)]
-    return [figure(value) for value in values.tolist()] if shape else figure(values.item())
-
-
-def _labels(axes: list[Labels | None], dimension: int, shape: tuple[int, ...]) -> list[str] | None:
-    labels = axes[dimension] if dimension < min(len(axes), len(shape)) else None
-    return list(labels) if labels and len(labels) == shape[dimension] else None
-
-
-def _defined_labels(defined: dict[str, Definition], dimension: int) -> dict[str, list[str]]:
-    found = {name: _labels(d.labels, dimension, d.node.shape) for name, d in defined.items()}
-    return {name: labels for name, labels in found.items() if labels}
 
 
 def make_result(
@@ -74,11 +52,11 @@ def make_result(
         variables=domain.by_name(x),
         labels={v.name: v.labels for v in domain.variables if v.labels},
         column_labels={v.name: v.column_labels for v in domain.variables if v.column_labels}
-        | _defined_labels(defined, 1),
+        | defined_labels(defined, 1),
         objective=_objective(problem, found, solved),
         constraints={name: _constraint(c, found, solved) for name, c in comparisons.items()},
-        defined={name: figures_of(v, v.shape) for name, v in defined_values(written, x, found)},
-        defined_labels=_defined_labels(defined, 0),
+        defined=defined_values(written, x, found),
+        defined_labels=defined_labels(defined, 0),
         conflict=_conflict(problem, found) if found and status == "infeasible" else None,
         risk_terms=[_risk_term(written, k, found) for k in range(len(written.terms))],
         certificate=Certificate(
@@ -123,7 +101,7 @@ def _constraint(comparison: Comparison, found: CertifiedPoint | None, solved: bo
     """Of an equality or a comparison with two sides, each row shows its worse half."""
     parts = comparison.parts
     shape = np.broadcast_shapes(*(part.node.shape for part in parts))
-    labels, columns = (_labels(comparison.labels, dimension, shape) for dimension in (0, 1))
+    labels, columns = (labels_of(comparison.labels, dimension, shape) for dimension in (0, 1))
     if found is None:
         unknown = dict.fromkeys(("value", "upper", "tolerance", "multiplier"))
         return Constraint(**unknown, labels=labels, column_labels=columns)
@@ -179,14 +157,3 @@ def _histogram(problem: Problem, term: Term, x: Array) -> Histogram | None:
     """A picture, not a certificate: of a sample, unless the table is small."""
     rows = sample_of(problem) or problem.rows
     return histogram_of(rows.values_of(term.loss, x)[:, 0], rows.probabilities())
-
-
-def histogram_of(losses: Array, weights: Array) -> Histogram | None:
-    losses, weights = losses[weights > 0], weights[weights > 0]
-    if not np.abs(losses).max() < 1e300:
-        return None
-    pad = 0.0 if np.ptp(losses) > 1e-9 * np.abs(losses).max() else 0.05 * abs(losses[0]) or 0.5
-    edges = np.linspace(losses.min() - pad, losses.max() + pad, BINS + 1)
-    return Histogram(
-        edges=edges.tolist(), probabilities=np.histogram(losses, edges, weights=weights)[0].tolist()
-    )

@@ -12,3 +12,5 @@ class Stream(IntEnum):
     VALIDATION = 4
     CONSTANTS = 5
     PILOT = 6
+    EVALUATION = 7
+    GROUPING = 8

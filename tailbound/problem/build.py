@@ -1,14 +1,14 @@
 """Check a problem document's meaning, and build the problem that the methods solve."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NoReturn
 
 from tailbound.arrays import Array
-from tailbound.budget import allow_for, running_budget
 from tailbound.errors import invalid, shorten
 from tailbound.limits import Limits
 from tailbound.problem.canonical import both_forms
-from tailbound.problem.declarations import Declarations, declare
+from tailbound.problem.declarations import Declarations, budget_for, declare
 from tailbound.problem.epigraphs import with_epigraphs
 from tailbound.problem.exact.rewrite import has_finite_numbers, rewritten
 from tailbound.problem.expressions.node import Refusal
@@ -20,6 +20,7 @@ from tailbound.problem.risk_language import RiskLanguage
 from tailbound.problem.scenario_set import ScenarioSet
 from tailbound.problem.sources import Columns
 from tailbound.problem.spec import ProblemSpec, Sampler
+from tailbound.problem.trial import build_trial
 from tailbound.tables.table import Table
 
 PLANNED_ONLY = ("iterations", "gamma", "decay")
@@ -34,13 +35,12 @@ def build_problem(
     limits: Limits = Limits(),
 ) -> Problem:
     """`table` and `arrays` hold the contents of the files or datasets that the spec names."""
-    with running_budget(limits, _too_large):
-        allow_for(0 if table is None else 8 * len(table.values) * len(table.columns))
-        return _build(spec, declare(spec, table, arrays or {}, samplers or {}, limits), limits)
-
-
-def _too_large(words: str) -> Refusal:
-    return Refusal(f"{words}. Use fewer or smaller vectors and matrices")
+    given = spec, table, arrays or {}, samplers or {}, limits
+    with budget_for(table, limits):
+        problem = _build(spec, declare(*given), limits)
+    if spec.options.holdout:
+        return replace(problem, held_out=build_trial(*given, held_out=True))
+    return problem
 
 
 def _build(spec: ProblemSpec, declared: Declarations, limits: Limits) -> Problem:

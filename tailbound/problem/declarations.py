@@ -2,16 +2,20 @@
 
 import math
 from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 from tailbound.arrays import Array
+from tailbound.budget import allow_for, running_budget
 from tailbound.errors import invalid, shorten, suggestion
 from tailbound.limits import Limits
 from tailbound.problem.data import Data, make_data
 from tailbound.problem.distributions import distribution_source
+from tailbound.problem.expressions.node import Refusal
 from tailbound.problem.expressions.syntax import is_name, normal
 from tailbound.problem.fields import shape_of
 from tailbound.problem.finite import finite_source
+from tailbound.problem.holdout import part_of
 from tailbound.problem.labelled import Axes
 from tailbound.problem.labels import Axis, Labels, Rank, counts, owner, stems
 from tailbound.problem.parameters import Parameters
@@ -32,19 +36,35 @@ class Declarations:
     warnings: list[str]
 
 
+@contextmanager
+def budget_for(table: Table | None, limits: Limits) -> Iterator[None]:
+    """Within which a problem on this table is declared and built."""
+
+    def too_large(words: str) -> Refusal:
+        return Refusal(f"{words}. Use fewer or smaller vectors and matrices")
+
+    with running_budget(limits, too_large):
+        allow_for(0 if table is None else 8 * len(table.values) * len(table.columns))
+        yield
+
+
 def declare(
     spec: ProblemSpec,
     table: Table | None,
     arrays: Mapping[str, Array | Table],
     samplers: Mapping[str, Sampler],
     limits: Limits,
+    held_out: bool = False,
 ) -> Declarations:
-    """`arrays` has each entry of `data` under its name, and a source's own table as random.NAME."""
+    """`arrays` has each entry of `data` under its name, and a source's own table as random.NAME.
+    With `options.holdout`, the scenarios are the rows to fit, or else those `held_out`."""
     tables = {key: each for key, each in arrays.items() if key.startswith("random.")}
     arrays = {key: each for key, each in arrays.items() if key not in tables}
     check_names(spec, {**spec.data, **arrays})
     shared = {name: entry for name, entry in spec.random.items() if not entry.has_table}
     scenarios = bind_scenarios(spec.model_copy(update={"random": shared}), table)
+    if spec.options.holdout:
+        scenarios = part_of(scenarios, spec.options.holdout, held_out)
     warnings = list(scenarios.warnings) if scenarios else []
     data = make_data(spec.data, arrays, _known_labels(spec, scenarios), warnings)
     parameters = Parameters(spec, data, limits, warnings)

@@ -82,6 +82,7 @@ class Functions:
     defined: dict[str, Definition]  # those that are not random
     exact_means: dict[Node, Node]  # the risk terms among them that need no sample
     fractional: bool  # the objective is the ratio of its two sides, and its node only holds both
+    random_defined: dict[str, Definition]
     epigraphs: Epigraphs = field(default_factory=Epigraphs)
 
 
@@ -107,12 +108,15 @@ def make_functions(spec: ProblemSpec, declared: Declarations, graph: Language) -
             raise invalid("subject_to", f"has more than the limit of {limit} constraint rows.")
     constraints = [part for comparison in comparisons.values() for part in comparison.parts]
     objective = _with_every_stage(spec, translator, objective, roots)
-    roots[0], defined = objective.node, _definitions(spec, translator)
+    roots[0] = objective.node
+    defined, random = (_definitions(spec, translator, random) for random in (False, True))
     spend(DEFINED_BYTES * sum(each.node.size for each in defined.values()))
     risks = risks_in([each.node for each in defined.values()])
     means = {risk: twin for risk in risks if (twin := graph.exact_twin(risk))}
     texts, fractional = translator.risk_texts, len(objective.sides) == 2
-    return Functions(objective, constraints, roots, texts, comparisons, defined, means, fractional)
+    return Functions(
+        objective, constraints, roots, texts, comparisons, defined, means, fractional, random
+    )
 
 
 def _with_every_stage(
@@ -129,12 +133,12 @@ def _with_every_stage(
     return objective
 
 
-def _definitions(spec: ProblemSpec, translator: Translator) -> dict[str, Definition]:
+def _definitions(spec: ProblemSpec, translator: Translator, random: bool) -> dict[str, Definition]:
     values = {name: translator.names[normal(name)] for name in spec.define}
     return {
         name: Definition(value.node, [axis.shown_labels() for axis in value.axes])
         for name, value in values.items()
-        if not value.node.noise
+        if bool(value.node.noise) == random
         and (len(value.axes) < 2 or value.node.size <= MOST_DEFINED_CELLS[value.node.varies])
     }
 

@@ -116,14 +116,19 @@ class Graph:
             self._check_domain(op, args[0])
         if op.product and not (args[0].affine.all() and args[1].affine.all()):
             self._tighten(args[1] if args[0].varies else args[0])
-        node = self._new(op, args, shape, op.bounds(args).known())
-        node.noise = _noise_of(op, args)
-        node.has_risk = op.is_risk or any(arg.has_risk for arg in args)
-        node.varies = node.has_risk or (any(arg.varies for arg in args) and not op.held)
+        node = self._applied(op, args, shape)
         if node.varies:
             node.convex, node.concave = op.curvature(args)
             if not (node.convex | node.concave).all() and not isinstance(op, Ratio):
                 raise Refusal(f"is not convex or concave: {op.why_not_convex(args)}")
+        return node
+
+    def _applied(self, op: Operation, args: Args, shape: tuple[int, ...]) -> Node:
+        """It is affine until its curvature is set."""
+        node = self._new(op, args, shape, op.bounds(args).known())
+        node.noise = _noise_of(op, args)
+        node.has_risk = op.is_risk or any(arg.has_risk for arg in args)
+        node.varies = node.has_risk or (any(arg.varies for arg in args) and not op.held)
         return node
 
     def _new(

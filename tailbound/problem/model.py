@@ -13,6 +13,7 @@ from tailbound.problem.canonical import CanonicalForm
 from tailbound.problem.expressions.node import Decision, Node, in_order
 from tailbound.problem.functions import Function, Functions
 from tailbound.problem.recourse.operations import stages_in
+from tailbound.problem.labels import Labels
 from tailbound.problem.risk.measure import RiskMeasure, measure_of
 from tailbound.problem.scenario_set import ScenarioSet, scenarios_of
 from tailbound.problem.sets import Domain
@@ -74,6 +75,7 @@ class Problem:
     warnings: list[str]
     key: str = field(default_factory=lambda: uuid4().hex)
     original: Original | None = None
+    held_out: "Trial | None" = None  # on the rows that `options.holdout` keeps out of the solve
 
     @property
     def as_written(self) -> "Problem":
@@ -169,6 +171,17 @@ class Problem:
     def rng(self, *stream: int) -> np.random.Generator:
         """The random stream of this seed and purpose, whichever process asks for it."""
         return np.random.default_rng(np.random.SeedSequence(self.options.seed, spawn_key=stream))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Trial(Problem):
+    """A problem that is only evaluated, and so has empty forms. Its `terms` include those that
+    stand inside others or in a `define`, the inner ones first."""
+
+    own_tables: frozenset[int]  # the sources whose outcomes are the rows of a table of their own
+    row_title: str
+    row_names: Indices | list[str]  # of the table's rows: their labels, or their numbers
+    source_labels: dict[str, list[Labels | None]]
 
 
 def table_scenarios(

@@ -36,6 +36,8 @@ class Scenarios:
     columns: dict[str, Indices]  # for each random name that the table supplies
     probabilities: Array | None  # non-negative with sum 1; None where rows are equally likely
     warnings: list[str]
+    read: Table  # what the rows were taken from, with their labels
+    rows: Indices | None  # the place of each there, if they differ
 
 
 def bind_scenarios(spec: ProblemSpec, table: Table | None) -> Scenarios | None:
@@ -75,7 +77,8 @@ def bind_scenarios(spec: ProblemSpec, table: Table | None) -> Scenarios | None:
     if options.returns is None:
         found = (note for at in columns.values() for note in price_warning(table, bound, at))
         warnings += islice(found, 1)
-    return Scenarios(bound.for_workers(), columns, weights, [*table.report.warnings, *warnings])
+    warnings = [*table.report.warnings, *warnings]
+    return Scenarios(bound.for_workers(), columns, weights, warnings, table, rows)
 
 
 def _inline(source: ScenariosSpec) -> Table:

@@ -61,8 +61,11 @@ class Finite(Law):
     def _ends(self) -> Array:
         return np.cumsum(self.probabilities)[:-1]
 
+    def pick(self, rng: np.random.Generator, count: int) -> Indices:
+        return np.searchsorted(self._ends, rng.random(count), side="right")
+
     def draw(self, rng: np.random.Generator, count: int) -> Array:
-        return self.values[np.searchsorted(self._ends, rng.random(count), side="right")]
+        return self.values[self.pick(rng, count)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -234,6 +234,7 @@ class Options(Section):
     time_limit: Positive = 3600
     refine: bool = True
     warm_start: Text | None = None
+    holdout: Annotated[float, Field(ge=0, lt=1), ONE_NUMBER] | None = None
     iterations: Count | None = None
     gamma: Positive | None = None
     decay: Annotated[float, Field(gt=0.5, le=1), ONE_NUMBER] | None = None
@@ -247,6 +248,13 @@ class Options(Section):
     def _not_in_percent(cls, value: object) -> object:
         if isinstance(value, int | float) and 50 <= value < 100:
             raise mistake(f"Write the confidence as a fraction: {value / 100:g}, not {value:g}.")
+        return value
+
+    @field_validator("holdout", mode="before")
+    @classmethod
+    def _a_share(cls, value: object) -> object:
+        if isinstance(value, int | float) and value > 1:
+            raise mistake("Write the share of the rows to hold out as a fraction, such as 0.2.")
         return value
 
 

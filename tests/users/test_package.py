@@ -23,8 +23,8 @@ def imported_by(code):
 
 
 def test_the_public_names():
-    functions = {"solve", "plan", "sweep", "read_smps"}
-    classes = {"Client", "Result", "Plan", "Frontier", "Interrupted"}
+    functions = {"solve", "evaluate", "plan", "sweep", "read_smps"}
+    classes = {"Client", "Evaluation", "Result", "Plan", "Frontier", "Interrupted"}
     errors = {"TailboundError", "InvalidInput", "SolveFailed", "NumericalError", "ServiceError"}
     assert set(tailbound.__all__) == functions | classes | errors
     assert all(getattr(tailbound, name).__name__ == name for name in tailbound.__all__)

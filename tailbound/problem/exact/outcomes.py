@@ -84,7 +84,10 @@ def joint_outcomes(
 
 def outcomes_of(node: Node, sources: Sequence[Source], rows: ScenarioSet) -> ScenarioSet | None:
     """The joint outcomes of one expression's sources. All other sources are zero there."""
-    use = sources_in([node])
+    return outcomes_for(sources_in([node]), sources, rows)
+
+
+def outcomes_for(use: Group, sources: Sequence[Source], rows: ScenarioSet) -> ScenarioSet | None:
     if (listed := joint_outcomes(sources, rows, [use])) is None:
         return None
     parts: list[Any] = [

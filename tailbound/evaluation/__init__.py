@@ -1,0 +1,1 @@
+"""The figures of a given decision, with their standard errors."""
