@@ -17,7 +17,7 @@ class Presenter(Protocol):
 
     def figure(self, answer: object) -> Any: ...
 
-    def frame(self, answer: object, part: str = "variables") -> Any:
+    def frame(self, answer: object, part: str | None = None) -> Any:
         """`part` chooses among the tables of a result or an evaluation."""
 
     def save(self, answer: Any, path: str | os.PathLike[str]) -> None: ...

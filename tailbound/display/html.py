@@ -2,7 +2,8 @@
 
 from html import escape
 
-from tailbound.display.report import Report, Section, cell, report_of
+from tailbound.display.layout import Report, Section, cell
+from tailbound.display.report import report_of
 
 STYLE = """
 .tailbound { font: 14px/1.5 system-ui, sans-serif; overflow-x: auto }

@@ -4,8 +4,8 @@ from datetime import datetime
 
 from rich.table import Table
 
+from tailbound.display.layout import Report, Section, number
 from tailbound.display.progress import describe
-from tailbound.display.report import Report, Section, number
 from tailbound.display.terminal import table_of
 from tailbound.errors import shorten
 from tailbound.jobs import Job

@@ -21,7 +21,7 @@ class Display:
 
         return figure_of(answer)
 
-    def frame(self, answer: object, part: str = "variables") -> Any:
+    def frame(self, answer: object, part: str | None = None) -> Any:
         from tailbound.display.records import records_of, to_frame
 
         return to_frame(records_of(answer, part))

@@ -9,7 +9,7 @@ from rich.live import Live
 from rich.progress_bar import ProgressBar as Bar
 from rich.table import Table
 
-from tailbound.display.report import duration, number
+from tailbound.display.layout import duration, number
 from tailbound.display.terminal import plain
 from tailbound.results import Progress
 

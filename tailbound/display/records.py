@@ -1,13 +1,13 @@
-"""Answers as flat tables of unrounded figures, for frames and CSV files."""
+"""Answers as flat tables of unrounded figures, for frames and files."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Any
 
 from tailbound.errors import invalid
-from tailbound.frontier import SOLVED, Frontier
-from tailbound.results import Plan, Result, TailBound
+from tailbound.frontier import SOLVED, Frontier, Point
+from tailbound.results import Evaluation, Plan, Result, TailBound
 
 
 @dataclass(frozen=True)
@@ -17,20 +17,22 @@ class Records:
 
 
 Place = tuple[int, ...]
+Parts = dict[str, Callable[[Any], Records]]
+NOISE_ERRORS = 2  # a violation of fewer standard errors may be chance
 
 
-def _elements(*figures: Any) -> Iterator[tuple[Any, ...]]:
+def elements(*figures: Any) -> Iterator[tuple[Any, ...]]:
     """The place (empty for a scalar) and each figure, element by element."""
     size = next((len(figure) for figure in figures if isinstance(figure, list)), None)
     if size is None:
         yield ((), *figures)
     for index in range(size or 0):
         inner = (each[index] if isinstance(each, list) else each for each in figures)
-        for place, *rest in _elements(*inner):
+        for place, *rest in elements(*inner):
             yield ((index, *place), *rest)
 
 
-def _label(place: Place, rows: list[str] | None = None, columns: list[str] | None = None) -> str:
+def label_at(place: Place, rows: list[str] | None = None, columns: list[str] | None = None) -> str:
     axes = zip((rows, columns), place, strict=False)
     return ", ".join(labels[index] if labels else str(index) for labels, index in axes)
 
@@ -41,9 +43,9 @@ def element_name(name: str, label: object) -> str:
 
 def decisions(result: Result) -> Records:
     rows = [
-        (name, _label(place, result.labels.get(name), result.column_labels.get(name)), value)
+        (name, label_at(place, result.labels.get(name), result.column_labels.get(name)), value)
         for name, values in result.variables.items()
-        for place, value in _elements(values)
+        for place, value in elements(values)
     ]
     return Records({"variable": str, "label": str, "value": float}, rows)
 
@@ -63,52 +65,117 @@ def constraints(result: Result) -> Records:
     solved = result.status == "optimal" and result.certificate.kind == "exact"
     rows = [
         (
-            element_name(name, _label(place)),
+            element_name(name, label_at(place)),
             _state(solved and bool(row[3]), *row[:3]),
             *row,
-            _label(place, constraint.labels, constraint.column_labels),
+            label_at(place, constraint.labels, constraint.column_labels),
         )
         for name, constraint in result.constraints.items()
-        for place, *row in _elements(*(getattr(constraint, figure) for figure in figures))
+        for place, *row in elements(*(getattr(constraint, figure) for figure in figures))
     ]
     columns: dict[str, type] = {"constraint": str, "state": str}
     return Records(columns | dict.fromkeys(figures, float) | {"label": str}, rows)
 
 
-def defined(result: Result) -> Records:
+def by_label(table: Records) -> Records:
+    """Constraints, each named by its label where a frame has its number."""
     rows = [
-        (
-            name,
-            _label(place, result.defined_labels.get(name), result.column_labels.get(name)),
-            value,
-        )
-        for name, values in result.defined.items()
-        for place, value in _elements(values)
+        (element_name(name.rpartition("[")[0], label) if label else name, *figures)
+        for name, *figures, label in table.rows
+    ]
+    return Records(dict(list(table.columns.items())[:-1]), rows)
+
+
+def _verdict(value: float | None, error: float | None, tolerance: float | None) -> str:
+    if value is None or tolerance is None:
+        return "unknown"
+    if value <= tolerance:
+        return "holds"
+    return "fails within noise" if value <= NOISE_ERRORS * (error or 0) else "fails"
+
+
+def evaluated_constraints(evaluation: Evaluation) -> Records:
+    figures = ("value", "standard_error", "tolerance", "exceedance")
+    rows = [
+        (element_name(name, label), _verdict(*row[:3]), *row, label)
+        for name, constraint in evaluation.constraints.items()
+        for place, *row in elements(*(getattr(constraint, figure) for figure in figures))
+        for label in [label_at(place, constraint.labels, constraint.column_labels)]
+    ]
+    columns: dict[str, type] = {"constraint": str, "state": str}
+    return Records(columns | dict.fromkeys(figures, float) | {"label": str}, rows)
+
+
+def defined(answer: Result | Evaluation) -> Records:
+    labels, columns = answer.defined_labels, answer.column_labels
+    rows = [
+        (name, label_at(place, labels.get(name), columns.get(name)), value)
+        for name, values in answer.defined.items()
+        for place, value in elements(values)
     ]
     return Records({"name": str, "label": str, "value": float}, rows)
 
 
-def risk_terms(result: Result) -> Records:
+def recourse(answer: Result | Evaluation) -> Records:
+    """Each block's value, and then its decisions."""
+    rows: list[tuple[Any, ...]] = []
+    for block, stage in answer.recourse.items():
+        rows.append((block, "", stage.mean, stage.tail_mean))
+        for name, means in stage.variables.items():
+            labels = stage.labels.get(name), stage.column_labels.get(name)
+            for place, *row in elements(means, stage.tail_variables.get(name)):
+                rows.append((f"{block}.{name}", label_at(place, *labels), *row))
+    return Records({"name": str, "label": str, "mean": float, "tail_mean": float}, rows)
+
+
+def risk_terms(answer: Result | Evaluation) -> Records:
+    figures = ["cvar", "var", "mean", "value", *["standard_error"] * isinstance(answer, Evaluation)]
     rows = [
-        (element_name(term.expression, _label(place)), *row)
-        for term in result.risk_terms
-        for place, *row in _elements(term.cvar, term.var, term.mean, term.value)
+        (element_name(term.expression, label_at(place)), *row)
+        for term in answer.risk_terms
+        for place, *row in elements(*(getattr(term, figure) for figure in figures))
     ]
-    return Records(
-        {"expression": str, "cvar": float, "var": float, "mean": float, "value": float}, rows
-    )
+    return Records({"expression": str} | dict.fromkeys(figures, float), rows)
 
 
-def result_records(result: Result, part: str) -> Records:
-    parts = {
-        "variables": decisions,
-        "constraints": constraints,
-        "risk_terms": risk_terms,
-        "defined": defined,
+def scenarios(evaluation: Evaluation) -> Records:
+    columns = evaluation.scenarios
+    kinds: dict[str, type] = {
+        name: type(cells[0]) if cells and cells[0] is not None else float
+        for name, cells in columns.items()
     }
-    if part not in parts:
-        raise invalid("part", f"Choose one of {', '.join(parts)}.")
-    return parts[part](result)
+    return Records(kinds, list(zip(*columns.values(), strict=True)))
+
+
+def beside_holdout(result: Result, held: Evaluation) -> Records:
+    """The objective, each constraint that depends on the rows, and each risk term."""
+    objective = held.objective
+    rows: list[tuple[Any, ...]] = [
+        ("objective", "", result.objective.value, objective.value, objective.standard_error)
+    ]
+    fitted = {name: value for name, _, value, *_ in by_label(constraints(result)).rows}
+    for name, state, value, error, *_ in evaluated_constraints(held).rows:
+        if error != 0 or state != "holds":
+            rows.append((f"violation of {name}", state, fitted.get(name), value, error))
+    fitted = {name: value for name, *_, value in risk_terms(result).rows}
+    for name, *_, value, error in risk_terms(held).rows:
+        rows.append((name, "", fitted.get(name), value, error))
+    figures: dict[str, type] = dict.fromkeys(("fitted", "held_out", "standard_error"), float)
+    return Records({"figure": str, "state": str} | figures, rows)
+
+
+SHARED_PARTS = {"defined": defined, "recourse": recourse, "risk_terms": risk_terms}
+RESULT_PARTS: Parts = {"variables": decisions, "constraints": constraints, **SHARED_PARTS}
+EVALUATION_PARTS: Parts = {
+    "scenarios": scenarios,
+    "constraints": evaluated_constraints,
+    **SHARED_PARTS,
+}
+
+
+def parts_of(answer: Result | Evaluation) -> Parts:
+    """The main one comes first."""
+    return RESULT_PARTS if isinstance(answer, Result) else EVALUATION_PARTS
 
 
 def tail_bounds(plan: Plan) -> dict[str, TailBound]:
@@ -134,6 +201,8 @@ def frontier_records(frontier: Frontier) -> Records:
     ]
     widest = max(chosen, key=len, default=[])
     columns: dict[str, type] = {"value": float, "status": str, "objective": float}
+    held = any(point.result and point.result.holdout for point in frontier.points)
+    columns |= {"held_out": float, "standard_error": float, "failing": str} if held else {}
     for variable, label, _ in widest:
         name = element_name(variable, label)
         while name in columns:
@@ -141,16 +210,40 @@ def frontier_records(frontier: Frontier) -> Records:
         columns[name] = float
     rows = [
         (point.value, point.status, point.objective)
+        + (_held_out(point) if held else ())
         + (tuple(row[2] for row in own) or (None,) * len(widest))
         for point, own in zip(frontier.points, chosen, strict=True)
     ]
     return Records(columns, rows)
 
 
-def records_of(answer: object, part: str = "variables") -> Records:
+def _held_out(point: Point) -> tuple[Any, ...]:
+    if not (point.result and (held := point.result.holdout)):
+        return None, None, ""
+    failing = ", ".join(name for name, each in held.constraints.items() if not each.holds)
+    return held.objective.value, held.objective.standard_error, failing
+
+
+def stacked(frontier: Frontier, part: str) -> Records:
+    """One part of each solved point's result, after the point's value."""
+    columns: dict[str, type] = {"point": float}
+    rows = []
+    for point in frontier.points:
+        if point.result and point.status in SOLVED:
+            table = records_of(point.result, part)
+            table = by_label(table) if part == "constraints" else table
+            columns |= table.columns
+            rows += [(point.value, *row) for row in table.rows]
+    return Records(columns, rows)
+
+
+def records_of(answer: object, part: str | None = None) -> Records:
     match answer:
-        case Result():
-            return result_records(answer, part)
+        case Result() | Evaluation():
+            parts = parts_of(answer)
+            if part not in (None, *parts):
+                raise invalid("part", f"Choose one of {', '.join(parts)}.")
+            return parts[part or next(iter(parts))](answer)
         case Plan():
             return plan_records(answer)
         case Frontier():

@@ -8,7 +8,8 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from tailbound.display.report import Report, Section, cell, report_of
+from tailbound.display.layout import Report, Section, cell
+from tailbound.display.report import report_of
 
 CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 WIDTH = 100

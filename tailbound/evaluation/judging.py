@@ -115,7 +115,7 @@ def _constraints(trial: Trial, terms: Terms) -> dict[str, EvaluatedConstraint]:
             np.broadcast_arrays(
                 np.abs(value) if part.mirror else value,
                 terms.error(part.node) if part.node.has_risk else 0.0,
-                np.fmax(rounding, trial.options.tolerance or 0.0),
+                np.fmax(rounding, 0.0),
                 exceedances.get(part.node, np.nan),
             )
         )

@@ -17,8 +17,8 @@ import tailbound
 from tailbound.display import records
 from tailbound.display.files import as_csv
 from tailbound.display.html import as_page
+from tailbound.display.layout import number
 from tailbound.display.progress import describe
-from tailbound.display.report import number
 from tailbound.examples import FOLDER
 from tailbound.results import Constraint, Progress
 
