@@ -1,11 +1,13 @@
 """What the REST API and its client say to each other, besides problems, plans and results."""
 
+from collections.abc import Callable
 from datetime import datetime
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from tailbound.results import HistoryPoint, Plan, Progress, Status
+from tailbound.frontier import Frontier, Point
+from tailbound.results import HistoryPoint, Plan, Progress, Result, Status
 from tailbound.tables.report import TableReport
 
 State = Literal["queued", "running", "finished", "failed", "cancelled"]
@@ -88,10 +90,35 @@ class Sweep(BaseModel):
     def ended(self) -> bool:
         return self.state not in UNENDED
 
+    def frontier(self, result_of: Callable[[str], Result]) -> Frontier:
+        """`result_of` fetches a job's result."""
+
+        def point(each: SweepPoint) -> Point:
+            if each.status is not None:
+                return Point.of(each.value, result_of(each.job))
+            return Point.failed(each.value, each.error) if each.error else Point.not_run(each.value)
+
+        return Frontier(parameter=self.parameter, points=list(map(point, self.points)))
+
 
 class SweepList(BaseModel):
     sweeps: list[Sweep]
     next: str | None
+
+
+class Submitted(BaseModel):
+    items: list[Job | Sweep]
+    next: str | None
+
+
+class EvaluationRequest(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    problem: dict[str, Any] | str | None = Field(None, description="A problem, or its text in YAML")
+    point: dict[str, Any] | None = Field(None, description="A result, or its `variables` alone")
+    job: str | None = Field(None, description="Gives the problem and the point, where left out")
+    samples: int | None = Field(None, description="To draw, where scenarios cannot be listed")
+    rows: int | None = Field(None, description="The most scenarios that get a row in the answer")
 
 
 class FieldError(BaseModel):

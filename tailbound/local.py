@@ -139,7 +139,7 @@ def evaluate(
 
     The other arguments are those of `solve`.
     """
-    loaded = Loaded(gather(problem, scenarios, data, random, {**options, "warm_start": None}))
+    loaded = Loaded(gather(problem, scenarios, data, random, options))
     return evaluate_on(local_pool(workers), *loaded.trial(decision_of(point), samples, rows))
 
 

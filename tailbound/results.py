@@ -187,6 +187,9 @@ class Evaluation(Shown):
     defined_labels: dict[str, list[str]]
     column_labels: dict[str, list[str]]
     recourse: dict[str, SecondStage] = {}
+    no_recourse: dict[str, float] = Field(
+        {}, description="For each block that lacks one anywhere: the chance of no second stage"
+    )
     scenarios: dict[str, list[int] | list[float | None] | list[str]] = Field(
         description="Columns with a row for each scenario, or for the first of them"
     )

@@ -11,19 +11,21 @@ from fastapi.openapi.utils import get_openapi
 from pydantic.json_schema import models_json_schema
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from tailbound.jobs import ProblemDetails, SweepRequest
+from tailbound.jobs import EvaluationRequest, ProblemDetails, SweepRequest
 from tailbound.problem.spec import ProblemSpec
 from tailbound_api import refusals
 from tailbound_api.access import GUARDED, Guard
-from tailbound_api.routes import datasets, health, jobs, sweeps
+from tailbound_api.routes import answers, datasets, evaluations, health, jobs, sweeps
 from tailbound_api.web import drafts
 from tailbound_api.web import routes as web
 from tailbound_service.metrics import Metrics
 from tailbound_service.service import Service
 
 REFERENCE = "#/components/schemas/{model}"
+WRAPPERS = (SweepRequest, EvaluationRequest)  # the requests that hold a problem
 METHODS = ("GET", "POST", "DELETE")
 DOCUMENTS, PARSERS = 8, 2  # problems and uploads that clerks work on at once
+EVALUATIONS = 4
 
 
 def create_app(service: Service) -> FastAPI:
@@ -37,7 +39,10 @@ def create_app(service: Service) -> FastAPI:
     )
     app.state.service = service
     app.state.documents, app.state.parsers = CapacityLimiter(DOCUMENTS), CapacityLimiter(PARSERS)
-    routers = [part.router for part in (jobs, sweeps, datasets, drafts, health)]
+    app.state.evaluations = CapacityLimiter(EVALUATIONS)
+    routers = [
+        part.router for part in (jobs, sweeps, answers, evaluations, datasets, drafts, health)
+    ]
     for router in (*routers, web.api, web.page):
         app.include_router(router)
     refusals.install(app)
@@ -74,14 +79,15 @@ def _schema(app: FastAPI, has_token: bool) -> dict[str, Any]:
         title=app.title, summary=app.summary, version=app.version, routes=app.routes
     )
     _, ours = models_json_schema(
-        [(model, "validation") for model in (ProblemSpec, SweepRequest, ProblemDetails)],
+        [(model, "validation") for model in (ProblemSpec, *WRAPPERS, ProblemDetails)],
         ref_template=REFERENCE,
     )
     models = schema["components"]["schemas"]
     models.update(ours["$defs"])
     del models["HTTPValidationError"], models["ValidationError"]
-    problem = models["SweepRequest"]["properties"]["problem"]
-    problem["anyOf"] = [{"$ref": REFERENCE.format(model="ProblemSpec")}, {"type": "string"}]
+    for wrapper in WRAPPERS:
+        problem = models[wrapper.__name__]["properties"]["problem"]
+        problem["anyOf"][0] = {"$ref": REFERENCE.format(model="ProblemSpec")}
     schema["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
     for path, operations in schema["paths"].items():
         for operation in operations.values():

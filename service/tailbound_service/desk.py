@@ -3,23 +3,29 @@
 import gc
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
-from tailbound.errors import InvalidInput, invalid
+from tailbound.errors import InvalidInput, invalid, shorten
+from tailbound.evaluation.decisions import prepared
+from tailbound.evaluation.judging import Asked, evaluate, is_large
+from tailbound.execution.context import Context
 from tailbound.execution.pool import LocalPool
 from tailbound.inputs import sweep_values
-from tailbound.jobs import Dataset, SweepRequest
+from tailbound.jobs import Dataset, EvaluationRequest, Sweep, SweepRequest
 from tailbound.oracles.scaling import Scaling
 from tailbound.planning.constants import Bounds
 from tailbound.planning.plan import admit, make_plan
+from tailbound.points import decision_of
 from tailbound.problem.document import explained, parse_document, parse_spec
-from tailbound.problem.model import Problem
+from tailbound.problem.model import Problem, Trial
 from tailbound.problem.spec import ProblemSpec
-from tailbound.results import Plan
+from tailbound.problem.trial import build_trial
+from tailbound.results import Decision, Plan, Result
 from tailbound.tables.options import ReadOptions
 from tailbound_service.datasets import Datasets
 from tailbound_service.errors import writing
@@ -34,6 +40,8 @@ from tailbound_workers.parcels import Parcel, Values, opened, pack, unpack, valu
 from tailbound_workers.solving import Solve, Solved
 
 T = TypeVar("T")
+M = TypeVar("M", bound=BaseModel)
+INLINE = ("columns", "rows")  # of a table that is written in the problem
 CARRIED = (Bounds, Scaling)  # plain arrays that planning derives, and that the run needs too
 SPILL_BYTES = 2**22  # a larger table that was made for one problem goes to a file
 SWEEP_TRIALS = 16
@@ -128,12 +136,28 @@ class Desk:
 
         def read(data: Data) -> Accepted:
             asked = self._sweep_request(data)
-            if isinstance(asked.problem, dict):
-                return submit(asked.problem, asked)
-            text = asked.problem.encode(errors="replace")
-            return self._on_document(text, lambda problem: submit(problem, asked))
+            return self._on_problem(asked.problem, lambda problem: submit(problem, asked))
 
         return self._on_document(request.content, read)
+
+    def evaluate(self, request: Request, scratch: Path) -> str | tuple[Built, Asked]:
+        """A small one's answer as JSON, or else what an actor needs."""
+
+        def read(data: Data) -> tuple[Trial, Asked]:
+            asked = _validated(EvaluationRequest, data)
+            problem, point = self._to_evaluate(asked)
+            return self._on_problem(problem, partial(self._trial, request, asked, point))
+
+        trial, asked = self._on_document(request.content, read)
+        if is_large(trial, asked):
+            return _built(trial, None, None, scratch), asked
+        return evaluate(Context(trial), asked).model_dump_json()
+
+    def present(self, work: Callable[[Any], T], answer: str | Sweep) -> T:
+        """`work` on a result, which is given as JSON, or on an ended sweep's frontier."""
+        if isinstance(answer, str):
+            return work(Result.model_validate_json(answer))
+        return work(answer.frontier(self._result))
 
     def build(
         self, job: Mapping[str, Any], plan: Plan | None, workers: int, scratch: Path
@@ -164,6 +188,40 @@ class Desk:
         except InvalidInput as error:
             raise document.locate(error) from None
 
+    def _on_problem(self, problem: Data | str, use: Callable[[Data], T]) -> T:
+        """For one that is a part of a request, and may be text."""
+        if isinstance(problem, dict):
+            return use(problem)
+        return self._on_document(problem.encode(errors="replace"), use)
+
+    def _result(self, job: str) -> Result:
+        if (result := self._store.result(job)) is None:
+            message = f"There is no job '{shorten(job)}' with a result. Give a finished job's id."
+            raise invalid("job", message)
+        return Result.model_validate_json(result)
+
+    def _to_evaluate(self, asked: EvaluationRequest) -> tuple[Data | str, Decision]:
+        result = None if asked.job is None else self._result(asked.job)
+        problem, point = asked.problem, result if asked.point is None else asked.point
+        if problem is None and asked.job is not None:
+            problem, _ = self._submissions.inputs(self._store.row(asked.job))
+        if problem is None or point is None:
+            lacking = "problem" if problem is None else "point"
+            raise invalid(lacking, "This is missing. Give it, or the id of a finished `job`.")
+        return problem, decision_of(point)
+
+    def _trial(
+        self, request: Request, asked: EvaluationRequest, point: Decision, data: Data
+    ) -> tuple[Trial, Asked]:
+        limits, scenarios = self._settings.limits, data.get("scenarios")
+        if request.dataset is not None and isinstance(scenarios, dict):
+            data = data | {"scenarios": {k: v for k, v in scenarios.items() if k not in INLINE}}
+        spec = parse_spec(with_datasets(data, request.dataset, request.tables), limits)
+        table, arrays = self._intake.tables(spec)
+        build = partial(build_trial, table=table, arrays=arrays, samplers={}, limits=limits)
+        trial, ready = prepared(spec, build, point, asked.samples, asked.rows)
+        return trial, replace(ready, most_cells=min(ready.most_cells, limits.document_values))
+
     def _accept(
         self, submission: Submission, checked: Checked, plan: Plan | None, start: str | None
     ) -> tuple[str, bool]:
@@ -174,10 +232,7 @@ class Desk:
         values, most = data.get("values"), self._settings.queue_size
         if isinstance(values, list) and len(values) > most:
             raise invalid("values", f"A sweep has at most {most:,} values (TAILBOUND_QUEUE_SIZE).")
-        try:
-            return SweepRequest.model_validate(data)
-        except ValidationError as error:
-            raise explained(error) from None
+        return _validated(SweepRequest, data)
 
     def _check_sweep(self, sweep: Submission, workers: int) -> Checked:
         """A refused value fails its own point. A problem refused throughout is a mistake."""
@@ -203,6 +258,13 @@ class _CancelledLink(LocalPool):
 
     def __enter__(self) -> "_CancelledLink":
         return self
+
+
+def _validated(model: type[M], data: Data) -> M:
+    try:
+        return model.model_validate(data)
+    except ValidationError as error:
+        raise explained(error) from None
 
 
 def _built(problem: Problem, plan: Plan | None, start: str | None, scratch: Path) -> Built:

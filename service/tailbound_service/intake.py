@@ -63,6 +63,11 @@ class Intake:
 
     def check(self, data: Data) -> Checked:
         spec = parse_spec(data, self._limits)
+        table, arrays = self.tables(spec)
+        return Checked(spec, build_problem(spec, table, arrays=arrays, limits=self._limits))
+
+    def tables(self, spec: ProblemSpec) -> tuple[Table | None, dict[str, Table]]:
+        """The scenarios, and the others."""
         table, arrays = None, {}
         for path, source in spec.table_sources().items():
             held = self._table(path, source)
@@ -70,7 +75,7 @@ class Intake:
                 table = held
             else:
                 arrays[path.removeprefix("data.")] = held
-        return Checked(spec, build_problem(spec, table, arrays=arrays, limits=self._limits))
+        return table, arrays
 
     def warm_start(self, checked: Checked) -> str | None:
         """The stored result that `options.warm_start` names."""

@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
-from tailbound.jobs import Dataset, History, Job, JobList, State, Sweep
+from tailbound.jobs import Dataset, History, Job, JobList, State, Submitted, Sweep
 from tailbound.results import Plan
 from tailbound.tables.options import ReadOptions
+from tailbound_service import evaluations
 from tailbound_service.clerks import Clerks, memory_bytes
 from tailbound_service.database import Database
 from tailbound_service.datasets import Datasets, Scratch
@@ -52,7 +53,7 @@ class Service:
             Desk.rest,
             settings.request_memory_bytes or int(REQUEST_MEMORY_SHARE * memory_bytes()),
         )
-        parts = Parts(
+        self._parts = parts = Parts(
             self._store,
             self._checkpoints,
             self._clerks,
@@ -131,6 +132,18 @@ class Service:
             self._scheduler.wake()
         return self.submissions.sweep(accepted.id)
 
+    def evaluate(self, request: Request, gone: Callable[[], bool]) -> str:
+        """As JSON. The work ends when its caller is `gone`."""
+        return evaluations.evaluate(self._parts, request, gone)
+
+    def presented(self, kind: Literal["result", "sweep"], id: str, work: Callable[[Any], T]) -> T:
+        """`work` on a job's result or a sweep's frontier, in a clerk."""
+        if kind == "result":
+            return self._clerks.call(Desk.present, work, self.result(id))
+        if not (sweep := self.submissions.sweep(id)).ended:
+            raise Conflict(f"The sweep is {sweep.state}. Wait with GET /v1/sweeps/{id}?wait=30.")
+        return self._clerks.call(Desk.present, work, sweep)
+
     def running(self, job: str) -> Job | None:
         """A running job, from memory. This never blocks."""
         run = self._scheduler.runs.get(job)
@@ -141,10 +154,14 @@ class Service:
 
     def jobs(self, state: State | None, limit: int, cursor: str | None) -> JobList:
         page = self._store.page(state, limit, cursor)
-        page.jobs = [
-            (job.state == "running" and self.running(job.id)) or self._explained(job)
-            for job in page.jobs
-        ]
+        page.jobs = list(map(self._current, page.jobs))
+        return page
+
+    def submitted(
+        self, search: str, ending: str | None, limit: int, cursor: str | None
+    ) -> Submitted:
+        page = self.submissions.page(search, ending, limit, cursor)
+        page.items = [self._current(each) if isinstance(each, Job) else each for each in page.items]
         return page
 
     def problem(self, job: str) -> str:
@@ -191,6 +208,9 @@ class Service:
 
     def delete_dataset(self, dataset: str) -> None:
         self._database.urgently(partial(self.datasets.remove, dataset))
+
+    def _current(self, job: Job) -> Job:
+        return (job.state == "running" and self.running(job.id)) or self._explained(job)
 
     def _explained(self, job: Job) -> Job:
         if job.ended or (obstacle := self._scheduler.obstacle(job)) is None:

@@ -8,20 +8,22 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from sqlalchemy import Connection, RowMapping, delete, func, insert, select
+from sqlalchemy import Connection, RowMapping, delete, exists, func, insert, or_, select
 
 from tailbound.errors import invalid
-from tailbound.jobs import UNENDED, State, Sweep, SweepList, SweepPoint
+from tailbound.jobs import UNENDED, State, Submitted, Sweep, SweepList, SweepPoint
 from tailbound.results import Plan
 from tailbound_service.database import Database, new_id
 from tailbound_service.errors import Conflict, NotFound, QueueFull
 from tailbound_service.schema import dataset_uses, datasets, jobs, submissions
-from tailbound_service.store import IS_UNENDED, SOLVED
+from tailbound_service.store import IS_UNENDED, SOLVED, job_of
 
 Data = dict[str, Any]
-SWEEPS = select(
+ENDINGS = {"solved": SOLVED, "uncertified": ("time_limit", "stalled")}
+HEADINGS = select(
     *(submissions.c[name] for name in ("number", "id", "name", "parameter", "created_at"))
-).where(submissions.c.parameter.is_not(None))
+)
+SWEEPS = HEADINGS.where(submissions.c.parameter.is_not(None))
 POINTS = select(
     jobs.c.id.label("job"),
     *(jobs.c[name] for name in ("value", "state", "status", "objective", "error")),
@@ -106,6 +108,21 @@ class Submissions:
     def sweeps(self, limit: int, cursor: str | None) -> SweepList:
         rows, rest = self._database.page(SWEEPS, submissions.c.number, limit, cursor)
         return SweepList(sweeps=[self._sweep_of(row) for row in rows], next=rest)
+
+    def page(self, search: str, ending: str | None, limit: int, cursor: str | None) -> Submitted:
+        """Those with a job whose name or id holds `search`, and that ended so."""
+        texts = jobs.c.name, jobs.c.id, jobs.c.submission
+        wanted = [or_(*(text.icontains(search, autoescape=True) for text in texts))] * bool(search)
+        if ending is not None:
+            wanted.append(
+                (jobs.c.state == ending) | jobs.c.status.in_(ENDINGS.get(ending, [ending]))
+            )
+        query = HEADINGS.where(exists().where(jobs.c.submission == submissions.c.id, *wanted))
+        rows, rest = self._database.page(query, submissions.c.number, limit, cursor)
+        own = self._database.rows(select(jobs).where(jobs.c.id.in_([row["id"] for row in rows])))
+        single = {row["id"]: job_of(row) for row in own}
+        items = [self._sweep_of(r) if r["parameter"] else single.get(r["id"]) for r in rows]
+        return Submitted(items=list(filter(None, items)), next=rest)
 
     def remove(self, submission: str) -> None:
         busy = select(jobs.c.id).where(jobs.c.submission == submission, IS_UNENDED).limit(1)

@@ -10,12 +10,13 @@ from pydantic import ValidationError
 
 from tailbound.client.connection import Connection
 from tailbound.client.handles import JobHandle, SweepHandle, list_jobs
-from tailbound.client.submitting import request_plan, submit_job, submit_sweep
+from tailbound.client.submitting import request_evaluation, request_plan, submit_job, submit_sweep
 from tailbound.client.uploads import upload
 from tailbound.inputs import Origin, ProblemLike, gather
 from tailbound.jobs import Dataset, Job, State
+from tailbound.points import PointLike, decision_of
 from tailbound.problem.document import explained
-from tailbound.results import Plan
+from tailbound.results import Evaluation, Plan
 from tailbound.tables.options import ReadOptions
 
 
@@ -72,6 +73,23 @@ class Client:
         """The plan, with its time estimated for the server's workers."""
         inputs = gather(problem, scenarios, data, random, _with_job_id(options))
         return request_plan(self._connection, inputs)
+
+    def evaluate(
+        self,
+        problem: ProblemLike,
+        point: PointLike | JobHandle,
+        *,
+        scenarios: Any = None,
+        data: Mapping[str, Any] | None = None,
+        random: Mapping[str, Any] | None = None,
+        samples: int | None = None,
+        rows: int | None = None,
+        **options: Any,
+    ) -> Evaluation:
+        """As `tailbound.evaluate`, on the server's workers. A job as the point is waited for."""
+        inputs = gather(problem, scenarios, data, random, options)
+        decision = decision_of(point.result() if isinstance(point, JobHandle) else point)
+        return request_evaluation(self._connection, inputs, decision, samples, rows)
 
     def sweep(
         self,

@@ -8,9 +8,9 @@ from urllib.parse import quote
 from tailbound.client.connection import Connection, ServiceError
 from tailbound.display.progress import ProgressBar, of_sweep
 from tailbound.errors import NumericalError, SolveFailed, TailboundError, invalid
-from tailbound.frontier import Frontier, Point
+from tailbound.frontier import Frontier
 from tailbound.inputs import Origin
-from tailbound.jobs import UNENDED, History, Job, JobList, Sweep, SweepPoint
+from tailbound.jobs import UNENDED, History, Job, JobList, Sweep
 from tailbound.results import HistoryPoint, Progress, Result
 
 Info = TypeVar("Info", Job, Sweep)
@@ -97,13 +97,7 @@ class SweepHandle(Handle[Sweep]):
     def result(self, timeout: float | None = None, progress: bool | None = None) -> Frontier:
         """Wait for every point. After a TimeoutError or Ctrl-C, the sweep goes on."""
         sweep = self._wait(timeout, progress)
-        return Frontier(parameter=sweep.parameter, points=list(map(self._point, sweep.points)))
-
-    def _point(self, point: SweepPoint) -> Point:
-        if point.status is None:
-            value = point.value
-            return Point.failed(value, point.error) if point.error else Point.not_run(value)
-        return Point.of(point.value, JobHandle(self._connection, point.job).result(progress=False))
+        return sweep.frontier(lambda job: JobHandle(self._connection, job).result(progress=False))
 
     def _progress(self, info: Sweep) -> Progress:
         done = sum(point.state not in UNENDED for point in info.points)

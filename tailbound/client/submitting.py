@@ -18,7 +18,7 @@ from tailbound.inputs import Inputs, sweep_values
 from tailbound.jobs import Job, Sweep
 from tailbound.problem.sparse_data import as_document, is_sparse
 from tailbound.problem.spec import DataSource, TableSource
-from tailbound.results import Plan, Result
+from tailbound.results import Decision, Evaluation, Plan, Result
 from tailbound.tables.table import under
 
 M = TypeVar("M", bound=BaseModel)
@@ -108,6 +108,18 @@ def request_plan(connection: Connection, inputs: Inputs) -> Plan:
         plan = submission.post(Plan, "/v1/plans", submission.problem())
     submission.discard()
     return plan
+
+
+def request_evaluation(
+    connection: Connection, inputs: Inputs, point: Decision, samples: int | None, rows: int | None
+) -> Evaluation:
+    counts = {"samples": samples, "rows": rows}
+    asked = {"point": point.model_dump()} | {k: np.asarray(n).item() for k, n in counts.items()}
+    with _submission(connection, inputs, None) as submission:
+        body = {"problem": submission.problem(), **asked}
+        evaluation = submission.post(Evaluation, "/v1/evaluations", body)
+    submission.discard()
+    return evaluation
 
 
 def submit_job(connection: Connection, inputs: Inputs, key: str | None = None) -> JobHandle:

@@ -38,7 +38,7 @@ def _decisions(result: Result, most: int | None) -> Section:
 
 
 def _in_reading_order(answer: Result | Evaluation) -> tuple[Any, int]:
-    """With risk constraints first and long runs of rows last; and the rows before those."""
+    """With risk constraints first and long runs last; and the rows before those."""
     sizes = {
         name: sum(1 for _ in records.elements(c.value)) for name, c in answer.constraints.items()
     }
@@ -77,7 +77,8 @@ def _second_stage(answer: Result | Evaluation, most: int | None) -> Section:
     rows = records.recourse(answer).rows
     shown = leading(rows, most, key=lambda row: (not row[1], abs(row[2] or 0)))
     tails = dict.fromkeys(f"{100 * (1 - each.level):.6g}%" for each in answer.recourse.values())
-    note = f"The tail is the worst {' or '.join(tails)} of its value. {note_on(shown, rows, 'largest')}"
+    note = f"The tail is the worst {' or '.join(tails)} of its value. "
+    note += note_on(shown, rows, "largest")
     return Section("Second stage", ["name", "label", "mean", "in the tail"], shown, note.strip())
 
 
@@ -134,6 +135,7 @@ def _evaluation(evaluation: Evaluation, most: int | None) -> Report:
     sections = [Section("Constraints", header, shown, note_on(shown, rows, "leading"))]
     sections += [part(evaluation, most) for part in (_defined, _second_stage, _risk_terms)]
     good = all(each.holds for each in evaluation.constraints.values())
+    good &= not evaluation.no_recourse
     verdict = "Every limit holds." if good else "Not every limit holds."
     facts = {"Objective": _with_error(evaluation.objective), "Sense": evaluation.sense}
     warnings = evaluation.warnings + failures_of(evaluation, "here")

@@ -6,19 +6,18 @@ from contextlib import suppress
 import numpy as np
 
 from tailbound.arrays import Array
-from tailbound.driver.outcome import HISTOGRAMS, figure, figures_of, histogram_of
+from tailbound.driver.outcome import HISTOGRAMS
+from tailbound.evaluation.figures import figure, figures_of, histogram_of
+from tailbound.evaluation.stages import level_of
 from tailbound.execution.context import Context, Interrupted
 from tailbound.execution.streams import Stream
 from tailbound.methods.method import Method
 from tailbound.methods.two_stage import TwoStage
 from tailbound.oracles.second_stage import Pass, StageOracle, losses_of, subsample
-from tailbound.problem.expressions.node import Node
-from tailbound.problem.model import Problem
 from tailbound.problem.recourse.operations import block_of, stages_in
 from tailbound.problem.risk.tails import tail_of
 from tailbound.results import Result, SecondStage
 
-DEFAULT_LEVEL = 0.95  # of a block that is in no term with a level
 SPARE_SECONDS = 1.0  # past the time limit
 SAMPLE_CELLS, LEAST_SAMPLE, MOST_SAMPLE = 2**21, 512, 2**16  # of draws from distributions
 
@@ -53,15 +52,10 @@ def _describe(context: Context, result: Result, x: Array) -> None:
             shown.histogram = histogram_of(losses, oracle.rows.probabilities())
 
 
-def _level(problem: Problem, stage: Node) -> float:
-    terms = (term for term in problem.terms if stage in stages_in([term.loss]))
-    return next(filter(None, (term.measure.reported_level for term in terms)), DEFAULT_LEVEL)
-
-
 def _summary(oracle: StageOracle, found: Pass, number: int, x: Array) -> SecondStage:
     problem, live = oracle.problem, oracle.live
     stage, chances = problem.stages[number], oracle.rows.probabilities(live)
-    block, level = block_of(stage), _level(problem, stage)
+    block, level = block_of(stage), level_of(problem, stage)
     costs = losses_of(problem, found.rows, stage, x)[live, 0]
     tail = tail_of(costs, chances, len(live), 1 - level)
     shares = np.zeros(oracle.rows.count)

@@ -22,11 +22,14 @@ from tailbound.oracles.table import LOCAL_CELLS, TASK_CELLS
 from tailbound.problem.exact.outcomes import Group, outcomes_for, sources_in
 from tailbound.problem.expressions.node import Node, in_order
 from tailbound.problem.model import Problem, Trial
+from tailbound.problem.recourse.operations import Prices
 from tailbound.problem.scenario_set import BLOCK_CELLS, ScenarioSet, scenarios_of
 from tailbound.problem.sources import Columns, Finite, Law
 
 TABLE = -1  # the scenario table, among the numbers of the sources that have tables of their own
 DRAW_BLOCK, DRAW_CELLS = 4096, 2**20  # the most scenarios, and values, that are drawn at once
+STAGE_BLOCK = 256  # the same, where each takes a linear program
+STAGE_COST = 2000  # cells of work, for each row and column of that program
 BATCH_CELLS = 2**24  # of the values that one pass brings back
 
 Known = Mapping[Node, Array]  # the values of risk terms
@@ -68,7 +71,8 @@ class Cases:
 
     @property
     def block(self) -> int:
-        return max(1, min(DRAW_BLOCK, DRAW_CELLS // max(self.trial.width, 1)))
+        most = STAGE_BLOCK if self.trial.stages else DRAW_BLOCK
+        return max(1, min(most, DRAW_CELLS // max(self.trial.width, 1)))
 
     def samples(self, span: range, step: int) -> Iterator[list[Array]]:
         """In blocks of at most `step` scenarios. A span of samples starts where a block does."""
@@ -155,9 +159,16 @@ class Evaluator:
             known={node.id: value for node, value in known.items()},
             key=(cases.sources, self.samples),
         )
-        parts = _spans(cases, count, count * (self.trial.width + loss_of(wanted).width))
+        parts = _spans(cases, count, count * cost_of(self.trial, list(wanted)))
         tasks = [OnRows(partial(task, span=span), span) for span in parts]
         return np.concatenate(self.context.run(tasks, here=len(parts) == 1), axis=1)
+
+
+def cost_of(trial: Trial, nodes: list[Node]) -> int:
+    """Of one scenario, in cells."""
+    solved = (node.op for node in in_order(nodes))
+    programs = sum(op.block.program.size for op in solved if isinstance(op, Prices))
+    return trial.width + loss_of(nodes).width + STAGE_COST * programs
 
 
 def _spans(cases: Cases, count: int, cells: int) -> list[range]:

@@ -1,5 +1,6 @@
 """Fit a given decision to a problem's variables, by label where both have them."""
 
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -45,7 +46,9 @@ def prepared(
     for variable in trial.domain.declared:
         x[variable.span] = values = _values(variable, decision, warnings)
         warnings += _outside(variable, values)
-    return trial, Asked(x, samples, rows, LISTED_CELLS, tuple(warnings))
+    return trial, Asked(
+        x, samples, rows, LISTED_CELLS if rows is None else sys.maxsize, tuple(warnings)
+    )
 
 
 def _check_count(path: str, count: object, least: int, most: int) -> None:

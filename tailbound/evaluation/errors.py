@@ -30,6 +30,7 @@ from tailbound.problem.sources import Finite
 SAMPLES = -2  # the kind of unit that is no table's row
 FEWEST_GROUPS, MOST_GROUPS = 64, 4096  # with G groups, an error is itself uncertain by 1/√(2G)
 SHIFT_CELLS = 2**24  # of all terms together
+FEWEST_RESAMPLES, MOST_RESAMPLES, RESAMPLED_ROWS = 30, 200, 10**7
 LEAST_TAIL = 2  # units; a thinner tail shows nothing of its own spread
 
 Shifts = dict[int, Array]  # for each kind of unit, groups × elements
@@ -78,13 +79,21 @@ def _size(trial: Trial, table: int) -> int:
 
 
 def _influence(measure: RiskMeasure, at: Weighting, losses: Array, chances: Array) -> Array:
-    """pₛ (ψₛ − E ψ). A drawdown has no φ, but is Σ qₛ hₛ for its shares q."""
+    """pₛ (ψₛ − E ψ). A drawdown has no φ, but is Σ qₛ hₛ for its shares q. That sum overstates
+    its spread, since the worst stretch moves, so it is scaled to the spread of a bootstrap."""
     if isinstance(measure, CDaR):
         parts = np.zeros(len(losses))
         parts[at.rows] = at.shares * (losses[at.rows] - chances @ losses)
-        return parts
+        return parts * (_bootstrap(measure, losses, chances) / (np.linalg.norm(parts) or 1.0))
     effects = measure.above(losses - at.threshold, at.value - at.threshold)
     return np.asarray(chances * (effects - chances @ effects))
+
+
+def _bootstrap(measure: RiskMeasure, losses: Array, chances: Array) -> float:
+    rng, count = np.random.default_rng(0), len(losses)
+    repeats = min(MOST_RESAMPLES, max(FEWEST_RESAMPLES, RESAMPLED_ROWS // count))
+    tables = (rng.choice(losses[chances > 0], count) for _ in range(repeats))
+    return float(np.std([measure.weigh(each, chances, count).value for each in tables], ddof=1))
 
 
 def standard_error(

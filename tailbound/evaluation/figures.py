@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tailbound.arrays import Array
+from tailbound.problem.expressions.linear import Add
 from tailbound.problem.expressions.node import Node
 from tailbound.problem.expressions.program import Program
 from tailbound.problem.functions import Definition
@@ -17,7 +18,7 @@ BINS = 40
 NUDGE = 1e-8  # of each input, to see how far a value moves
 NUDGES = 4
 LEAST_SIZE = 1e-3  # of a variable at zero, beside the largest
-ROUNDING = 1e-13  # of its sensitivity: a smaller value is zero
+ROUNDING = 1e-14  # of its sensitivity and its terms: a smaller value is zero
 
 
 def figure(value: float) -> float | None:
@@ -89,6 +90,7 @@ def defined_figures(
     found = {}
     for name, node in zip(defined, nodes, strict=True):
         value = values[node][0, 0]
-        noise = np.abs(value) < ROUNDING * sizes[node]
+        added = sum(np.abs(values[arg][0, 0]) for arg in node.args if isinstance(node.op, Add))
+        noise = np.abs(value) < ROUNDING * (sizes[node] + added)
         found[name] = figures_of(np.where(noise, 0.0, value), node.shape)
     return found

@@ -6,7 +6,7 @@ import numpy as np
 
 from tailbound.arrays import Array
 from tailbound.errors import shorten
-from tailbound.evaluation.cases import Cases, Evaluator, trial_of
+from tailbound.evaluation.cases import Cases, Evaluator, cases_of, cost_of, trial_of
 from tailbound.evaluation.figures import (
     defined_figures,
     defined_labels,
@@ -16,15 +16,18 @@ from tailbound.evaluation.figures import (
     sensitivities,
 )
 from tailbound.evaluation.listing import scenario_columns
+from tailbound.evaluation.stages import add_stage
 from tailbound.evaluation.terms import Terms
 from tailbound.execution.context import Context
+from tailbound.oracles.table import LOCAL_CELLS
+from tailbound.problem.exact.outcomes import sources_in
 from tailbound.problem.expressions.node import Decision, Node, in_order
 from tailbound.problem.functions import Comparison, Function, risks_in
 from tailbound.problem.model import Term, Trial
 from tailbound.problem.risk.cvar import CVaR
 from tailbound.results import Estimate, EvaluatedConstraint, EvaluatedRiskTerm, Evaluation
 
-SAMPLES, SAMPLE_CELLS = 100_000, 2 * 10**8  # by default; a wide problem takes fewer
+SAMPLES, SAMPLE_CELLS = 100_000, 2 * 10**9  # by default; a costly problem takes fewer
 FEWEST_SAMPLES = 2000
 LISTED_CELLS = 5 * 10**6  # in the rows for each scenario, by default
 ROUNDING = 1e-7  # of a constraint's sensitivity: the violation that is put down to rounding
@@ -36,18 +39,25 @@ class Asked:
     x: Array
     samples: int | None = None
     rows: int | None = None  # how many scenarios are listed
-    most_cells: int = LISTED_CELLS  # in that list, unless `rows` is given
+    most_cells: int = LISTED_CELLS  # in that list
     warnings: tuple[str, ...] = ()
 
 
-def default_samples(trial: Trial) -> int:
-    return min(SAMPLES, max(FEWEST_SAMPLES, SAMPLE_CELLS // max(trial.width, 1)))
+def _default_samples(trial: Trial) -> int:
+    return min(SAMPLES, max(FEWEST_SAMPLES, SAMPLE_CELLS // (1 + cost_of(trial, trial.roots))))
+
+
+def is_large(trial: Trial, asked: Asked) -> bool:
+    """Whether it repays a trip to the workers."""
+    nodes = [*trial.roots, *(each.node for each in trial.functions.random_defined.values())]
+    cases = cases_of(trial, sources_in(nodes), asked.samples or _default_samples(trial))
+    return cases.count * cost_of(trial, nodes) >= LOCAL_CELLS
 
 
 def evaluate(context: Context, asked: Asked) -> Evaluation:
     """`context.problem` is the trial, or holds it."""
     trial = trial_of(context.problem)
-    terms = Terms(Evaluator(context, asked.x, asked.samples or default_samples(trial)))
+    terms = Terms(Evaluator(context, asked.x, asked.samples or _default_samples(trial)))
     with np.errstate(all="ignore"):
         terms.measure_all()
         return _evaluation(trial, terms, asked)
@@ -73,8 +83,11 @@ def _evaluation(trial: Trial, terms: Terms, asked: Asked) -> Evaluation:
         defined_labels=defined_labels(functions.defined, 0),
         column_labels=defined_labels(functions.defined, 1),
         scenarios={},
-        warnings=[*trial.warnings, *asked.warnings, *_undefined(trial, terms)],
+        warnings=[*trial.warnings, *asked.warnings],
     )
+    for stage in trial.stages:
+        add_stage(found, terms, stage)
+    found.warnings += [] if found.no_recourse else _undefined(trial, terms)
     found.scenarios = scenario_columns(terms, shown, cases, asked.rows, asked.most_cells)
     return found
 

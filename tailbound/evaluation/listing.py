@@ -20,10 +20,10 @@ MOST_DRAWN = 32  # values of a source that is shown beside the figures which it 
 def scenario_columns(
     terms: Terms, shown: list[Term], cases: Cases, rows: int | None, most_cells: int
 ) -> dict[str, Any]:
-    """Of the first `rows` scenarios; by default, of as many as fit."""
+    """Of the first `rows` scenarios, or of as many as fit."""
     trial, listed = cases.trial, _listed(cases.trial, shown)
     width = 2 + sum(each.node.size for each in listed.values())
-    count = min(cases.count, most_cells // width if rows is None else rows)
+    count = min(cases.count, most_cells // width, cases.count if rows is None else rows)
     if not (count and cases.sources):
         return {}
     columns = dict[str, Any]()

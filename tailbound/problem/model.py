@@ -12,8 +12,8 @@ from tailbound.arrays import Array, Indices, Mask
 from tailbound.problem.canonical import CanonicalForm
 from tailbound.problem.expressions.node import Decision, Node, in_order
 from tailbound.problem.functions import Function, Functions
-from tailbound.problem.recourse.operations import stages_in
 from tailbound.problem.labels import Labels
+from tailbound.problem.recourse.operations import stages_in
 from tailbound.problem.risk.measure import RiskMeasure, measure_of
 from tailbound.problem.scenario_set import ScenarioSet, scenarios_of
 from tailbound.problem.sets import Domain

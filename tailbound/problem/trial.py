@@ -17,6 +17,8 @@ from tailbound.problem.expressions.node import Args, Node, Operation, Refusal, i
 from tailbound.problem.functions import Functions, make_functions
 from tailbound.problem.language import Language, number_of
 from tailbound.problem.model import Term, Trial, table_scenarios
+from tailbound.problem.recourse.decisions import definitions_of
+from tailbound.problem.recourse.operations import stages_in
 from tailbound.problem.risk.drawdown import CDaR
 from tailbound.problem.risk.mean import Mean
 from tailbound.problem.risk.measure import RiskMeasure
@@ -35,6 +37,7 @@ class Measuring(RiskLanguage):
     """Every node claims to be affine, so that no rule of convexity refuses it."""
 
     folds = False  # whether a risk term of the data alone becomes a constant
+    strict = False  # whether the rules hold outside risk terms, as a second stage needs
 
     def risk(self, kind: type[RiskMeasure], loss: Node, *numbers: Node) -> Node:
         measure = kind.written(*map(number_of, numbers, kind.parameters[1:]))
@@ -55,7 +58,8 @@ class Measuring(RiskLanguage):
 
     def _derive(self, op: Operation, args: Args, shape: tuple[int, ...]) -> Node:
         of_data = op.is_risk and self.folds and not args[0].varies
-        if of_data or all(arg.is_constant for arg in args):
+        plain = self.strict and not (op.is_risk or any(arg.has_risk for arg in args))
+        if of_data or plain or all(arg.is_constant for arg in args):
             return super()._derive(op, args, shape)
         return self._applied(op, args, shape)
 
@@ -113,8 +117,11 @@ def _functions(
     def made(folds: bool) -> tuple[Measuring, Functions]:
         finite = all(isinstance(source, Columns) for source in declared.sources)
         graph = Measuring(declared.sources, rows if finite else None, limits)
-        graph.table, graph.folds = rows, folds
-        return graph, make_functions(spec, declared, graph)
+        graph.table, graph.folds, graph.strict = rows, folds, bool(spec.recourse)
+        functions = make_functions(spec, declared, graph)
+        for stage in stages_in(functions.roots):
+            functions.random_defined.update(definitions_of(graph, stage))
+        return graph, functions
 
     try:
         return made(folds=False)

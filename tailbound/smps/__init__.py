@@ -63,7 +63,7 @@ def from_files(files: Mapping[str, bytes], relax_integers: bool = False) -> dict
         raise core_file.fault(
             line,
             f"'{shorten(name)}' is an integer column, and integers are not supported. To solve the "
-            "continuous relaxation, use read_smps(path, relax_integers=True)",
+            "continuous relaxation, use --relax-integers or read_smps(path, relax_integers=True)",
         )
     for (row, column), value in core.values.items():
         early = min(row, column) >= 0 and not periods.later_rows[row]

@@ -43,7 +43,7 @@ class Solve:
         for kind, value in self.known.items():
             problem.as_written.cached(kind, lambda _: value)  # noqa: B023
         start = None if self.warm_start is None else Result.model_validate_json(self.warm_start)
-        reporter = _Reporter(link)
+        reporter = Reporter(link)
         result = driver.run(
             problem, self.plan, link, reporter, warm_start=start, checkpoint=self.checkpoint
         )
@@ -53,7 +53,7 @@ class Solve:
         return Solved(content, result.status, objective, result.plan, reporter.unsent)
 
 
-class _Reporter(Observer):
+class Reporter(Observer):
     wants_checkpoints = True
 
     def __init__(self, link: Link) -> None:

@@ -20,6 +20,7 @@ app.callback()(starting.root)
 COMMANDS: list[Callable[..., None]] = [
     starting.example,
     problems.solve,
+    problems.evaluate,
     problems.plan,
     problems.sweep,
     starting.serve,

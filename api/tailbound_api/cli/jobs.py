@@ -35,6 +35,7 @@ def submit(
     problem: given.ProblemFile,
     changes: given.Changes = None,
     scenarios: given.Scenarios = None,
+    relax_integers: given.RelaxIntegers = False,
     idempotency_key: Annotated[
         str | None, typer.Option(help="Submitting again with this key gives the first job.")
     ] = None,
@@ -46,7 +47,7 @@ def submit(
     from tailbound.client.submitting import submit_job
 
     with explained(problem):
-        inputs = given.read_problem(problem, changes, scenarios)
+        inputs = given.read_problem(problem, changes, scenarios, relax_integers)
         handle = submit_job(given.connect(url, token), inputs, idempotency_key)
         if as_json:
             _show_job(handle.info(), as_json)

@@ -36,7 +36,10 @@ def tell(message: str, style: str = "") -> None:
 
 
 def _located(fault: Fault, problem: Path | None) -> str:
-    return f"{problem}:{fault.line}: {fault}" if problem and fault.line else str(fault)
+    from tailbound.smps import is_smps  # whose faults name their own file and line
+
+    located = problem and fault.line and not is_smps(problem)
+    return f"{problem}:{fault.line}: {fault}" if located else str(fault)
 
 
 @contextmanager
@@ -71,6 +74,7 @@ class Destination:
         from tailbound.display.files import save
         from tailbound.display.report import report_of
         from tailbound.display.terminal import renderable
+        from tailbound.results import Evaluation
 
         report = report_of(answer)
         try:
@@ -82,7 +86,7 @@ class Destination:
             for file in self._files:
                 save(answer, file, title)
                 tell(f"Saved {file}")
-        raise typer.Exit(SOLVED if report.good else NOT_SOLVED)
+        raise typer.Exit(SOLVED if report.good or isinstance(answer, Evaluation) else NOT_SOLVED)
 
 
 def print_json(value: object) -> None:
@@ -90,8 +94,8 @@ def print_json(value: object) -> None:
 
 
 def _check_writable(path: Path) -> None:
-    if path.suffix.lower() not in (".csv", ".html", ".json"):
-        raise invalid("--output", f"{path} must end in .csv, .html or .json.")
+    if path.suffix.lower() not in (".csv", ".xlsx", ".html", ".json"):
+        raise invalid("--output", f"{path} must end in .csv, .xlsx, .html or .json.")
     if not path.parent.is_dir():
         raise invalid("--output", f"The folder {path.parent} does not exist.")
     if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):

@@ -14,7 +14,9 @@ if TYPE_CHECKING:
 PATIENCE_SECONDS = 300
 MOST_VALUES = 10_000
 
-ProblemFile = Annotated[Path, typer.Argument(help="A problem in YAML or JSON.", metavar="PROBLEM")]
+ProblemFile = Annotated[
+    Path, typer.Argument(help="A problem in YAML, JSON or SMPS.", metavar="PROBLEM")
+]
 JobId = Annotated[str, typer.Argument(help="The id that submit printed.", metavar="JOB")]
 Changes = Annotated[
     list[str] | None,
@@ -23,10 +25,15 @@ Changes = Annotated[
     ),
 ]
 Scenarios = Annotated[Path | None, typer.Option(help="A table to use in place of the problem's.")]
+RelaxIntegers = Annotated[
+    bool, typer.Option("--relax-integers", help="Take an SMPS file's integers as continuous.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else.")]
 Outputs = Annotated[
     list[Path] | None,
-    typer.Option("--output", "-o", metavar="FILE", help="Also save to a .csv, .html or .json."),
+    typer.Option(
+        "--output", "-o", metavar="FILE", help="Also save to a .csv, .xlsx, .html or .json."
+    ),
 ]
 Progress = Annotated[
     bool | None, typer.Option(help="Show progress. By default, in a terminal.", show_default=False)
@@ -57,10 +64,16 @@ def _change(text: str) -> tuple[tuple[str, ...], Any]:
         raise invalid(f"--set {path}", error.errors[0].message) from None
 
 
-def read_problem(problem: Path, changes: list[str] | None, scenarios: Path | None) -> "Inputs":
+def read_problem(
+    problem: Path, changes: list[str] | None, scenarios: Path | None, relax_integers: bool
+) -> "Inputs":
     from tailbound.inputs import gather
+    from tailbound.smps import is_smps, read_smps
 
-    return gather(problem, scenarios, changes=dict(map(_change, changes or ())))
+    if relax_integers and not is_smps(problem):
+        raise invalid("--relax-integers", "This is for SMPS files, such as a .cor. Leave it out.")
+    source = read_smps(problem, True) if relax_integers else problem
+    return gather(source, scenarios, changes=dict(map(_change, changes or ())))
 
 
 def read_values(text: str) -> list[float]:

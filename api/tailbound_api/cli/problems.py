@@ -25,16 +25,11 @@ def _check_place(url: str | None, in_process: bool, workers: int | None) -> None
 
 
 def _prepare(
-    problem: Path,
-    changes: list[str] | None,
-    scenarios: Path | None,
-    as_json: bool,
-    output: list[Path] | None,
-) -> "tuple[Inputs, Callable[[Answer], NoReturn]]":
-    """The inputs, and what delivers their answer. The outputs are checked before any work."""
-    inputs = given.read_problem(problem, changes, scenarios)
-    destination = Destination(as_json, output, [problem, *inputs.files()])
-    return inputs, lambda answer: destination.finish(answer, inputs.spec.name or problem.stem)
+    problem: Path, inputs: "Inputs", as_json: bool, output: list[Path] | None, *others: Path
+) -> "Callable[[Answer], NoReturn]":
+    """What delivers the answer. The outputs are checked before any work."""
+    destination = Destination(as_json, output, [problem, *inputs.files(), *others])
+    return lambda answer: destination.finish(answer, inputs.spec.name or problem.stem)
 
 
 def _pool(in_process: bool, workers: int | None) -> "AbstractContextManager[Pool]":
@@ -76,6 +71,7 @@ def solve(
     problem: given.ProblemFile,
     changes: given.Changes = None,
     scenarios: given.Scenarios = None,
+    relax_integers: given.RelaxIntegers = False,
     as_json: given.Json = False,
     output: given.Outputs = None,
     progress: given.Progress = None,
@@ -91,7 +87,8 @@ def solve(
     """
     with explained(problem):
         _check_place(url, in_process, workers)
-        inputs, finish = _prepare(problem, changes, scenarios, as_json, output)
+        inputs = given.read_problem(problem, changes, scenarios, relax_integers)
+        finish = _prepare(problem, inputs, as_json, output)
         if url is not None:
             from tailbound.client.submitting import submit_job
 
@@ -110,6 +107,7 @@ def sweep(
     values: Annotated[str, typer.Option(help="As 0.018,0.02,0.025, or as first:last:count.")],
     changes: given.Changes = None,
     scenarios: given.Scenarios = None,
+    relax_integers: given.RelaxIntegers = False,
     as_json: given.Json = False,
     output: given.Outputs = None,
     progress: given.Progress = None,
@@ -122,7 +120,8 @@ def sweep(
     with explained(problem):
         _check_place(url, in_process, workers)
         numbers = given.read_values(values)
-        inputs, finish = _prepare(problem, changes, scenarios, as_json, output)
+        inputs = given.read_problem(problem, changes, scenarios, relax_integers)
+        finish = _prepare(problem, inputs, as_json, output)
         if url is not None:
             from tailbound.client.submitting import submit_sweep
 
@@ -136,10 +135,55 @@ def sweep(
         finish(answer)
 
 
+def evaluate(
+    problem: given.ProblemFile,
+    point: Annotated[
+        Path, typer.Option(metavar="FILE", help="A result saved as JSON, or its variables alone.")
+    ],
+    changes: given.Changes = None,
+    scenarios: given.Scenarios = None,
+    relax_integers: given.RelaxIntegers = False,
+    samples: Annotated[
+        int | None, typer.Option(metavar="N", help="Draws from distributions. By default 100,000.")
+    ] = None,
+    rows: Annotated[
+        int | None, typer.Option(metavar="N", help="Scenarios to list in --json and --output.")
+    ] = None,
+    as_json: given.Json = False,
+    output: given.Outputs = None,
+    in_process: given.InProcess = False,
+    workers: given.Workers = None,
+    url: given.OnServer = None,
+    token: given.Token = None,
+) -> None:
+    """Judge a decision on another table or on fresh samples.
+
+    With neither --url nor --in-process, a large evaluation runs on an embedded Ray.
+    """
+    from tailbound.points import decision_of
+
+    with explained(problem):
+        _check_place(url, in_process, workers)
+        inputs = given.read_problem(problem, changes, scenarios, relax_integers)
+        finish, decision = _prepare(problem, inputs, as_json, output, point), decision_of(point)
+        if url is not None:
+            from tailbound.client.submitting import request_evaluation
+
+            answer = request_evaluation(given.connect(url, token), inputs, decision, samples, rows)
+        else:
+            from tailbound.evaluation.judging import is_large
+            from tailbound.runs import Loaded, evaluate_on
+
+            trial = Loaded(inputs).trial(decision, samples, rows)
+            answer = evaluate_on(_pool(in_process or not is_large(*trial), workers), *trial)
+        finish(answer)
+
+
 def plan(
     problem: given.ProblemFile,
     changes: given.Changes = None,
     scenarios: given.Scenarios = None,
+    relax_integers: given.RelaxIntegers = False,
     as_json: given.Json = False,
     output: given.Outputs = None,
     url: given.OnServer = None,
@@ -147,7 +191,8 @@ def plan(
 ) -> None:
     """Show the planned method's steps, time and guarantees."""
     with explained(problem):
-        inputs, finish = _prepare(problem, changes, scenarios, as_json, output)
+        inputs = given.read_problem(problem, changes, scenarios, relax_integers)
+        finish = _prepare(problem, inputs, as_json, output)
         if url is not None:
             from tailbound.client.submitting import request_plan
 

@@ -89,5 +89,10 @@ async def awaited(
 
 async def _stay(request: Request, seconds: float) -> None:
     with move_on_after(seconds):
-        while (await request.receive())["type"] != "http.disconnect":
-            pass
+        await departure(request)
+
+
+async def departure(request: Request) -> None:
+    """Wait until the client has left."""
+    while (await request.receive())["type"] != "http.disconnect":
+        pass

@@ -15,7 +15,6 @@ from tailbound.arrays import Array
 from tailbound.problem.expressions.curvature import CONVEX, Curvature
 from tailbound.problem.expressions.linear import Dot
 from tailbound.problem.expressions.node import Args, Node, Operation, Values, in_order
-from tailbound.problem.expressions.program import Program
 from tailbound.problem.intervals import Interval
 from tailbound.problem.recourse.program import LinearProgram
 from tailbound.problem.recourse.solving import Bases, Ending, Solutions, solve_block
@@ -120,21 +119,6 @@ class OptimalValue(Operation):
 
     def why_not_convex(self, args: Args) -> str:
         return "a second stage's costs and needs must be convex in the first-stage variables"
-
-
-def decisions_of(stage: Node, x: Array, samples: Sequence[Array]) -> dict[str, Array]:
-    """Scenarios × elements for each variable of a second stage, and NaN where it has no solution.
-    Each sample is 1 × scenarios × size."""
-    block, args = block_of(stage), prices_of(stage).args
-    values = Program(args).forward(x[None], samples)
-    parts = block.solve_all([values[arg] for arg in args], decide=True)
-    decisions = np.concatenate(
-        [
-            np.where(own.endings[:, None] == Ending.SOLVED, np.asarray(own.decisions), np.nan)
-            for _, own in parts
-        ]
-    )
-    return {variable.name: decisions[:, variable.span] for variable in block.variables}
 
 
 def stages_in(roots: Iterable[Node]) -> list[Node]:
