@@ -90,7 +90,7 @@ def test_a_plan(endless, server):
         ("solve portfolio.yaml --set data.limt=1", "Did you mean 'limit'"),
         ("solve portfolio.yaml --set options.metod=planned", "Did you mean 'method'"),
         ("solve portfolio.yaml --scenarios absent.csv", "absent.csv"),
-        ("solve portfolio.yaml --output answer.pdf", ".csv, .html or .json"),
+        ("solve portfolio.yaml --output answer.pdf", ".csv, .xlsx, .html or .json"),
         ("solve portfolio.yaml --output absent/answer.csv", "does not exist"),
         ("solve portfolio.yaml --output ./returns.csv", "is an input"),
         ("solve portfolio.yaml --url nowhere --in-process", "drop --in-process"),
