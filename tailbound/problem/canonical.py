@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from tailbound.arrays import Array, Indices, Mask, Matrix
+from tailbound.budget import afford
 from tailbound.problem.expressions.linear import (
     Add,
     Dot,
@@ -32,6 +33,7 @@ from tailbound.problem.risk.mean import Mean
 from tailbound.problem.risk.measure import RiskMeasure
 
 MOST_SLOPES = 2_000_000  # entries of a piece's subgradients that are worked out at once
+WEIGHT_BYTES = 32  # of a weight with its index, and of their copy in the finished form
 Key = tuple[RiskMeasure | None, Node]
 
 
@@ -171,17 +173,37 @@ class _Splitter:
         self.linear: list[tuple[Matrix, int]] = []
         self.offset = np.zeros(rows)
         self.junctions = Junctions(variables)
+        self.held = 0  # bytes of the weights that wait, and of those that are kept
 
     def give(self, node: Node, weights: Matrix) -> None:
         if weights.shape[1] != node.size:  # the node was broadcast
             weights = sparse.csr_array(weights.sum(axis=1)[:, None])
-        self.waiting[node] = self.waiting[node] + weights if node in self.waiting else weights
+        if node in self.waiting:
+            weights = self._taken(node) + weights
+        self.waiting[node] = self._counted(weights)
+
+    def _counted(self, weights: Matrix) -> Matrix:
+        self.held += _bytes_of(weights)
+        afford(self.held)
+        return weights
+
+    def _product(self, weights: Matrix, matrix: Matrix) -> Matrix:
+        """A row has at most the entries of the rows that it combines."""
+        if self.rows * matrix.shape[1] > MOST_SLOPES:
+            reached = np.append(0, np.diff(matrix.indptr)[weights.indices].cumsum())
+            entries = np.diff(reached[weights.indptr]).clip(max=matrix.shape[1]).sum()
+            afford(self.held + WEIGHT_BYTES * int(entries))
+        return weights @ matrix
+
+    def _taken(self, node: Node) -> Matrix:
+        self.held -= _bytes_of(weights := self.waiting.pop(node))
+        return weights
 
     def finish(self) -> CanonicalForm:
         while self.waiting:  # again for the new nodes that stand for exact means
             for node in reversed(in_order(self.waiting)):
                 if node in self.waiting:
-                    self._push(node, self.waiting.pop(node))
+                    self._push(node, self._taken(node))
         pieces: list[Piece] = []
         columns: list[Matrix] = []
         ends = [np.zeros((2, 0))]
@@ -224,18 +246,18 @@ class _Splitter:
             case Constant():
                 self.offset += weights @ node.array.reshape(-1)
             case Decision(variable):
-                self.linear.append((weights, variable.span.start))
+                self.linear.append((self._counted(weights), variable.span.start))
             case Add():
                 for arg in args:
                     self.give(arg, weights)
             case Dot() if factor is not None:
-                self.give(other, weights @ compressed(factor.array.reshape(1, -1)))
+                self.give(other, self._product(weights, compressed(factor.array.reshape(1, -1))))
             case Multiply() if factor is not None:
                 scaled = weights.copy()
                 scaled.data *= np.broadcast_to(factor.array.ravel(), node.size)[weights.indices]
                 self.give(other, scaled)
             case Sum() | MatVec() | RunningSum() | Take():
-                self.give(args[0], weights @ sparse.csr_array(matrix_of(node)))
+                self.give(args[0], self._product(weights, sparse.csr_array(matrix_of(node))))
             case RiskMeasure(additive=True) if self.split_means:
                 self.give(args[0], weights)
             case RiskMeasure() as measure:
@@ -254,6 +276,7 @@ class _Splitter:
             self._keep((Mean() if node.noise else None, node), weights)
 
     def _keep(self, key: Key, weights: Matrix) -> None:
+        self._counted(weights)
         self.leaves[key] = self.leaves[key] + weights if key in self.leaves else weights
 
     def _grouped(
@@ -268,6 +291,10 @@ class _Splitter:
         rows = weights[used] if len(used) * node.size > FEW_ENTRIES else dense(weights[used])
         joined = self.graph.make(MatVec(rows), (node,), (len(used),))
         return joined, selection(used, self.rows).T.tocsr(), None
+
+
+def _bytes_of(weights: Matrix) -> int:
+    return int(WEIGHT_BYTES * weights.data.size + weights.indptr.nbytes)
 
 
 def _owners(root: Node, variables: int) -> Indices | None:

@@ -144,6 +144,16 @@ CASES = {
         lambda: outer(2000, variables={"x": {"lower": ["a * b"] * 100}}),
         "working_bytes",
     ),
+    "one large constant in many constraints": (
+        lambda: outer(
+            1000,
+            variables={"x": {"size": 1000}},
+            minimize="sum(x)",
+            define={"m": "a * b"},
+            subject_to={f"c{at}": f"m @ x <= {at}" for at in range(99)},
+        ),
+        "working_bytes",
+    ),
     "many long vectors": (lambda: long_vectors(1000), "working_bytes"),
     "many long vectors in the result": (lambda: long_vectors(150), "working_bytes"),
     "a long vector in each scenario": (
