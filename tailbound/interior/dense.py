@@ -31,7 +31,8 @@ class Singular(Exception):
 
 
 def assemble(hessian: list[Curvature], size: int, check: Check) -> Array:
-    total, diagonals = np.zeros((size, size)), dict[tuple[Basis, bool], Array]()
+    total = np.zeros((size, size))
+    diagonals: dict[tuple[Basis, bool], Array] = {}
     for part in hessian:
         terms, weights = part.left.terms, part.weights
         if part.right is not None:
@@ -39,7 +40,7 @@ def assemble(hessian: list[Curvature], size: int, check: Check) -> Array:
                 for b in part.right.terms:
                     total[a.basis.columns, b.basis.columns] += _cross(a, b, weights)
             continue
-        negative = bool(weights[0] < 0 or weights.min() < 0)
+        negative = bool(np.minimum.reduce(weights) < 0)
         for k, a in enumerate(terms):
             key, own = (a.basis, negative), a.summed(weights * a.scale * a.scale)
             diagonals[key] = diagonals[key] + own if key in diagonals else own

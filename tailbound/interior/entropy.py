@@ -9,11 +9,11 @@ import numpy as np
 
 from tailbound.arrays import Array
 from tailbound.interior.jacobian import Basis, Curvature, Image, Jacobian, Term
-from tailbound.interior.kinks import Maximum
+from tailbound.interior.kinks import Largest
 from tailbound.interior.rows import Iterate, Rows
 
 
-class SoftMaximum(Maximum):
+class SoftMaximum(Largest):
     def __init__(
         self,
         rows: Rows,

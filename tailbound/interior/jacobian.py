@@ -152,6 +152,8 @@ class Jacobian:
         return total
 
     def scaled(self, factors: Array | float) -> "Jacobian":
+        if not self.terms:
+            return self
         terms = [Term(term.basis, term.index, term.scale * factors) for term in self.terms]
         return Jacobian(self.count, tuple(terms))
 

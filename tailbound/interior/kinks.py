@@ -60,9 +60,7 @@ class Kinked(Node):
 class Maximum(Kinked):
     """aᵢ + sᵢ = t for each argument, and Σ λᵢ = w. With ωᵢ = dᵢ/Σd, eliminating t leaves
 
-        Ḡ = Σ ωᵢ Gᵢ        c̄ = 1/Σd        Hessian += Σ dᵢ (Gᵢ − Ḡ)ᵀ(Gᵢ − Ḡ)
-
-    For two arms, as in a hinge, the last is d₁d₂/(d₁ + d₂) · (G₁ − G₂)ᵀ(G₁ − G₂).
+    Ḡ = Σ ωᵢ Gᵢ        c̄ = 1/Σd        Hessian += Σ dᵢ (Gᵢ − Ḡ)ᵀ(Gᵢ − Ḡ)
     """
 
     def __init__(self, arms: list[Rows], count: int) -> None:
@@ -73,24 +71,14 @@ class Maximum(Kinked):
         self.arguments = np.zeros((self.arity, count))
         self.multipliers = np.zeros((self.arity, count))
 
-    def _spans(self) -> list[slice]:
-        size, first = self.arms[0].count, self.span.start
-        return [slice(first + k * size, first + (k + 1) * size) for k in range(len(self.arms))]
-
     def place(self, first: int, own: int) -> None:
         self.span = slice(first, first + self.arity * self.count)
         self.own = slice(own, own + self.count)
-        self._parts = list(zip(self.arms, self._spans(), strict=True))
-
-    def _total(self, values: Array) -> Array:
-        """Over the arguments. For two, a reduction takes several times as long."""
-        return np.asarray(values[0] + values[1] if self.arity == 2 else values.sum(axis=0))
-
-    def _joined(self, parts: list[Array]) -> Array:
-        return np.concatenate(parts).reshape(self.arity, self.count)
 
     def value(self, at: Iterate, image: Image) -> Array:
-        self.arguments = self._joined([arm.value(at, image) for arm in self.arms])
+        self.arguments = np.concatenate([arm.value(at, image) for arm in self.arms]).reshape(
+            self.arity, self.count
+        )
         return at.t[self.own]
 
     def excess(self, at: Iterate) -> Array:
@@ -98,57 +86,6 @@ class Maximum(Kinked):
 
     def settle(self, at: Iterate) -> None:
         at.t[self.own] = self.arguments.max(axis=0) + self.room
-
-    def weigh(self, at: Iterate, weight: Array, gradient: Gradient) -> None:
-        self.weight, self.multipliers = weight, at.duals[self.span].reshape(self.arity, -1)
-        self.unshared = weight - self._total(self.multipliers)
-        for arm, span in self._parts:
-            arm.weigh(at, at.duals[span], gradient)
-
-    def stiffness(self, at: Iterate, hessian: list[Curvature]) -> Array:
-        return self._joined([stiffness_of(arm, at, span, hessian) for arm, span in self._parts])
-
-    def condense(self, at: Iterate, hessian: list[Curvature]) -> Array:
-        self._stiffness = d = self.stiffness(at, hessian)
-        self._compliance = 1 / self._total(d)
-        self._shares = d * self._compliance
-        self._gradients = gradients = [arm.jacobian() for arm in self.arms]
-        if len(self.arms) == 2:
-            self._series = d[0] * self._shares[1]
-            hessian.append(Curvature(gradients[0].plus(gradients[1].scaled(-1.0)), self._series))
-        else:
-            hessian.append(Curvature(gradients[0], d.ravel()))
-            hessian.append(Curvature(self.jacobian(), -1 / self._compliance))
-        return np.asarray(self._compliance)
-
-    def jacobian(self) -> Jacobian:
-        if len(self.arms) == 2:
-            first, second = map(Jacobian.scaled, self._gradients, self._shares)
-            return first.plus(second)
-        return self._gradients[0].scaled(self._shares.ravel()).gathered(self.groups, self.count)
-
-    def up(self, sweep: Sweep) -> Array:
-        self._moves = self._joined(
-            [arm.up(sweep, sweep.offsets[span]) for arm, span in self._parts]
-        )
-        self._mean = self._total(self._shares * self._moves)
-        if sweep.residuals:
-            return np.asarray(self._mean - self._compliance * self.unshared)
-        return np.asarray(self._mean)
-
-    def down(self, change: Array, sweep: Sweep) -> None:
-        change = change + self.unshared if sweep.residuals else change
-        sweep.t[self.own] = self._mean - self._compliance * change
-        duals = sweep.duals[self.span].reshape(self.arity, self.count)
-        np.multiply(self._shares, change, out=duals)
-        if len(self.arms) == 2:  # the same as below, without its cancellation
-            shift = self._series * (self._moves[0] - self._moves[1])
-            duals[0] += shift
-            duals[1] -= shift
-        else:
-            duals += self._stiffness * (self._moves - self._mean)
-        for arm, span in self._parts:
-            arm.down(sweep.duals[span], sweep)
 
     def variation(self, moves: Array) -> Array:
         return np.asarray(moves.max(axis=0))
@@ -160,3 +97,83 @@ class Maximum(Kinked):
     def shares(self) -> Array:
         """Of each argument in its maximum's multiplier."""
         return np.asarray(self.multipliers / self.multipliers.sum(axis=0))
+
+
+class Largest(Maximum):
+    """Of any number of arguments, which are the rows of one arm."""
+
+    def weigh(self, at: Iterate, weight: Array, gradient: Gradient) -> None:
+        self.weight, self.multipliers = weight, at.duals[self.span].reshape(self.arity, -1)
+        self._unshared = weight - self.multipliers.sum(axis=0)
+        self.arms[0].weigh(at, at.duals[self.span], gradient)
+
+    def stiffness(self, at: Iterate, hessian: list[Curvature]) -> Array:
+        return stiffness_of(self.arms[0], at, self.span, hessian).reshape(self.arity, self.count)
+
+    def condense(self, at: Iterate, hessian: list[Curvature]) -> Array:
+        self._stiffness = self.stiffness(at, hessian)
+        self._compliance = 1 / self._stiffness.sum(axis=0)
+        self._shares, self._gradient = self._stiffness * self._compliance, self.arms[0].jacobian()
+        hessian.append(Curvature(self._gradient, self._stiffness.ravel()))
+        hessian.append(Curvature(self.jacobian(), -1 / self._compliance))
+        return self._compliance
+
+    def jacobian(self) -> Jacobian:
+        return self._gradient.scaled(self._shares.ravel()).gathered(self.groups, self.count)
+
+    def up(self, sweep: Sweep) -> Array:
+        self._moves = self.arms[0].up(sweep, sweep.offsets[self.span]).reshape(self.arity, -1)
+        self._mean = (self._shares * self._moves).sum(axis=0)
+        return self._mean - self._compliance * self._unshared if sweep.residuals else self._mean
+
+    def down(self, change: Array, sweep: Sweep) -> None:
+        change = change + self._unshared if sweep.residuals else change
+        sweep.t[self.own] = self._mean - self._compliance * change
+        duals = self._shares * change + self._stiffness * (self._moves - self._mean)
+        sweep.duals[self.span] = duals.ravel()
+        self.arms[0].down(sweep.duals[self.span], sweep)
+
+
+class Hinge(Maximum):
+    """Of two arms. Hessian += d₁d₂/(d₁ + d₂) · (G₁ − G₂)ᵀ(G₁ − G₂), with no cancelling."""
+
+    def place(self, first: int, own: int) -> None:
+        super().place(first, own)
+        self._first = slice(first, first + self.count)
+        self._second = slice(self._first.stop, self.span.stop)
+
+    def weigh(self, at: Iterate, weight: Array, gradient: Gradient) -> None:
+        self.weight, self.multipliers = weight, at.duals[self.span].reshape(2, -1)
+        first, second = at.duals[self._first], at.duals[self._second]
+        self._unshared = weight - (first + second)
+        self.arms[0].weigh(at, first, gradient)
+        self.arms[1].weigh(at, second, gradient)
+
+    def condense(self, at: Iterate, hessian: list[Curvature]) -> Array:
+        first = stiffness_of(self.arms[0], at, self._first, hessian)
+        second = stiffness_of(self.arms[1], at, self._second, hessian)
+        self._compliance = 1 / (first + second)
+        self._shares = first * self._compliance, second * self._compliance
+        self._series, self._slip = first * self._shares[1], self._compliance * self._unshared
+        self._gradients = one, other = self.arms[0].jacobian(), self.arms[1].jacobian()
+        hessian.append(Curvature(one.plus(other.scaled(-1.0)), self._series))
+        return self._compliance
+
+    def jacobian(self) -> Jacobian:
+        first, second = map(Jacobian.scaled, self._gradients, self._shares)
+        return first.plus(second)
+
+    def up(self, sweep: Sweep) -> Array:
+        first = self.arms[0].up(sweep, sweep.offsets[self._first])
+        second = self.arms[1].up(sweep, sweep.offsets[self._second])
+        self._shift = self._series * (first - second)
+        self._mean = self._shares[0] * first + self._shares[1] * second
+        return self._mean - self._slip if sweep.residuals else self._mean
+
+    def down(self, change: Array, sweep: Sweep) -> None:
+        change = change + self._unshared if sweep.residuals else change
+        if sweep.image is not None:
+            np.subtract(self._mean, self._compliance * change, out=sweep.t[self.own])
+        first, second = sweep.duals[self._first], sweep.duals[self._second]
+        self.arms[0].down(np.add(self._shares[0] * change, self._shift, out=first), sweep)
+        self.arms[1].down(np.subtract(self._shares[1] * change, self._shift, out=second), sweep)

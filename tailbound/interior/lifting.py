@@ -16,7 +16,7 @@ from tailbound.arrays import Array, Indices, Matrix
 from tailbound.interior.affine import AffineParts, Entries, Scene
 from tailbound.interior.dense import Check
 from tailbound.interior.jacobian import Basis, Jacobian, Term
-from tailbound.interior.kinks import Limit, Maximum
+from tailbound.interior.kinks import Hinge, Largest, Limit
 from tailbound.interior.rows import Child, Rows
 from tailbound.interior.rows import Node as TreeNode
 from tailbound.interior.smooth import Expansion, Quadratic, Smooth
@@ -221,7 +221,7 @@ class Lifter:
             case Elementwise() as op:
                 tree, hint = elementwise(op, arms[0], bounds, signs)
             case Choice():
-                tree = largest = Maximum([arm(signs) for arm in arms], count)
+                tree = largest = Hinge([arm(signs) for arm in arms], count)
                 hint = lambda: largest.shares[0]  # noqa: E731
             case Reduction() if node.op == NORM:
                 tree, hint = self.length(first, arms[0], bounds, count)
@@ -250,7 +250,7 @@ def elementwise(
     atom, p, count = op.atom, op.parameter, len(signs)
     if atom.bend is None:
         low, high = atom.slopes(bounds, p)
-        kink = Maximum([arm(high), arm(low)], count)
+        kink = Hinge([arm(high), arm(low)], count)
         return kink, lambda: low + (high - low) * kink.shares[0]
 
     def expand(a: Array) -> Expansion:
@@ -266,7 +266,7 @@ def reduction(op: Reduction, arm: Arm, bounds: Interval, count: int) -> tuple[Tr
     """A norm is taken of the elements' sizes. They stay positive, and there it is smooth."""
     atom, p, ones = op.atom, op.parameter, np.ones(len(bounds.low))
     if atom.bend is None:
-        largest = Maximum([arm(ones)], count)
+        largest = Largest([arm(ones)], count)
         return largest, lambda: largest.shares.ravel()
 
     def expand(a: Array) -> Expansion:
@@ -281,6 +281,6 @@ def reduction(op: Reduction, arm: Arm, bounds: Interval, count: int) -> tuple[Tr
     sizes, signs = elementwise(ABS, arm, bounds, ones)
     inner = Rows(0 * ones, Jacobian(len(ones)), [Child(sizes, None, ones)])
     norm = Smooth(inner, count, expand, True)
-    assert isinstance(sizes, Maximum)
+    assert isinstance(sizes, Hinge)
     # Near zero its slope is erratic, while the multipliers of the sizes are what cancel.
     return norm, lambda: sizes.multipliers.sum(axis=0) / norm.weight[norm.groups] * signs()

@@ -4,7 +4,7 @@ minimise  objective(y)   subject to   limits(y) ≤ 0,   lower ≤ y ≤ upper, 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -74,6 +74,7 @@ class LiftedProgram:
         for node in self.kinked:
             node.place(self.pairs, self.epigraphs)
             self.pairs, self.epigraphs = node.span.stop, node.own.stop
+        self._roots = [(child, np.zeros(child.node.count)) for child in objective.children]
         self._bordered: bool | None = None if self.size > ALWAYS_DENSE else False
 
     def values(self, at: Iterate) -> float:
@@ -144,7 +145,10 @@ class LiftedProgram:
             return Direction(step, None)
         gradient = before.gradient + sweep.gradient.total(self.size) + self.transpose @ prices
         equalities = before.equalities + self.equalities @ y
-        return Direction(step, replace(before, equalities=equalities, gradient=gradient))
+        return Direction(
+            step,
+            Residuals(before.objective, before.inequalities, equalities, gradient, before.gross),
+        )
 
     def _sweep(self, y: Array | None, offsets: Array, residuals: bool, collect: bool) -> Sweep:
         sweep = Sweep(
@@ -155,9 +159,9 @@ class LiftedProgram:
             duals=np.empty(self.pairs),
             gradient=Gradient() if collect else None,
         )
-        for child in self.objective.children:  # its own multiplier does not change
+        for child, unchanged in self._roots:  # the objective's own multiplier does not change
             child.node.up(sweep)
-            child.node.down(np.zeros(child.node.count), sweep)
+            child.node.down(unchanged, sweep)
         for limit in self.limits:
             limit.solve(sweep)
         return sweep

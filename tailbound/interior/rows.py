@@ -15,6 +15,7 @@ side through the tree.
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -119,7 +120,7 @@ class Rows:
     def zeros(cls, count: int) -> "Rows":
         return cls(np.zeros(count), Jacobian(count))
 
-    @property
+    @cached_property
     def count(self) -> int:
         return len(self.constant)
 

@@ -176,28 +176,34 @@ class Solver:
         step, left = direction
         if left is None:
             return step
-        residuals = self.residuals
+        residuals, share = self.residuals, SETTINGS.refined_to
+        aim = 0.0 if len(self.open) else self.aim(residuals.objective)
+        slope = max(share * max(float(np.abs(residuals.gradient) @ reach), aim), 1e-300)
+        unmet = max(share * self._unmet(residuals), SETTINGS.rounding)
 
-        def sizes(each: Residuals) -> Array:
-            unmet = np.abs(each.equalities / self.equality_sizes).max(initial=0.0)
-            return np.array([np.abs(each.gradient) @ reach, unmet])
+        def excess_of(each: Residuals) -> float:
+            return max(float(np.abs(each.gradient) @ reach) / slope, self._unmet(each) / unmet)
 
-        rounding = SETTINGS.rounding * np.array([residuals.gross() @ reach, 1.0])
-        enough = np.maximum(SETTINGS.refined_to * sizes(residuals), rounding)
-        if not len(self.open):
-            enough[0] = max(enough[0], SETTINGS.refined_to * self.aim(residuals.objective))
-        excess = (sizes(left) / enough.clip(1e-300)).max()
+        if excess_of(left) <= 1:
+            return step
+        slope = max(slope, SETTINGS.rounding * float(residuals.gross() @ reach))
+        excess = excess_of(left)
         for _ in range(SETTINGS.refinements):
             if not excess > 1:
                 break
             change, left = self.program.correction(left)
             assert left is not None
-            before, excess = excess, (sizes(left) / enough.clip(1e-300)).max()
+            before, excess = excess, excess_of(left)
             if excess < before:
                 step = step.moved(change)
             if not excess < before / 2:
                 break
         return step
+
+    def _unmet(self, residuals: Residuals) -> float:
+        """The worst equality, as a share of its size."""
+        shares = np.abs(residuals.equalities / self.equality_sizes)
+        return float(np.maximum.reduce(shares, initial=0.0))
 
     def _lengths(self, at: Iterate, step: Iterate, share: float) -> tuple[float, float]:
         primal = share / max(share, -float(np.minimum.reduce(step.slacks / at.slacks, initial=0.0)))
@@ -212,7 +218,7 @@ class Solver:
         before = [node.snapshot() for node in program.smooth]
         decrement = sum(each.decrement for each in before)
         length = min([1.0, *(SETTINGS.to_domain * each.to_edge / primal for each in before)])
-        allowed = gap + float(at.duals @ np.abs(self.residuals.inequalities))
+        allowed = gap + (float(at.duals @ np.abs(self.residuals.inequalities)) if before else 0.0)
         for _ in range(SETTINGS.most_backtracks):
             moved = at.moved(step, length * primal, length * dual)
             objective = program.values(moved)
@@ -235,7 +241,7 @@ class Solver:
         rows = slice(len(progress.sizes))
         violation = max(
             ((residuals.inequalities - at.slacks)[rows] / progress.sizes).max(initial=0.0),
-            np.abs(residuals.equalities / self.equality_sizes).max(initial=0.0),
+            self._unmet(residuals),
         )
         aim = self.aim(residuals.objective)
         closed = (gap + slope + unmet) / aim

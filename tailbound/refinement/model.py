@@ -13,7 +13,7 @@ from tailbound.arrays import AnyArray, Array, Indices, Mask, Matrix
 from tailbound.csr import combined, rows_of
 from tailbound.interior.affine import AffineParts, Entries, Scene
 from tailbound.interior.jacobian import SMALL_CELLS, Jacobian, Term, shifted
-from tailbound.interior.kinks import Limit, Maximum
+from tailbound.interior.kinks import Hinge, Limit
 from tailbound.interior.lifting import MOST_COPIES, Lifter, Reader, anywhere, elementwise, square
 from tailbound.interior.program import LiftedProgram
 from tailbound.interior.rows import Child, Iterate, Node, Rows
@@ -61,7 +61,7 @@ class Model:
         self._made: dict[bytes, Scene] = {}
         self._bands = dict(zip(self.problem.form.tails, working.bands, strict=True))
         self.blocks: list[tuple[Indices, Limit]] = []
-        self.elastic: list[tuple[Indices, Maximum]] = []
+        self.elastic: list[tuple[Indices, Hinge]] = []
         self.equal = self.mirrors = np.zeros(0, np.intp)
         objective = self._rows(goal.weights[None])
         equalities = self._constraints(objective, limits) + self._sets() + ties
@@ -105,7 +105,7 @@ class Model:
             rows = self._rows(chosen)
             rows.constant = rows.constant - limits[chosen]
             if self.goal.feasibility:
-                excess = Maximum([rows, Rows.zeros(len(chosen))], len(chosen))
+                excess = Hinge([rows, Rows.zeros(len(chosen))], len(chosen))
                 objective.children.append(Child(excess, 0 * chosen, self.goal.penalty[chosen]))
                 self.elastic.append((chosen, excess))
             else:
