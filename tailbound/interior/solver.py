@@ -3,7 +3,7 @@
 Each step solves Newton's equations twice with one factorisation. The predictor aims every product
 sλ at zero, and would leave the mean product μₐ. The corrector aims at
 
-    sλ = σμ − αₐ Δsₐ Δλₐ        with σ = (μₐ/μ)³ and αₐ the predictor's length
+    sλ = σμ − √αₐ Δsₐ Δλₐ        with σ = (μₐ/μ)³, up to a limit, and αₐ the predictor's length
 
 If its step is short, Gondzio's corrector draws the outlying products in.
 Where a function is curved, the step is then shortened until Newton's model of it holds.
@@ -35,6 +35,7 @@ class NewtonSettings:
     needless: float = 1e-6  # of the aim: a smaller gap is no improvement
     to_boundary: float = 0.99  # of the longest step that keeps slacks and multipliers positive
     nearest_boundary: float = 0.9999  # the same, as the predictor comes to remove the whole gap
+    most_centring: float = 0.2  # σ; among many hinges, one can cut a good predictor short
     exact_gap: float = 1e-4  # of the first, above which a direction needs no refinement
     centred_cells: int = 10  # of the Hessian for each inequality, from which a corrector pays
     correctors: int = 2
@@ -124,13 +125,15 @@ class Solver:
             step = program.direction(residuals, aims).step
             primal, dual = self._lengths(at, step, 1.0)
             left = float((at.slacks + primal * step.slacks) @ (at.duals + dual * step.duals)) / gap
-            target = min(1.0, left) ** 3 * gap / pairs
+            target = min(left**3, SETTINGS.most_centring) * gap / pairs
             if program.beyond_quadratic:  # short steps at the boundary cannot mend what curved
                 unmet = float(np.abs(residuals.gradient) @ reach)
                 unmet += float(at.duals @ np.abs(residuals.inequalities))
                 target = max(target, min(SETTINGS.least_fall * gap, SETTINGS.lead * unmet) / pairs)
                 left = max(left, target * pairs / gap)
-            aims = (target - min(primal, dual) * step.slacks * step.duals) / at.duals - at.slacks
+            aims = (
+                target - min(primal, dual) ** 0.5 * step.slacks * step.duals
+            ) / at.duals - at.slacks
             share = min(max(share, 1 - left), SETTINGS.nearest_boundary)
         step = self._refined(self._centred(aims, target), reach)
         moved = self._moved(at, step, gap, share)
