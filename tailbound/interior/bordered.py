@@ -33,6 +33,7 @@ MOST_HUBS = 50  # with their equalities; more of them make a dense block, which 
 LONG_ROW = 16  # entries, beyond which a row would put a large dense block into S
 MOST_OVERLAP = 4  # long rows of a batch for each variable; more share their blocks
 SOLVED_TOGETHER = 2**18  # cells of the border
+OVERHEAD = 1e8  # operations that making the sparse matrices is worth, however small they are
 SPARSE_PENALTY = 30  # a sparse operation takes about as long as this many in a dense product
 
 
@@ -58,8 +59,8 @@ def _lengths(part: Curvature) -> Array:
     return total
 
 
-def pays(hessian: list[Curvature], equalities: Array | Matrix) -> bool:
-    """Whether this takes fewer operations than the dense factorisation."""
+def operations(hessian: list[Curvature], equalities: Array | Matrix) -> tuple[float, float]:
+    """Of this factorisation, and of the dense one."""
     (count, size), border, entries = equalities.shape, 0, 0.0
     for part in hessian:
         lengths = _lengths(part)
@@ -69,7 +70,7 @@ def pays(hessian: list[Curvature], equalities: Array | Matrix) -> bool:
         entries += float(np.where(apart, lengths, lengths * lengths)[~wide].sum())
     entries += equalities.size + size
     own = (size + count) * 2 * border**2 + border**3 + SPARSE_PENALTY * entries * (border + 300)
-    return bool(own < size**2 * (size / 3 + border + 2 * count))
+    return own + OVERHEAD, size**2 * (size / 3 + border + 2 * count)
 
 
 class BorderedSystem:

@@ -116,7 +116,7 @@ class Largest(Maximum):
         self._shares, self._gradient = self._stiffness * self._compliance, self.arms[0].jacobian()
         hessian.append(Curvature(self._gradient, self._stiffness.ravel()))
         hessian.append(Curvature(self.jacobian(), -1 / self._compliance))
-        return self._compliance
+        return np.asarray(self._compliance)
 
     def jacobian(self) -> Jacobian:
         return self._gradient.scaled(self._shares.ravel()).gathered(self.groups, self.count)
@@ -124,7 +124,7 @@ class Largest(Maximum):
     def up(self, sweep: Sweep) -> Array:
         self._moves = self.arms[0].up(sweep, sweep.offsets[self.span]).reshape(self.arity, -1)
         self._mean = (self._shares * self._moves).sum(axis=0)
-        return self._mean - self._compliance * self._unshared if sweep.residuals else self._mean
+        return np.asarray(self._mean - sweep.residuals * self._compliance * self._unshared)
 
     def down(self, change: Array, sweep: Sweep) -> None:
         change = change + self._unshared if sweep.residuals else change

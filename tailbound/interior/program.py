@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tailbound.arrays import Array, Matrix
-from tailbound.interior import bordered
+from tailbound.interior import bordered, low_rank
 from tailbound.interior.dense import Check, DenseSystem
 from tailbound.interior.entropy import SoftMaximum
 from tailbound.interior.jacobian import Basis, Curvature, Gradient, Image, Jacobian, Term
@@ -18,7 +18,8 @@ from tailbound.interior.kinks import Kinked, Limit, Maximum
 from tailbound.interior.rows import Iterate, Rows, Sweep
 from tailbound.interior.smooth import Quadratic, Smooth
 
-ALWAYS_DENSE = 300  # variables
+ALWAYS_DENSE = 150  # variables
+System = DenseSystem | bordered.BorderedSystem | low_rank.LowRankSystem
 ONE = np.ones(1)
 
 
@@ -36,6 +37,15 @@ class Residuals:
 class Direction(NamedTuple):
     step: Iterate
     left: Residuals | None  # in the linearised equations, if that was asked for
+
+
+def cheapest_system(hessian: list[Curvature], equalities: Array | Matrix) -> type[System]:
+    if equalities.shape[1] <= ALWAYS_DENSE:
+        return DenseSystem
+    sparse, full = bordered.operations(hessian, equalities)
+    if low_rank.operations(hessian, equalities) < min(sparse, full):
+        return low_rank.LowRankSystem
+    return bordered.BorderedSystem if sparse < full else DenseSystem
 
 
 class LiftedProgram:
@@ -75,7 +85,7 @@ class LiftedProgram:
             node.place(self.pairs, self.epigraphs)
             self.pairs, self.epigraphs = node.span.stop, node.own.stop
         self._roots = [(child, np.zeros(child.node.count)) for child in objective.children]
-        self._bordered: bool | None = None if self.size > ALWAYS_DENSE else False
+        self._kind: type[System] | None = None
 
     def values(self, at: Iterate) -> float:
         """The objective. Every node keeps its own arguments at this point."""
@@ -107,10 +117,8 @@ class LiftedProgram:
         self.objective.condense(at, hessian)
         for limit in self.limits:
             limit.condense(at, hessian)
-        if self._bordered is None:
-            self._bordered = bordered.pays(hessian, self.equalities)
-        kind = bordered.BorderedSystem if self._bordered else DenseSystem
-        self.system = kind(hessian, self.equalities, floor, check)
+        self._kind = self._kind or cheapest_system(hessian, self.equalities)
+        self.system = self._kind(hessian, self.equalities, floor, check)
         self._softness = at.slacks / at.duals
 
     def direction(self, residuals: Residuals, aims: Array, checked: bool = False) -> Direction:

@@ -59,6 +59,7 @@ class NewtonSettings:
     least_fall: float = 0.7  # of the gap, that it aims for all the same
     astray: float = 1e4  # radii, beyond which a solve that is stuck starts again with larger ones
     unsolved: float = 1e6  # if its least error is above this
+    running_away: float = 1e8  # radii: it is then left to the search for a ray
     diverged: float = 1e13  # radii, or times the first gap
 
 
@@ -285,7 +286,7 @@ class Solver:
     def wider_radius(self) -> Array | None:
         """For a new start, if it is stuck far beyond the region that its first gap allowed for."""
         travel, unsolved = np.abs(self.progress.at.y), self.progress.best_error > SETTINGS.unsolved
-        astray = (travel > SETTINGS.astray * self.radius).any()
+        astray = SETTINGS.astray < (travel / self.radius).max() < SETTINGS.running_away
         return np.maximum(self.radius, travel) if astray and unsolved else None
 
     def cleaned(self, at: Iterate, negligible: float) -> float:

@@ -10,7 +10,7 @@ from random_problems import RandomProblem, Term
 from solving import solve
 from tailbound.display import records
 from tailbound.execution.context import Interrupted
-from tailbound.interior import bordered, lifting
+from tailbound.interior import bordered, lifting, low_rank
 from tailbound.interior.solver import Solver
 from tailbound.refinement import interior_point
 from tailbound.refinement.cutting_planes import CuttingPlanes
@@ -90,6 +90,23 @@ def test_a_neutral_portfolio_with_many_assets(banded, monkeypatch):
     result = assert_solves(document, returns, twin)
     assert abs(sum(result.variables["w"])) < 1e-12
     assert result.constraints["risk"].multiplier == approx(rules[-1].dual_value, rel=1e-3)
+
+
+def test_with_fewer_days_than_assets_the_smaller_system_is_theirs(monkeypatch):
+    used, build = [], low_rank.LowRankSystem.__init__
+    monkeypatch.setattr(low_rank.LowRankSystem, "__init__", lambda *a: used.append(build(*a)))
+    days = np.random.default_rng(2).normal(0.05, 1, (40, 300))
+    document = {
+        "variables": {"w": {"like": "r", "lower": 0, "upper": 0.05, "sum": 1}},
+        "random": {"r": {"columns": "all"}},
+        "minimize": "cvar(-r @ w, 0.9) + 0.1 * norm(w - 1 / 300, 1)",
+        "subject_to": {"half": "sum(w[:150]) == 0.4", "first": "w[0] + w[1] >= 0.03"},
+    }
+    w = cp.Variable(300, bounds=[0, 0.05])
+    rules = [w.sum() == 1, w[:150].sum() == 0.4, w[0] + w[1] >= 0.03]
+    goal = cp.Minimize(cvar(-days @ w, 0.9) + 0.1 * cp.norm1(w - 1 / 300))
+    assert_solves(document, days, cp.Problem(goal, rules))
+    assert used
 
 
 def test_storage_stays_sparse(monkeypatch):

@@ -12,6 +12,7 @@ from tailbound.execution.waiting import patiently
 from tailbound.interior import dense
 from tailbound.interior.bordered import BorderedSystem
 from tailbound.interior.jacobian import Basis, Curvature, Gradient, Image, Jacobian, Term
+from tailbound.interior.low_rank import LowRankSystem
 
 SIZE = 40
 
@@ -49,7 +50,7 @@ def test_a_jacobian_is_its_matrix(seed):
     assert written_out(first.gathered(targets, 4)) == approx(np.eye(4)[targets].T @ matrix)
 
 
-@pytest.mark.parametrize("kind", [dense.DenseSystem, BorderedSystem])
+@pytest.mark.parametrize("kind", [dense.DenseSystem, BorderedSystem, LowRankSystem])
 @pytest.mark.parametrize("equalities", [0, 5])
 @pytest.mark.parametrize("seed", range(3))
 def test_newtons_equations(kind, equalities, seed):
@@ -57,7 +58,8 @@ def test_newtons_equations(kind, equalities, seed):
     every = Term(Basis(None, slice(0, SIZE - 1)), None, np.ones(SIZE - 1))
     parts = [Jacobian(SIZE - 1, (every,)), random_jacobian(rng, 6), random_jacobian(rng, 30, False)]
     hessian = [Curvature(part, 10 ** rng.uniform(-3, 3, part.count)) for part in parts]
-    hessian.append(Curvature(parts[1], -0.5 * hessian[1].weights))
+    if kind is not LowRankSystem:
+        hessian.append(Curvature(parts[1], -0.5 * hessian[1].weights))
     square = sum(written_out(c.left).T * c.weights @ written_out(c.left) for c in hessian)
     rows = rng.normal(size=(equalities, SIZE)) * (rng.random((equalities, SIZE)) < 0.2)
     rows[:1, :-1] = 1.0  # a budget, which is too wide for the sparse part
