@@ -2,7 +2,7 @@
 
 python -m benchmarks.random_check [--count 1000] [--first 0] [--kind KIND]
 
-The kinds are plain, wide, hostile, matrix, finite, forms, risk and ratio.
+The kinds are plain, wide, hostile, matrix, finite, forms, risk, ratio and recourse.
 """
 
 import argparse
@@ -16,12 +16,13 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import random_models
 import tailbound
 from random_problems import KINDS, RandomProblem
+from random_recourse import RandomRecourse
 from random_risks import RandomRatio, RandomRisks
 
 MAKERS = (
     {kind: partial(RandomProblem, kind=kind) for kind in KINDS}
     | {kind: partial(random_models.RandomModel, kind=kind) for kind in random_models.KINDS}
-    | {"risk": RandomRisks, "ratio": RandomRatio}
+    | {"risk": RandomRisks, "ratio": RandomRatio, "recourse": RandomRecourse}
 )
 
 

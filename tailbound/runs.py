@@ -20,7 +20,6 @@ from tailbound.problem.model import Problem, Trial
 from tailbound.problem.spec import DataSource, ProblemSpec, RandomSpec, TableSource
 from tailbound.problem.trial import build_trial
 from tailbound.results import Decision, Evaluation, Plan, Progress, Result
-from tailbound.tables.read import read_table, table_from
 from tailbound.tables.table import Table, under
 
 
@@ -44,6 +43,8 @@ class Loaded:
                         self._arrays[name] = self._read(source, None)
 
     def _read(self, source: TableSource, given: object) -> Table:
+        from tailbound.tables.read import read_table, table_from  # imports Polars
+
         if given is not None:
             return table_from(given, source.read_options())
         if source.file is None:

@@ -23,6 +23,11 @@ def conflict_of(problem: Problem, found: CertifiedPoint) -> list[Function]:
 
 def explain(problem: Problem, status: Status, found: CertifiedPoint | None) -> str:
     sure = "" if problem.finite else f" with {100 * problem.options.confidence:g}% confidence"
+    if found is None and status == "stalled":
+        return (
+            "Progress stopped before any decision had left every scenario a second stage; let the "
+            "second stage fall short at a price, or rescale the problem."
+        )
     if found is None:
         ending = "Cancelled" if status == "cancelled" else "The time limit came"
         return f"{ending} before any point was evaluated, so nothing is known of this one."

@@ -25,6 +25,11 @@ from tailbound.methods.fractional import Fractional, FractionalState, start_frac
 from tailbound.methods.method import Method, Start
 from tailbound.methods.planned import Planned, PlannedState, start_planned
 from tailbound.methods.sampled import Sampled, SampledState, start_sampled
+from tailbound.methods.sampled_two_stage import (
+    SampledTwoStage,
+    SampledTwoStageState,
+    start_sampled_two_stage,
+)
 from tailbound.methods.two_stage import TwoStage, TwoStageState, start_two_stage
 from tailbound.oracles.scaling import scaling_of
 from tailbound.planning.plan import make_plan, optional_plan, why_no_plan
@@ -40,6 +45,7 @@ METHODS: dict[type, Any] = {
     SampledState: Sampled,
     PlannedState: Planned,
     TwoStageState: TwoStage,
+    SampledTwoStageState: SampledTwoStage,
 }
 
 
@@ -78,7 +84,7 @@ def run(
 def _first_state(context: Context, plan: Plan | None, start: Start) -> object:
     problem = context.problem
     if problem.stages:
-        return start_two_stage(context, start)
+        return (start_two_stage if problem.finite else start_sampled_two_stage)(context, start)
     if problem.options.method == "planned":
         return start_planned(problem, plan or make_plan(problem), start.x)
     if problem.functions.fractional:

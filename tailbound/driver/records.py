@@ -19,6 +19,7 @@ from tailbound.methods.method import Start
 from tailbound.methods.planned import PlannedState
 from tailbound.methods.rounds import Group, Pace, Round, Rounds
 from tailbound.methods.sampled import SampledState
+from tailbound.methods.sampled_two_stage import SampledTwoStageState
 from tailbound.methods.two_stage import TwoStageState
 from tailbound.methods.validation import Candidate, Stage
 from tailbound.oracles.cuts import Cuts
@@ -118,8 +119,14 @@ RECORDS = [
     record(
         "l_shaped",
         SearchState,
-        "goal aim model trial radius proof penalty bases centre thresholds predicted rounding "
-        "passes rises idle first answer checked paused conflict unserved growing verdict",
+        "goal aim model trial radius proof penalty prices bases centre thresholds predicted "
+        "rounding passes rises idle first answer checked paused conflict unserved growing "
+        "verdict",
+    ),
+    record(
+        "sampled_two_stage",
+        SampledTwoStageState,
+        "search samples number stage found drawn passes runaways doubts first_error status",
     ),
     record("aim", Aim, "absolute relative proved passes final"),
     record("cut_model", Model, "cuts limits reasons anchors basic"),

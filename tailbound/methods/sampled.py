@@ -33,7 +33,8 @@ from tailbound.oracles.evaluators import evaluators_of
 from tailbound.oracles.metrics import PointMetrics
 from tailbound.oracles.scaling import Scaling
 from tailbound.oracles.table import TableOracle
-from tailbound.problem.sampling.mixture import stratified
+from tailbound.problem.model import Problem
+from tailbound.problem.sampling.mixture import Proposal, stratified
 from tailbound.problem.scenario_set import ScenarioSet, scenarios_of
 from tailbound.refinement.loop import Refinement, RefinementState, certified_point
 from tailbound.results import Status
@@ -87,11 +88,11 @@ def start_sampled(context: Context, scaling: Scaling, start: Start) -> SampledSt
     return state
 
 
-def draw_training(context: Context, number: int, count: int, x: Array) -> ScenarioSet:
-    """About `count` scenarios, stratified for the losses near x."""
+def draw_training(context: Context, number: int, count: int, near: Array | Proposal) -> ScenarioSet:
+    """About `count` scenarios, from a proposal or stratified for the losses near a point."""
     problem, blocks = context.problem, []
     size = power_of_two(min(count, BLOCK_DRAWS, max(LEAST_BLOCK, BLOCK_VALUES / problem.width)))
-    proposal = proposal_near(problem, number, x)
+    proposal = near if isinstance(near, Proposal) else proposal_near(problem, number, near)
     for index in range(round(count / size)):
         context.check()
         rng = problem.rng(Stream.TRAINING, number, index)
@@ -244,35 +245,44 @@ class Sampled:
     def _verdict(self, found: CertifiedPoint, trusted: bool) -> Status | None:
         if found.conflict is not None:
             return "infeasible"
-        reserve = min(self.problem.options.relative_tolerance or 0.0, MOST_RESERVE)
-        if trusted and found.error <= 1 - reserve:
+        if trusted and is_certified(self.problem, found):
             return "optimal"
         if self.state.runaways >= UNBOUNDED_STAGES:
             return "unbounded"
         fixed = not self.problem.random_rows.any() and self.state.number >= FIXED_STAGES
-        if fixed or self.state.doubts >= DOUBTFUL_STAGES or self._out_of_reach(found):
+        beyond = out_of_reach(self.problem, found, self.state.number, self.samples * self._row_cost)
+        if fixed or self.state.doubts >= DOUBTFUL_STAGES or beyond:
             return "stalled"
         return None
-
-    def _out_of_reach(self, found: CertifiedPoint) -> bool:
-        """Judged by the work done, and not by the clock, so that the seed decides the answer."""
-        options, spent = self.problem.options, self.samples * self._row_cost
-        near_zero = abs(found.metrics.values[0]) <= found.gap < math.inf
-        if near_zero and options.tolerance is None and self.state.number >= ZERO_STAGES:
-            return found.error > max(LEAST_GROWTH, math.sqrt(PATIENCE / spent))
-        return spent >= PATIENCE and found.error > math.sqrt(FASTEST * options.time_limit / spent)
 
     def _growth(self, found: CertifiedPoint, trained: CertifiedPoint) -> float:
         """Long stages grow slowly, to report often. No sample removes the chains' own error."""
         own, least = 0.0, LEAST_GROWTH
         if not self.problem.options.refine and trained.error > 1:
             own, least = trained.gap, 1.0
-        with np.errstate(all="ignore"):
-            slack = -found.metrics.values[1:].clip(max=0)
-            margins = (found.uppers - found.metrics.values)[1:] / (found.tolerances[1:] + slack)
-            gap = (found.gap - own) / found.tolerances[0] if found.gap < np.inf else LEAST_GROWTH
-            errors = np.nan_to_num(np.append(margins / MARGIN_AIM, gap / GAP_AIM))
         most = min(MOST_GROWTH, 2 * LEAST_GROWTH * self._most / self.state.samples)
-        return float(
-            max(least, min(most, np.clip(errors.max(), 0, most) ** effort_power(self.problem)))
-        )
+        return max(least, growth_for(self.problem, found, most, own))
+
+
+def growth_for(problem: Problem, found: CertifiedPoint, most: float, own: float = 0.0) -> float:
+    """Of the samples, to bring the margins and the gap to their aims. `own` is the part of the gap
+    that no sample removes."""
+    with np.errstate(all="ignore"):
+        slack = -found.metrics.values[1:].clip(max=0)
+        margins = (found.uppers - found.metrics.values)[1:] / (found.tolerances[1:] + slack)
+        gap = (found.gap - own) / found.tolerances[0] if found.gap < np.inf else LEAST_GROWTH
+        errors = np.nan_to_num(np.append(margins / MARGIN_AIM, gap / GAP_AIM))
+    return float(min(most, np.clip(errors.max(), 0, most) ** effort_power(problem)))
+
+
+def is_certified(problem: Problem, found: CertifiedPoint) -> bool:
+    return found.error <= 1 - min(problem.options.relative_tolerance or 0.0, MOST_RESERVE)
+
+
+def out_of_reach(problem: Problem, found: CertifiedPoint, number: int, spent: float) -> bool:
+    """Judged by the cells of work done, and not by the clock, so that the seed decides."""
+    options = problem.options
+    near_zero = abs(found.metrics.values[0]) <= found.gap < math.inf
+    if near_zero and options.tolerance is None and number >= ZERO_STAGES:
+        return found.error > max(LEAST_GROWTH, math.sqrt(PATIENCE / spent))
+    return spent >= PATIENCE and found.error > math.sqrt(FASTEST * options.time_limit / spent)

@@ -24,9 +24,10 @@ from tailbound.execution.context import Context
 from tailbound.execution.streams import Stream
 from tailbound.oracles.epigraphs import passed_on, tightened, with_fixed
 from tailbound.oracles.evaluators import evaluators_of
+from tailbound.oracles.loss import losses_of
 from tailbound.oracles.metrics import PointMetrics, TermFigures, metrics_from
 from tailbound.oracles.scaling import Scaling
-from tailbound.oracles.table import TableOracle
+from tailbound.oracles.table import Evaluation, TableOracle
 from tailbound.problem.expressions.program import Program
 from tailbound.problem.model import Problem
 from tailbound.problem.sampling.fitting import proposal_for
@@ -75,8 +76,19 @@ class Stage:
     def finished(self) -> bool:
         return len(self.values) >= self.batches
 
+    def add(self, batch: "Batch") -> None:
+        metrics = batch.metrics
+        if self.exceedances is None:
+            self.figures, self.exceedances = metrics.figures, metrics.exceedances
+        else:
+            self.figures = [a.plus(b) for a, b in zip(self.figures, metrics.figures, strict=True)]
+            self.exceedances = self.exceedances + metrics.exceedances
+        self.values.append(batch.values)
+        self.bounds.append(batch.bound)
+        self.fringes.append(batch.fringe)
 
-@dataclass(frozen=True)
+
+@dataclass
 class Batch:
     values: Array  # of the rows, at the candidate's thresholds
     bound: float
@@ -119,25 +131,27 @@ def advance_stage(context: Context, scaling: Scaling, stage: Stage) -> int:
     )
     count = min(max(WAVE_CELLS // cells, 2 * context.workers), stage.batches - first)
     for batch in context.run([partial(task, index=first + k) for k in range(count)]):
-        metrics = batch.metrics
-        if stage.exceedances is None:
-            stage.figures, stage.exceedances = metrics.figures, metrics.exceedances
-        else:
-            stage.figures = [a.plus(b) for a, b in zip(stage.figures, metrics.figures, strict=True)]
-            stage.exceedances = stage.exceedances + metrics.exceedances
-        stage.values.append(batch.values)
-        stage.bounds.append(batch.bound)
-        stage.fringes.append(batch.fringe)
+        stage.add(batch)
     return count * stage.candidate.size
 
 
 def run_batch(problem: Problem, *, candidate: Candidate, index: int, scaling: Scaling) -> Batch:
     rng = problem.rng(Stream.VALIDATION, candidate.stage, index)
     sample = stratified(problem, rng, candidate.size, candidate.proposal)
-    rows, x = sample.rows, candidate.at.x
-    oracle = TableOracle(Context(problem), rows)
+    oracle = TableOracle(Context(problem), sample.rows)
     choice = Choice(oracle, rough=True)
-    at = choice.evaluate(x, choice.first_width)
+    batch = measured(oracle, choice.evaluate(candidate.at.x, choice.first_width), candidate, sample)
+    if lagrangian := lagrangian_of(problem, candidate):
+        weights, (limits, gap) = candidate.weights, lagrangian
+        batch.bound = least_value(
+            choice, scaling, batch.metrics, weights, limits, gap, candidate.moves
+        )
+    return batch
+
+
+def measured(oracle: TableOracle, at: Evaluation, candidate: Candidate, sample: Sample) -> Batch:
+    """The candidate on the oracle's sample, with no bound yet."""
+    problem, rows, x = oracle.problem, oracle.rows, candidate.at.x
     if at.metrics is None:
         raise oracle.overflow(x)
     pieces, centres, margins = at.pieces.copy(), at.pieces.copy(), np.zeros(len(at.pieces))
@@ -145,7 +159,10 @@ def run_batch(problem: Problem, *, candidate: Candidate, index: int, scaling: Sc
         problem.terms, candidate.at.figures, at.metrics.figures, strict=True
     ):
         if not term.measure.additive:
-            losses, span = rows.values_of(term.loss, x), problem.form.piece_of(term.node).span
+            losses, span = (
+                losses_of(problem, rows, term.loss, x),
+                problem.form.piece_of(term.node).span,
+            )
             centres[span], margins[span] = fixed.threshold, fixed.value - fixed.threshold
             with np.errstate(over="ignore"):
                 above = term.measure.above(losses - centres[span], margins[span])
@@ -153,11 +170,10 @@ def run_batch(problem: Problem, *, candidate: Candidate, index: int, scaling: Sc
         elif term.exact:
             exact = Program([term.exact]).forward(x[None])[term.exact][0, 0]
             figures.mean = figures.value = figures.threshold = exact
-    bound = _least_lagrangian(choice, at.metrics, candidate, scaling)
     fringe = _fringe(problem, sample, x, centres, margins)
     x = tightened(problem, x, pieces)  # by Jensen's inequality, that too errs upward
     values = problem.form.values(x, with_fixed(problem, x, pieces))
-    return Batch(values, bound, passed_on(problem, x, fringe), at.metrics)
+    return Batch(values, -np.inf, passed_on(problem, x, fringe), at.metrics)
 
 
 def _fringe(problem: Problem, sample: Sample, x: Array, centres: Array, margins: Array) -> Array:
@@ -171,28 +187,25 @@ def _fringe(problem: Problem, sample: Sample, x: Array, centres: Array, margins:
     return np.asarray(problem.form.weights @ parts)
 
 
-def _least_lagrangian(
-    choice: Choice, at: PointMetrics, candidate: Candidate, scaling: Scaling
-) -> float:
-    """Constraints that are not random stay as they are.
+def lagrangian_of(problem: Problem, candidate: Candidate) -> tuple[Array, float] | None:
+    """The rows' limits for a batch's bound, and the gap by which that bound may fall short.
 
-    On an unbounded set the Lagrangian may have no minimum, so the random constraints stay as
-    well, loosened by a whole standard deviation of their losses: dozens of standard errors.
+    Constraints that are not random stay as they are. On an unbounded set the Lagrangian may have
+    no minimum, so the random constraints stay as well, loosened by a whole standard deviation of
+    their losses: dozens of standard errors.
     """
-    problem = choice.problem
     deviations = _deviations(problem, candidate.at)
     loose = np.where(deviations > 0, deviations, np.inf) if not problem.domain.bounded else np.inf
     limits = np.where(problem.random_rows, loose, 0.0)
     limits[0] = np.inf
     weights = candidate.weights
     if not weights.any():
-        return -np.inf
+        return None
     wanted = (
         tolerances_of(problem, candidate.at)[0] if weights[0] else weights @ candidate.at.values
     )
     noise = weights @ candidate.at.upper_spreads / candidate.size  # less than any batch's error
-    small = BOUND_SHARE * float(max(wanted, noise, np.finfo(float).tiny))
-    return least_value(choice, scaling, at, weights, limits, small, candidate.moves)
+    return limits, BOUND_SHARE * float(max(wanted, noise, np.finfo(float).tiny))
 
 
 def _deviations(problem: Problem, at: PointMetrics) -> Array:
@@ -224,6 +237,7 @@ def conclude(problem: Problem, stage: Stage, risk: float, multipliers: Array) ->
     risk /= 2 + int(problem.random_rows[1:].sum())  # the bound, the gap and each random constraint
     metrics = metrics_from(problem, candidate.at.x, [each.over(count) for each in stage.figures])
     metrics.values = np.where(problem.random_rows, values.mean(axis=0), values[0])
+    metrics.upper_spreads = candidate.at.upper_spreads if problem.stages else metrics.upper_spreads
     assert stage.exceedances is not None
     metrics.exceedances = stage.exceedances / count
     fringe = np.mean(stage.fringes, axis=0)

@@ -4,8 +4,6 @@ The start solves a small extensive form: a few scenarios, each risk term read as
 every function replaced by its tangent. It is only a guess, and nothing is proved from it.
 """
 
-from dataclasses import replace
-
 import highspy
 import numpy as np
 from scipy import sparse
@@ -23,11 +21,12 @@ from tailbound.problem.model import Problem
 from tailbound.problem.recourse.operations import block_of, by_scenario, prices_of
 from tailbound.problem.recourse.simplex import counting, new_highs
 
-SCENARIOS = 5
+SCENARIOS = 8
 MOST_CELLS = 20_000_000  # of the tangents to the right-hand sides
 MOST_PIVOTS = 20_000
 LEAST_WEIGHT = 1e-6  # of a second stage that is not in the objective
 INWARD = 0.1  # of the way to the middle, where a slope may be infinite at an edge
+LEAST_UNIT = 1e-3  # of a row's size
 ZERO = 1e-9  # of the largest variable
 
 
@@ -54,7 +53,7 @@ def staged_scaling(problem: Problem, start: Array) -> tuple[PointMetrics, Array,
         table = TableOracle(Context(problem), found.rows)
         if (at := table.evaluate(point, full=True)).metrics:
             jacobian = table.jacobian(at, np.ones(len(at.pieces), bool), np.zeros(0, np.intp))
-            units = np.maximum(abs(jacobian) @ scale, ZERO * at.metrics.measures)
+            units = np.maximum(abs(jacobian) @ scale, LEAST_UNIT * at.metrics.measures)
             return at.metrics, scale, np.where((units > 0) & (units < np.inf), units, 1.0)
     raise TableOracle(Context(problem), oracle.rows).overflow(middle)
 
@@ -118,19 +117,20 @@ def _add_copy(
     """W y − J x ≥ r − J x₀, with J the Jacobian of r at x₀."""
     args, program, first = prices_of(stage).args, block_of(stage).program, highs.getNumCol()
     values, every = Program(args).forward(x[None], sample), np.arange(args[0].size)
-    moving, given, coefficients = by_scenario([values[arg] for arg in args])
+    moving, given, coefficients, sizes = by_scenario([values[arg] for arg in args])
     jacobian = Program([args[0]]).gradients(x, sample, 0 * every, every)
     rhs = np.hstack([moving - jacobian @ x, given])[:, : len(program.equal)]
-    own = program.instances(rhs, coefficients)
-    own = replace(own, rhs=own.rhs * own.unit, costs=own.costs * own.price)
+    own = program.instances(rhs, coefficients, sizes)
     random = own.entries[0], (program.entry_rows, program.entry_columns)
     linking = sparse.csr_array(-jacobian * program.row_scale[every, None])
     linking.resize((len(program.equal), first))
     matrix = sparse.hstack(
         [linking, program.matrix + sparse.csr_array(random, program.matrix.shape)]
     )
-    _add_columns(highs, weight * own.costs[0], program.lower, program.upper)
-    _add_rows(highs, matrix.tocsr(), own.rhs[0], np.where(program.equal, 0.0, np.inf))
+    _add_columns(highs, weight * own.price * own.costs[0], program.lower, program.upper)
+    _add_rows(
+        highs, matrix.tocsr(), rhs[0] * program.row_scale, np.where(program.equal, 0.0, np.inf)
+    )
 
 
 def _add_columns(highs: highspy.Highs, costs: Array, lower: Array, upper: Array) -> None:

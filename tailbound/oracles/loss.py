@@ -8,11 +8,14 @@ from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from tailbound.arrays import Array
 from tailbound.problem.expressions.node import Node
 from tailbound.problem.expressions.program import Program
 from tailbound.problem.model import Problem
 from tailbound.problem.recourse.operations import prices_of, stages_in
+from tailbound.problem.scenario_set import BLOCK_CELLS, ScenarioSet
 
 
 class Outcomes(Protocol):
@@ -94,3 +97,11 @@ def loss_of(outputs: Iterable[Node], problem: Problem | None = None) -> Loss:
     if problem and problem.stages and stages_in(outputs):
         return SecondStageLoss(outputs, problem)
     return ExpressionLoss(outputs)
+
+
+def losses_of(problem: Problem, rows: ScenarioSet, node: Node, x: Array) -> Array:
+    """Rows × size. Where the rows hold the second stages' prices, no program is solved again."""
+    loss = loss_of([node], problem)
+    step = max(1, BLOCK_CELLS // max(loss.width, 1))
+    blocks = (rows.block(at, at + step) for at in range(0, rows.count, step))
+    return np.concatenate([loss.at(x[None], block).values[node][0] for block in blocks])

@@ -5,8 +5,10 @@ bases are part of its input, so the answer does not depend on which worker takes
 there are. What comes back is each scenario's cut, which the other oracles read as data.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import zip_longest
 
 import numpy as np
 
@@ -15,7 +17,6 @@ from tailbound.errors import NumericalError, shorten
 from tailbound.execution.context import Context
 from tailbound.execution.shards import OnRows, spans
 from tailbound.oracles.cuts import Cuts, cuts_at
-from tailbound.oracles.loss import loss_of
 from tailbound.problem.expressions.linear import compressed
 from tailbound.problem.expressions.node import Node
 from tailbound.problem.expressions.program import Program
@@ -25,8 +26,8 @@ from tailbound.problem.recourse.operations import BLOCK_CELLS, block_of, by_scen
 from tailbound.problem.recourse.solving import Bases, Ending
 from tailbound.problem.scenario_set import ScenarioSet
 
-BLOCKS = 12  # of a pass, unless they would be too small or too large
-LEAST_BLOCK = 16  # scenarios
+BLOCKS, EVEN = 64, 4  # of a pass, unless they would be too small or too large; and a divisor
+LEAST_BLOCK = 24  # scenarios
 LEAST_WORK = 2**22  # of a block: its scenarios times the square of their rows and columns
 FEASIBILITY_CUTS = 50  # from one pass, for each second stage
 SHOWN_SOURCES, SHOWN_VALUES = 4, 6
@@ -68,6 +69,10 @@ def solve_stages(
     return found
 
 
+def _summed(blocks: Sequence[Solved]) -> Array:
+    return np.asarray(np.sum([each.decisions for each in blocks if each.decisions is not None], 0))
+
+
 @dataclass(frozen=True)
 class Pass:
     rows: ScenarioSet  # with each stage's cuts after the sources
@@ -100,17 +105,14 @@ class StageOracle:
         count = len(self.live)
         least = max(LEAST_BLOCK, LEAST_WORK // self.size**2)
         most = max(LEAST_BLOCK, BLOCK_CELLS // (self.size + self.problem.width))
-        return spans(count, max(min(BLOCKS, count // least), -(-count // most)))
-
-    def reweighted(self, weights: Array) -> "StageOracle":
-        return StageOracle(self.context, replace(self.rows, weights=weights), self.numbers)
+        blocks = min(BLOCKS, count // least)
+        return spans(count, max(blocks - blocks % EVEN or blocks, -(-count // most)))
 
     def solve(self, x: Array, starts: list[list[Bases]], decide: bool = False) -> Pass:
         """`starts` are those of an earlier pass, or none."""
-        tasks = [
-            self._task(x, k, starts[k] if starts else None, decide)
-            for k in range(len(self._blocks))
-        ]
+        weights = self.rows.probabilities(self.live) if decide else None
+        blocks_and_bases = zip_longest(self._blocks, starts)
+        tasks = [self._task(x, span, bases, weights) for span, bases in blocks_and_bases]
         answers = self.context.run(tasks, here=len(tasks) == 1)
         parts, unserved, decisions = list(self.rows.parts), [], []
         for stage, blocks in zip(self.problem.stages, zip(*answers, strict=True), strict=True):
@@ -121,21 +123,32 @@ class StageOracle:
                 cuts = cuts[np.searchsorted(self.live, np.arange(self.rows.count)) % len(cuts)]
             parts.append((cuts, slice(None)))
             unserved.append(self.live[endings == Ending.INFEASIBLE])
-            decisions.append(np.sum([each.decisions for each in blocks if decide], axis=0))
+            decisions.append(_summed(blocks))
         bases = [[each.bases for each in block] for block in answers]
         return Pass(replace(self.rows, parts=parts), unserved, bases, decisions)
 
+    def decisions(self, x: Array, starts: list[list[Bases]], weights: Array) -> list[Array]:
+        """Of each stage, summed with these weights, one for each live scenario."""
+        tasks = []
+        for span, bases in zip(self._blocks, starts, strict=True):
+            if len(own := np.flatnonzero(weights[span.start : span.stop])):
+                bases = [Bases(each.statuses, each.index[own]) for each in bases]
+                tasks.append(self._task(x, span.start + own, bases, weights))
+        answers = self.context.run(tasks, here=len(tasks) == 1)
+        return [_summed(blocks) for blocks in zip(*answers, strict=True)]
+
     def _task(
-        self, x: Array, block: int, starts: list[Bases] | None, decide: bool
-    ) -> "partial[list[Solved]] | OnRows[list[Solved]]":
-        span = self._blocks[block]
-        rows = self.live[span.start : span.stop]
-        weights = self.rows.probabilities(rows) if decide else None
-        task = partial(solve_stages, x=x, starts=starts, weights=weights)
+        self, x: Array, places: range | Indices, starts: list[Bases] | None, weights: Array | None
+    ) -> Callable[[Problem], list[Solved]]:
+        """For these of the live scenarios."""
+        picks = slice(places.start, places.stop) if isinstance(places, range) else places
+        own = None if weights is None else weights[picks]
+        task = partial(solve_stages, x=x, starts=starts, weights=own)
         if self.own_rows is not None:
-            return partial(task, rows=self.rows.take(rows[None]))
-        whole = len(self.live) == self.rows.count
-        return OnRows(partial(task, rows=span), span) if whole else partial(task, rows=rows)
+            return partial(task, rows=self.rows.take(self.live[None, picks]))
+        if isinstance(places, range) and len(self.live) == self.rows.count:
+            return OnRows(partial(task, rows=places), places)
+        return partial(task, rows=self.live[picks])
 
     def _check(self, stage: Node, endings: AnyArray) -> None:
         block = block_of(stage)
@@ -192,14 +205,6 @@ def shortfalls(
     cuts = samples[len(problem.sources) + stage][0]
     needs = Program([moving]).forward(x[None], samples)[moving][0]
     return cuts[:, 0] + (cuts[:, 1:] * needs).sum(axis=1), cuts[:, 1:]
-
-
-def losses_of(problem: Problem, priced: ScenarioSet, node: Node, x: Array) -> Array:
-    """Rows × size, with no program solved again."""
-    loss = loss_of([node], problem)
-    step = max(1, BLOCK_CELLS // (1 + loss.width))
-    blocks = (priced.block(at, at + step) for at in range(0, priced.count, step))
-    return np.concatenate([loss.at(x[None], block).values[node][0] for block in blocks])
 
 
 def subsample(context: Context, count: int, *stream: int) -> StageOracle:

@@ -89,8 +89,6 @@ def _refuse(term: Term, message: str) -> NoReturn:
 
 
 def _check_certifiable(problem: Problem, by_chains_alone: bool) -> None:
-    if problem.stages and not problem.finite:
-        raise invalid("recourse", "needs a table, or finite sources with few joint outcomes.")
     for term in () if problem.finite else problem.terms:
         if reason := term.measure.why_not_sampled(term.loss):
             _refuse(term, f"cannot be certified on distributions: {reason}")

@@ -194,8 +194,9 @@ class _Reader:
             raise Malformed(f"expected a line that begins with {code} first")
         if len(fields) == 4 and fields[0].upper() in WITH_VALUE:
             self._key(fields[0], fields[1])  # to refuse a random bound by name
-        for row, text in pairs(fields[1:]):
-            self._own(factor, key := self._key(fields[0], row))
+        for row, text in (fields[1:],) if len(fields) == 3 else pairs(fields[1:]):
+            if self._owners.get(key := self._key(fields[0], row)) is not factor:
+                self._own(factor, key)
             factor.outcomes[-1][key] = self._changed(key, number(text))
 
 

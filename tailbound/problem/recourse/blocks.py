@@ -169,9 +169,8 @@ class BlockReader:
         rests = [self._rest(node) for node, _ in rows]
         moving, given = ([rest for rest in rests if rest.varies == way] for way in (True, False))
         program, coefficients = self._program(cost, rows)
-        args = tuple(
-            graph.joined(each or [graph.number(0.0)]) for each in (moving, given, coefficients)
-        )
+        parts = moving, given, coefficients, list(map(lineariser.sizes, rests))
+        args = tuple(graph.joined(each or [graph.number(0.0)]) for each in parts)
         if not any(arg.noise for arg in args):
             raise Refusal(
                 "has nothing random in its constraints or its decisions' costs, so its decisions "

@@ -30,7 +30,7 @@ class Bunch:
     rows: Indices
     prices: Array
     constants: Array
-    decisions: Array | None
+    decisions: Array  # if they were asked for
 
 
 def can_bunch(program: LinearProgram) -> bool:
@@ -85,24 +85,23 @@ class _Basis:
         margins = np.vstack([own, -own, surplus, -surplus[equal]])
         self.margins, self.room = margins[room < np.inf], room[room < np.inf, None]
 
-    def with_one_matrix(self, instances: Instances, rows: Indices, decide: bool) -> Bunch:
+    def with_one_matrix(self, instances: Instances, rows: Indices, decide: bool) -> Bunch | None:
         margins = self.margins @ instances.rhs.take(rows, axis=0).T
         rows = rows[(margins >= -self.room / instances.unit - SLACK / 10).all(axis=0)]
-        own = instances.take(rows)
+        if not len(rows):
+            return None
+        # With the same costs in all, prices that are tight in one scenario are so in every one.
+        random = bool(len(self.program.cost_columns))
+        own = instances.take(rows if random else rows[:1])
         prices = np.zeros((len(own.costs), len(self.matrix)))
         prices[:, self.tight] = own.costs[:, self.basic] @ self.inverse
         prices = own.admitted(prices)
-        constants, random = own.constants(prices), bool(len(self.program.cost_columns))
-        # With the same costs in all, prices that are tight in one scenario are so in every one.
-        checked = own if random or decide else own.take(np.arange(min(1, len(rows))))
-        decisions = checked.rhs @ self.response.T + self.base / own.unit
-        decisions = decisions.clip(own.lower, own.upper)
-        solved = checked.are_solved(decisions, prices, constants)
+        rhs, constants = instances.rhs[rows] if decide else own.rhs, own.constants(prices)
+        decisions = (rhs @ self.response.T + self.base / own.unit).clip(own.lower, own.upper)
+        solved = own.are_solved(decisions[: len(prices)], prices, constants)
         if random:
             return Bunch(rows[solved], prices[solved], constants[solved], decisions[solved])
-        if not solved.all():
-            return Bunch(rows[:0], prices, constants, None)
-        return Bunch(rows, prices, constants, decisions if decide else None)
+        return Bunch(rows, prices, constants, decisions) if solved.all() else None
 
     def with_own_matrices(self, instances: Instances, rows: Indices) -> Bunch:
         program, own = self.program, instances.take(rows)

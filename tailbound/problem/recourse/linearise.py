@@ -12,12 +12,13 @@ from functools import cache
 import numpy as np
 
 from tailbound.arrays import Array, Indices
-from tailbound.problem.expressions.linear import Add, Dot, Multiply, matrix_of
+from tailbound.problem.expressions.linear import Add, Dot, Linear, MatVec, Multiply, matrix_of
 from tailbound.problem.expressions.node import Decision, Node, Refusal, in_order
 from tailbound.problem.expressions.nonlinear import Choice, Elementwise, Reduction
 from tailbound.problem.intervals import Interval
 from tailbound.problem.language import Language
 from tailbound.problem.polynomials import ONE, Atoms, Polynomial, node_of
+from tailbound.problem.recourse.operations import Size
 from tailbound.problem.sets import Variable, hidden_variable
 
 NOT_LINEAR = (
@@ -43,7 +44,7 @@ class Lineariser:
         self._own: dict[Node, Variable] = {}
         self.holds_decisions = cache(self._holds_decisions)
         self.lifted, self.rest = cache(self._lifted), cache(self._rest)
-        self._expand = cache(self._expanded)
+        self.sizes, self._expand = cache(self._sizes), cache(self._expanded)
         for node in variables:
             self._declare(node)
 
@@ -91,6 +92,14 @@ class Lineariser:
             return None
         zeros = {arg: self.graph.const(np.zeros(arg.shape)) for arg in {*node.args} - {*rests}}
         return self.graph.remake(node, rests | zeros)
+
+    def _sizes(self, node: Node) -> Node:
+        """Of a rest: the sum of the sizes of its terms, which decides its rounding error."""
+        op = node.op
+        if not (isinstance(op, Add) or (node.varies and isinstance(op, Linear))):
+            return self.graph.make(Size(), (node,), node.shape)
+        op = MatVec(abs(op.matrix)) if isinstance(op, MatVec) else op
+        return self.graph.make(op, tuple(map(self.sizes, node.args)), node.shape)
 
     def _expanded(self, node: Node) -> Polynomial:
         """Its terms in y, if it has any. Otherwise it is a factor of such terms."""

@@ -45,9 +45,12 @@ class Block:
         self, args: Sequence[Array], start: Bases | None = None, decide: bool = False
     ) -> tuple[Array, Solutions]:
         """The cuts and the solutions, from a row for each scenario of each argument of `Prices`."""
-        moving, given, coefficients = args
+        moving, given, coefficients, sizes = args
         rhs = np.hstack([moving, given])[:, : len(self.program.equal)]
-        found, count = solve_block(self.program, rhs, coefficients, start, decide), moving.shape[1]
+        found, count = (
+            solve_block(self.program, rhs, coefficients, sizes, start, decide),
+            moving.shape[1],
+        )
         intercepts = found.constants + np.einsum(
             "ij,ij->i", found.prices[:, count:], rhs[:, count:]
         )
@@ -60,14 +63,35 @@ def by_scenario(args: Sequence[Array]) -> list[Array]:
     return [np.broadcast_to(a, (*shape, a.shape[2])).reshape(-1, a.shape[2]) for a in args]
 
 
+class Held(Operation):
+    held = True
+
+    def pull(self, node: Node, position: int, adjoint: Array, values: Values) -> Array:
+        raise TypeError("what is held has no derivative")
+
+    def curvature(self, args: Args) -> Curvature:
+        raise TypeError("what is held has no curvature")
+
+    def why_not_convex(self, args: Args) -> str:
+        return ""
+
+
 @dataclass(frozen=True)
-class Prices(Operation):
-    """Of the right-hand sides that move, the others, and the random coefficients. The last two
-    are a single zero where there are none. A scenario with no second stage is infinitely dear."""
+class Size(Held):
+    def value(self, args: Sequence[Array]) -> Array:
+        return np.abs(args[0])
+
+    def bounds(self, args: Args) -> Interval:
+        return Interval(np.zeros(args[0].size), args[0].bounds.magnitude)
+
+
+@dataclass(frozen=True)
+class Prices(Held):
+    """Of the right-hand sides that move, the others, the random coefficients, and the sizes of all
+    right-hand sides' terms. Each is a single zero where there are none. A scenario with no second
+    stage is infinitely dear."""
 
     block: Block
-
-    held = True
 
     def value(self, args: Sequence[Array]) -> Array:
         parts = []
@@ -78,18 +102,9 @@ class Prices(Operation):
         shape = np.broadcast_shapes(*(arg.shape[:2] for arg in args))
         return np.concatenate(parts).reshape(*shape, -1)
 
-    def pull(self, node: Node, position: int, adjoint: Array, values: Values) -> Array:
-        raise TypeError("prices are held, and have no derivative")
-
     def bounds(self, args: Args) -> Interval:
         endless = np.full(1 + args[0].size, np.inf)
         return Interval(-endless, endless)
-
-    def curvature(self, args: Args) -> Curvature:
-        raise TypeError("prices are held, and have no curvature")
-
-    def why_not_convex(self, args: Args) -> str:
-        return ""
 
 
 @dataclass(frozen=True)

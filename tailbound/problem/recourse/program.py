@@ -20,6 +20,7 @@ from tailbound.arrays import Array, Indices, Mask, Matrix
 
 EXACT = 1e-9  # of the products in a row, a reduced cost or the value: what rounding may excuse
 PRICE_NOISE = 1e-13  # of the largest price, that rounding may leave in any other
+RHS_ROUNDING = 1e-10  # of the terms in a right-hand side: a smaller shortfall is none
 TYPICAL = 16.0  # the size to which the usual right-hand side and cost are scaled
 SLACK = 1e-8  # in those units, by which any row may miss
 SIGNIFICANT = 1e-11  # of the largest number; a smaller one says nothing of the usual size
@@ -55,6 +56,12 @@ class LinearProgram:
     @cached_property
     def sizes(self) -> Matrix:
         return abs(self.matrix)
+
+    @cached_property
+    def bare(self) -> Indices:
+        """The rows that hold no decision."""
+        lengths = np.diff(self.matrix.indptr)
+        return np.setdiff1d(np.flatnonzero(lengths == 0), self.entry_rows)
 
     @cached_property
     def transposes(self) -> tuple[Matrix, Matrix]:
@@ -102,8 +109,9 @@ class LinearProgram:
             column_scale=column_scale,
         )
 
-    def instances(self, rhs: Array, coefficients: Array) -> "Instances":
-        """From a row of each, in the user's units, for each scenario."""
+    def instances(self, rhs: Array, coefficients: Array, sizes: Array) -> "Instances":
+        """From a row of each, in the user's units, for each scenario. `sizes` are those of the
+        terms in the right-hand sides. The bare rows are left at zero."""
         count, costs = len(self.cost_columns), self.costs[None]
         if count:
             costs = np.tile(costs, (len(rhs), 1))
@@ -112,9 +120,16 @@ class LinearProgram:
         scales = self.row_scale[self.entry_rows] * self.column_scale[self.entry_columns]
         entries = coefficients[:, count : count + len(scales)] * scales
         rhs, step = rhs * self.row_scale, 1 + len(rhs) // SIZED_BY
-        unit = _unit(rhs[::step]) or _unit(np.append(self.lower, self.upper)) or 1.0
+        rhs[:, self.bare], rounding = 0.0, sizes * (RHS_ROUNDING * self.row_scale)
+        real = rhs[::step][np.abs(rhs[::step]) > rounding[::step]]
+        unit = (
+            _unit(real)
+            or _unit(np.append(self.lower, self.upper))
+            or _unit(rounding / RHS_ROUNDING)
+            or 1.0
+        )
         price = _unit(costs[::step]) or 1.0
-        return Instances(self, rhs / unit, costs / price, entries, unit, price)
+        return Instances(self, rhs / unit, costs / price, entries, rounding, unit, price)
 
 
 def _means(groups: Indices, values: Array, count: int) -> Array:
@@ -138,6 +153,7 @@ class Instances:
     rhs: Array
     costs: Array
     entries: Array
+    rounding: Array  # of the right-hand sides, before they were divided by the unit
     unit: float  # of the right-hand sides and the decisions
     price: float  # of the costs
 
@@ -151,7 +167,8 @@ class Instances:
 
     def take(self, rows: Indices) -> "Instances":
         costs = self.costs[rows] if len(self.program.cost_columns) else self.costs
-        return replace(self, rhs=self.rhs[rows], costs=costs, entries=self.entries[rows])
+        own = {name: getattr(self, name)[rows] for name in ("rhs", "entries", "rounding")}
+        return replace(self, costs=costs, **own)
 
     def elastic(self) -> "Instances":
         program = self.program.elastic

@@ -69,9 +69,9 @@ class Simplex:
         self.highs.addVars(len(lower), lower, instances.upper)
         self._rows, self._columns = map(counting, matrix.shape)
         self.highs.changeColsCost(len(lower), self._columns, instances.costs[0])
-        zeros, places = np.zeros(len(self._rows)), (matrix.indptr[:-1], matrix.indices)
-        self.highs.addRows(len(zeros), zeros, zeros, matrix.nnz, *places, matrix.data)
-        self._open = np.where(program.equal, 0.0, np.inf)
+        self._open, self._rhs = np.where(program.equal, 0.0, np.inf), np.zeros(len(self._rows))
+        zeros, places = self._rhs, (matrix.indptr[:-1], matrix.indices)
+        self.highs.addRows(len(zeros), zeros, self._open, matrix.nnz, *places, matrix.data)
         resting = np.where(lower > -np.inf, AT_LOWER, FREE)
         self._resting = np.append(resting, np.full(len(zeros), AT_LOWER)).astype(np.int8)
         self._capped = np.flatnonzero((instances.upper < np.inf) & (instances.upper > lower))
@@ -92,7 +92,7 @@ class Simplex:
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None
         found = highs.getSolution()
-        decisions, basis = np.array(found.col_value), self._resting.copy()
+        decisions, basis = np.fromiter(found.col_value, float, size), self._resting.copy()
         capped = self._capped
         basis[capped[decisions[capped] >= self.instances.upper[capped]]] = AT_UPPER
         if highs.getNumNz():
@@ -100,11 +100,12 @@ class Simplex:
             basis[np.where(basic < 0, size - 1 - basic, basic)] = BASIC
         else:  # HiGHS has solved it with no factorisation to ask
             basis[size:] = BASIC
-        return Vertex(decisions, np.array(found.row_dual), basis)
+        return Vertex(decisions, np.fromiter(found.row_dual, float, len(self._rows)), basis)
 
     def _load(self, scenario: int) -> None:
         highs, program, rhs = self.highs, self.program, self.instances.rhs[scenario]
-        highs.changeRowsBounds(len(rhs), self._rows, rhs, rhs + self._open)
+        rows, self._rhs = self._rows[rhs != self._rhs], rhs.copy()
+        highs.changeRowsBounds(len(rows), rows, rhs[rows], (rhs + self._open)[rows])
         if len(program.cost_columns):
             highs.changeColsCost(len(self._columns), self._columns, self.instances.costs[scenario])
         if len(program.entry_rows):

@@ -13,7 +13,7 @@ import numpy as np
 
 from tailbound.arrays import AnyArray, Array, Indices
 from tailbound.problem.recourse.bunching import bunch, can_bunch
-from tailbound.problem.recourse.program import SLACK, Instances, LinearProgram
+from tailbound.problem.recourse.program import RHS_ROUNDING, SLACK, Instances, LinearProgram
 from tailbound.problem.recourse.simplex import FALLBACKS, Simplex, Vertex
 
 SHARED = 2  # scenarios with one basis, from which it is tried on the rest
@@ -51,13 +51,16 @@ def solve_block(
     program: LinearProgram,
     rhs: Array,
     coefficients: Array,
+    sizes: Array,
     start: Bases | None = None,
     decide: bool = False,
 ) -> Solutions:
-    """With the decisions, if `decide`."""
+    """`sizes` are those of the terms in the right-hand sides. With the decisions, if `decide`."""
     with np.errstate(all="ignore"):
-        instances = program.instances(rhs, coefficients)
-        block = _Block(instances, decide).solved(start)
+        instances = program.instances(rhs, coefficients, sizes)
+        block = _Block(instances, decide)
+        block.check_bare_rows(rhs, sizes)
+        block.solved(start)
     return Solutions(
         block.endings,
         block.prices * (instances.price * program.row_scale),
@@ -73,7 +76,7 @@ def is_unbounded(program: LinearProgram, coefficients: Array) -> bool:
     ends = {end: getattr(program, end) for end in ("lower", "upper")}
     cone = {end: np.where(np.isinf(values), values, 0.0) for end, values in ends.items()}
     rhs = np.zeros((len(coefficients), len(program.equal)))
-    found = solve_block(replace(program, **cone), rhs, coefficients)
+    found = solve_block(replace(program, **cone), rhs, coefficients, rhs)
     return bool((found.endings == Ending.UNBOUNDED).any())
 
 
@@ -97,10 +100,8 @@ class _Block:
             for number in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts >= SHARED)]:
                 uses[start.statuses[number].tobytes()] = SHARED
                 self._bunch(start.statuses[number])
-        simplex, tried = None, list[int]()
-        for row in np.flatnonzero(self.open).tolist():
-            if not self.open[row]:
-                continue
+        simplex, tried = None, np.zeros(len(self.open), bool)
+        while self.open[row := int(self.open.argmax())]:
             simplex = simplex or Simplex(self.instances)
             own = start.statuses[start.index[row]] if start and start.index[row] >= 0 else None
             if (vertex := simplex.solve(row, own)) is None:
@@ -110,9 +111,10 @@ class _Block:
                 uses[key := vertex.basis.tobytes()] += 1
                 if uses[key] == SHARED:
                     self._bunch(vertex.basis)
-            tried += [row] * (self.endings[row] == Ending.UNKNOWN).item()
-            self.open[row] = False
-        for row in self._unsolved(np.array(tried, np.intp)).tolist():
+            tried[row], self.open[row] = True, False
+        for row in self._unsolved(
+            np.flatnonzero(tried & (self.endings == Ending.UNKNOWN))
+        ).tolist():
             self._retry(row)
         return self
 
@@ -157,12 +159,28 @@ class _Block:
             return
         rows, self._sorted = np.flatnonzero(self.open), True
         own = self.instances.take(rows).elastic()
-        least = _Block(own, decide=False, elastic=True).solved(None)
-        terms = least.prices * own.rhs
+        least = _Block(own, decide=True, elastic=True).solved(None)
+        terms, solved = least.prices * own.rhs, least.endings == Ending.SOLVED
         noise = SLACK / 2 + ROUNDING * (np.abs(terms).sum(axis=1) + np.abs(least.constants))
-        proved = (least.endings == Ending.SOLVED) & (terms.sum(axis=1) + least.constants > noise)
-        rows = rows[proved]
-        self.prices[rows], self.constants[rows] = least.prices[proved], least.constants[proved]
+        noise += (np.abs(least.prices) * own.rounding).sum(axis=1) / own.unit
+        proved = solved & (terms.sum(axis=1) + least.constants > noise)
+        self._refuse(rows[proved], least.prices[proved], least.constants[proved])
+        # The others fall short by rounding at most, which is forgiven.
+        first, near = len(self.instances.lower), solved & ~proved
+        shortfalls = own.program.matrix[:, first:] @ least.decisions[near, first:].T
+        self.instances.rhs[rows[near]] -= shortfalls.T
+
+    def check_bare_rows(self, rhs: Array, sizes: Array) -> None:
+        """They need no solver. The arguments are in the user's units."""
+        program = self.instances.program
+        for row in program.bare.tolist():
+            missed = np.abs(rhs[:, row]) if program.equal[row] else rhs[:, row]
+            rows = np.flatnonzero(self.open & (missed > RHS_ROUNDING * sizes[:, row]))
+            self._refuse(rows, 0.0, 0.0)
+            self.prices[rows, row] = np.sign(rhs[rows, row])
+
+    def _refuse(self, rows: Indices, prices: Array | float, constants: Array | float) -> None:
+        self.prices[rows], self.constants[rows] = prices, constants
         self.endings[rows], self.open[rows] = Ending.INFEASIBLE, False
 
     def _retry(self, row: int) -> None:

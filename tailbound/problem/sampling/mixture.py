@@ -43,6 +43,7 @@ class Proposal:
     directions: Array | None = None  # of length 1
     shifts: Array | None = None
     scales: Array | None = None  # a column, with the standard deviation around each shift
+    plain: bool = False  # all draws follow the true law, in one Latin hypercube
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,9 @@ def stratified(
     space = space_of(problem)
     if not space.count:
         return Sample(problem.sample(rng, count), np.zeros((count, 0)), ScenarioSet([], 0))
+    if proposal.plain:
+        z = _normal(_uniforms(rng, [count], space.count)[0])
+        return Sample(scenarios_of(space.values(z, rng), count), z, ScenarioSet([], 0))
     sizes = [count // 8 * each for each in EIGHTHS]
     factors = rng.uniform(LEAST_FACTOR, 1, len(sizes))
     rates = np.minimum(1, np.array(WIDE_AXES) / space.count) * factors

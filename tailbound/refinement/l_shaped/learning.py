@@ -1,13 +1,13 @@
 """What a search learns at a point: its figures, and new cuts for the model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from tailbound.arrays import Array, Mask
 from tailbound.oracles.cuts import BALL, Cuts, cuts_at
 from tailbound.oracles.metrics import metrics_from
-from tailbound.oracles.second_stage import StageOracle
+from tailbound.oracles.second_stage import Pass, StageOracle
 from tailbound.oracles.table import Evaluation, TableOracle
 from tailbound.problem.expressions.linear import compressed
 from tailbound.refinement.l_shaped.master import Solution
@@ -17,7 +17,7 @@ from tailbound.refinement.l_shaped.state import SearchState
 
 NEW = 1e-13  # of a cut's terms, by which it must beat the model to be added
 ZERO = 1e-12  # of the goal's terms: a smaller gap is rounding
-ON_BALL = 1e-9  # of its radius
+INSIDE = 1e-8  # of its radius, by which a tangent is inside a ball
 
 
 @dataclass(frozen=True)
@@ -35,15 +35,12 @@ class Learner:
         for piece in self.problem.form.fixed:
             self._fixed[piece.span] = True
 
-    def visit(self, x: Array) -> Visit | None:
-        """Solve every second stage. None if one is infeasible; then x has been cut off."""
-        oracle, model = self.oracle, self.model
-        found = oracle.solve(x, self.state.bases)
+    def visit(self, x: Array, found: Pass) -> Visit | None:
+        """None if a second stage is infeasible; then x has been cut off."""
+        oracle = self.oracle
         self.state.bases = found.bases
         if not found.served:
-            cuts, reasons = oracle.feasibility_cuts(x, found)
-            model.limits.extend(replace(cuts, piece=cuts.piece + len(model.reasons)))
-            model.reasons += reasons
+            self.model.add_limits(*oracle.feasibility_cuts(x, found))
             return None
         table = TableOracle(oracle.context, found.rows)
         at = table.evaluate(x, full=True, keep=L_SHAPED.wide_tail if self.parts.step == 1 else 1.0)
@@ -54,7 +51,7 @@ class Learner:
     def _wanted(self, values: Array, margins: Array) -> Mask:
         """The pieces of the goal, and of the rows that are at their limits or have been."""
         goal = self.state.goal
-        rows = (values >= goal.limits - 2 * margins) | (self.state.proof.multipliers > 0)
+        rows = (values >= goal.limits - 2 * margins) | (self.state.prices > 0)
         rows |= self.state.penalty > goal.penalty
         return np.asarray((rows + goal.weights) @ self.problem.form.weights > 0)
 
@@ -111,9 +108,9 @@ class Learner:
         before = len(limits)
         for ball in self.problem.domain.balls:
             length, radius = float(np.linalg.norm(x[ball.span])), float(ball.radius or 0)
-            if length > radius * (1 + ON_BALL):
+            if length > radius:
                 normal = np.zeros((1, len(x)))
                 normal[0, ball.span] = x[ball.span] / length
-                outside = np.array([length - radius])
+                outside = np.array([length - radius * (1 - INSIDE)])
                 limits.extend(cuts_at(x, np.array([BALL]), outside, compressed(normal)))
         return len(limits) > before

@@ -17,9 +17,10 @@ import numpy as np
 from scipy import sparse
 
 from tailbound.arrays import Array, Indices, Mask, Matrix
+from tailbound.certificates.tolerances import FEASIBLE
 from tailbound.csr import largest_of
 from tailbound.execution.context import Context
-from tailbound.oracles.cuts import Cuts
+from tailbound.oracles.cuts import BALL, Cuts
 from tailbound.problem.intervals import Interval
 from tailbound.problem.recourse.simplex import (
     AT_LOWER,
@@ -46,6 +47,16 @@ class Model:
     reasons: list[str]
     anchors: Cuts  # one for each threshold, for the proof
     basic: Mask = field(default_factory=lambda: np.zeros(0, bool))  # columns, and rows before cuts
+
+    def add_limits(self, cuts: Cuts, reasons: list[str]) -> None:
+        self.limits.extend(replace(cuts, piece=cuts.piece + len(self.reasons)))
+        self.reasons += reasons
+
+    def excludes(self, x: Array) -> bool:
+        """By a feasibility cut."""
+        slopes, offset = self.limits.slopes, self.limits.offset
+        broken = offset + slopes @ x > FEASIBLE * (np.abs(offset) + abs(slopes) @ np.abs(x))
+        return bool((broken & (self.limits.piece != BALL)).any())
 
     def forget(self) -> None:
         self.cuts = self.cuts.only(self.cuts.idle <= L_SHAPED.most_idle)

@@ -14,7 +14,7 @@ import numpy as np
 from tailbound.arrays import Array
 from tailbound.certificates.dual_bound import Proof, cover, prove
 from tailbound.csr import combined
-from tailbound.oracles.cuts import Cuts
+from tailbound.oracles.cuts import BALL, Cuts
 from tailbound.oracles.minorant import Minorant
 from tailbound.refinement.l_shaped.master import Model, Solution
 from tailbound.refinement.l_shaped.parts import Parts
@@ -43,7 +43,7 @@ def proof_from(parts: Parts, model: Model, goal: Goal, found: Solution) -> Proof
     for own, times in (
         (cuts, shares * factors[parts.owners[cuts.piece]]),
         (model.anchors, anchored),
-        (model.limits, found.limit_shares),
+        (model.limits, found.limit_shares * (model.limits.piece != BALL)),
     ):
         total = total.plus(_weighted(own, times, size))
     return prove(problem, total, goal.weights, z, goal.limits, found.x)

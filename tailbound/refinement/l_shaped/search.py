@@ -21,11 +21,11 @@ from tailbound.kernels.projections import project
 from tailbound.oracles.cuts import BALL
 from tailbound.oracles.metrics import PointMetrics
 from tailbound.oracles.scaling import scaling_of
-from tailbound.oracles.second_stage import StageOracle
+from tailbound.oracles.second_stage import Pass, StageOracle
 from tailbound.oracles.table import TableOracle
 from tailbound.problem.intervals import Interval
 from tailbound.refinement.l_shaped.learning import Learner, Visit
-from tailbound.refinement.l_shaped.master import Master, Solution
+from tailbound.refinement.l_shaped.master import SNAP, Master, Solution
 from tailbound.refinement.l_shaped.proof import proof_from
 from tailbound.refinement.l_shaped.settings import L_SHAPED
 from tailbound.refinement.l_shaped.state import (
@@ -50,20 +50,31 @@ class Search:
             self._curved[function.all_rows] = False
         self._curved[0] = False
 
-    def step(self) -> Visit | None:
-        """Returns what was measured, unless a scenario had no second stage."""
+    def step(self, found: Pass | None = None) -> None:
+        """`found` is the pass at the trial point, if it has been made."""
+        state = self.state
+        if not (state.passes or found) and state.model.excludes(
+            state.trial
+        ):  # in another sample's scenario
+            self._propose(None)
+        if state.verdict is None:
+            self._step(found)
+
+    def _step(self, found: Pass | None) -> None:
         state, before = self.state, self.state.trial
-        visit = self.learner.visit(state.trial)
+        visit = self.learner.visit(
+            state.trial, found or self.oracle.solve(state.trial, state.bases)
+        )
         state.passes += 1
         if visit and not (visit.at.metrics and self.learner.learn(visit, self._margins())):
             self._draw_back(visit)
-            return None
+            return
         taught = self._judge(visit) if visit else True
         self._propose(visit)
-        state.idle = 0 if taught and (state.trial != before).any() else state.idle + 1
+        moved = (np.abs(state.trial - before) > SNAP * np.abs(before)).any()
+        state.idle = 0 if taught and moved else state.idle + 1
         if state.verdict is None:
             self._end_if_due()
-        return visit
 
     def _gap(self) -> float:
         """To aim for. A small problem goes on past its tolerance, while that costs little."""
@@ -81,7 +92,7 @@ class Search:
         state = self.state
         if state.goal.feasibility or not self._curved.any():
             return 0 * state.penalty
-        prices = np.count_nonzero(self._curved) * state.penalty.clip(1e-300)
+        prices = np.count_nonzero(self._curved) * state.prices.clip(1e-300)
         with np.errstate(over="ignore"):
             affordable = L_SHAPED.margin * self._gap() / prices
         most = L_SHAPED.most_margin * self.scaling.units
@@ -106,7 +117,8 @@ class Search:
         if (excess <= STRICTLY_FEASIBLE * (abs(self.problem.form.linear) @ np.abs(at.x))).all():
             return True
         near = np.maximum(NEARLY * self.scaling.units, self.problem.options.tolerance or 0.0)
-        multipliers = self.state.proof.multipliers * (not self.state.goal.feasibility)
+        multipliers = np.maximum(self.state.prices, self.state.proof.multipliers)
+        multipliers *= not self.state.goal.feasibility
         return bool(
             (excess <= near).all()
             and (excess <= tolerances_of(self.problem, at, multipliers)).all()
@@ -189,7 +201,8 @@ class Search:
                 return self._seek_conflict(master, visit)
             master.keep_basis()
             if not state.goal.feasibility:
-                state.penalty = np.maximum(state.penalty, 2 * found.multipliers)
+                state.prices = found.multipliers
+                state.penalty = np.maximum(state.penalty, 2 * state.prices)
             gain = (
                 self._merit(state.centre.values) - self._merit(found.values)
                 if state.centre
@@ -213,8 +226,6 @@ class Search:
         reach = np.abs(found.x - self._middle()) / state.radius
         confined = bool((reach >= L_SHAPED.at_edge).any())
         close = value - state.value(found.values) <= gap
-        if (not state.goal.feasibility and state.proof.bound == -np.inf) or not state.aim.proved:
-            state.proof = replace(state.proof, multipliers=found.multipliers)
         if close and not state.aim.proved and not state.goal.feasibility:
             state.verdict = "optimal"
             return False
@@ -308,9 +319,8 @@ class Search:
     def wind_up(self) -> None:
         """Take the bound that the cuts so far give."""
         state = self.state
-        if state.centre and state.aim.proved and (found := self._whole(self._master())):
-            self._prove(found)
-            if state.answer and (
-                value := state.value(state.answer.values)
-            ) - state.proof.bound <= state.gap(value):
-                self._close()
+        if state.centre and state.aim.proved and (whole := self._whole(self._master())):
+            self._prove(whole)
+        found = certified_point(self.problem, state, final=True) if state.aim.final else None
+        if found and found.error <= 1:
+            state.verdict = "optimal"

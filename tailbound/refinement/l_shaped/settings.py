@@ -36,7 +36,7 @@ class LShapedSettings:
     polish_cells: int = 400_000  # rows and columns of all the programs that this may take
     polish_passes: int = 60
     level_ratio: int = 8  # of each sample's size to the one before, on the way to a large table
-    least_level: int = 30  # scenarios
+    least_level: int = 100  # scenarios
     least_level_cells: int = 20_000  # a pass with fewer costs no more than its master problem
     level_gap: float = 1e-4  # relative, to which such a sample is solved
     level_passes: int = 25

@@ -36,6 +36,7 @@ class SearchState:
     radius: Array
     proof: Proof
     penalty: Array
+    prices: Array  # the master's latest multipliers
     bases: list[list[Bases]] = field(default_factory=list)
     centre: PointMetrics | None = None  # None until a point has served every scenario
     thresholds: Array = field(default_factory=lambda: np.zeros(0))  # at the centre
@@ -81,7 +82,9 @@ def start_search(
     limits = earlier.limits.only(earlier.limits.piece != BALL) if earlier else Cuts(len(x))
     limits.idle = np.zeros(len(limits), np.intp)
     model = Model(Cuts(len(x)), limits, list(earlier.reasons) if earlier else [], Cuts(len(x)))
-    return SearchState(goal, aim, model, x, radius, interval_proof(problem, goal), goal.penalty)
+    return SearchState(
+        goal, aim, model, x, radius, interval_proof(problem, goal), goal.penalty, 0 * goal.penalty
+    )
 
 
 def certified_point(problem: Problem, state: SearchState, final: bool) -> CertifiedPoint | None:
@@ -90,7 +93,7 @@ def certified_point(problem: Problem, state: SearchState, final: bool) -> Certif
         return None
     solving = not state.goal.feasibility
     bound = state.proof.bound if solving else -np.inf
-    multipliers = state.proof.multipliers * solving
+    multipliers = (state.proof.multipliers if bound > -np.inf else state.prices) * solving
     tolerances = tolerances_of(problem, at, multipliers) if final else 0 * at.values
     tolerances[0] = max(tolerances[0], state.gap(at.values[0]) * solving)
     if (at.values[1:] <= 0).all() and bound - at.values[0] > tolerances[0]:
