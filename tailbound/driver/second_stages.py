@@ -7,9 +7,9 @@ import numpy as np
 
 from tailbound.arrays import Array
 from tailbound.driver.outcome import HISTOGRAMS
+from tailbound.errors import shorten
 from tailbound.evaluation.figures import figure, figures_of, histogram_of
 from tailbound.evaluation.stages import level_of
-from tailbound.errors import shorten
 from tailbound.execution.context import Context, Interrupted
 from tailbound.execution.streams import Stream
 from tailbound.methods.method import Method
@@ -17,7 +17,6 @@ from tailbound.methods.sampled_two_stage import SampledTwoStage
 from tailbound.methods.two_stage import TwoStage
 from tailbound.oracles.loss import losses_of
 from tailbound.oracles.second_stage import Pass, StageOracle, subsample
-from tailbound.problem.expressions.node import Node
 from tailbound.problem.model import Problem
 from tailbound.problem.recourse.operations import block_of, stages_in
 from tailbound.problem.recourse.solving import Bases
@@ -81,7 +80,9 @@ def _summary(oracle: StageOracle, found: Pass, number: int, x: Array) -> SecondS
     block, level = block_of(stage), level_of(problem, stage)
     costs = losses_of(problem, found.rows, stage, x)[live, 0]
     tail = tail_of(costs, chances, len(live), 1 - level)
-    worst = oracle.decisions(x, found.bases, np.bincount(tail.rows, tail.shares, len(live)))
+    shares = np.zeros(len(live))
+    shares[tail.rows] = tail.shares
+    worst = oracle.decisions(x, found.bases, shares)
     means = (
         {v.name: figures_of(each[number][v.span], v.shape) for v in block.variables}
         for each in (found.decisions, worst)

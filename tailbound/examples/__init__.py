@@ -15,6 +15,8 @@ TABLES = {
     "dispatch": ["wind.csv"],
     "transport": ["orders.csv"],
     "storage": ["power.csv"],
+    "farmer": [],
+    "capacity": [],
     "regression": ["deliveries.csv"],
 }
 

@@ -14,7 +14,7 @@ import numpy as np
 from tailbound.arrays import Array
 from tailbound.certificates.certified import CertifiedPoint
 from tailbound.certificates.confidence import stage_risk
-from tailbound.certificates.tolerances import relative_tolerance
+from tailbound.certificates.tolerances import relative_tolerance, tolerances_of
 from tailbound.execution.context import Context
 from tailbound.execution.streams import Stream
 from tailbound.methods import sampled, validation
@@ -50,6 +50,7 @@ TRAINING_BATCHES = 4  # times a batch's draws
 MOST_TRAINING = 2**19
 TRAINING_SHARE, TRAINING_PASSES = 0.02, 60  # of the tolerance; and the most for one sample
 COMMON = 30  # draws in a test, from which an outcome is not rare
+FIRST_LOOK = 4  # batches
 BATCH_PASSES = 40
 MOST_GROWTH = 4.0  # of the samples, from one stage to the next
 WORK_PER_CELL = 20  # of a program, in the cells of a pass over expressions
@@ -115,6 +116,16 @@ def run_batch(
             search.step()
         batch.bound = -np.inf if state.goal.feasibility else state.proof.bound
     return batch
+
+
+def _will_just_fail(problem: Problem, stage: Stage) -> bool:
+    """Whether a few batches show that the test is not worth finishing, and the next may pass.
+    Giving a test up claims nothing, so the confidence stands."""
+    gaps = np.array(stage.values)[:, 0] - stage.bounds
+    if not (stage.candidate.weights[0] and np.isfinite(gaps).all()):
+        return False
+    tolerance = tolerances_of(problem, stage.candidate.at)[0]
+    return bool(tolerance < gaps.min() and gaps.mean() < MOST_GROWTH * tolerance)
 
 
 class SampledTwoStage:
@@ -232,6 +243,8 @@ class SampledTwoStage:
                 model.add_limits(*batch)
                 return self._next_stage(1.0)
             stage.add(batch)
+            if len(stage.values) == FIRST_LOOK and _will_just_fail(self.problem, stage):
+                return self._next_stage(MOST_GROWTH)
         if stage.finished:
             self._conclude(stage)
 

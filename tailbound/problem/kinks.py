@@ -26,10 +26,13 @@ from tailbound.problem.risk.mean import Mean
 from tailbound.problem.shaping import common_shape
 
 SAME_BITS = 44  # of the coefficients of two expressions that count as multiples of each other
+SECOND_STAGE = (
+    "If the cost is the best of what can be done once the scenario is known, such as buying and "
+    "selling within limits, write those decisions as a second stage under `recourse`"
+)
 NO_NET = (
     "is not convex or concave, even with its kinks netted out. In a cost each must bend upward: "
-    "the price for selling a surplus may not exceed that for buying a shortfall, in any scenario. "
-    "If it may, but only up to limits, make buying and selling a second stage under `recourse`"
+    "the price for selling a surplus may not exceed that for buying a shortfall, in any scenario"
 )
 
 
@@ -66,12 +69,14 @@ def netted_sum(graph: Language, terms: Sequence[Node]) -> Node:
         inner = netted_sum(graph, [_without_means(graph, term) for term in means])
         terms = [graph.make(Mean(), (inner,), inner.shape), *(t for t in terms if t not in means)]
     netting = _Netting(graph, [graph.broadcast(graph.dense(term), shape) for term in terms])
-    if not netting.shared:
-        return graph.add_all(terms)
     try:
+        if not netting.shared:
+            return graph.add_all(terms)
         return graph.add_all([*map(netting.without_kinks, terms), netting.net(shape)])
     except Refusal as refusal:
-        raise Refusal(NO_NET if "not convex" in str(refusal) else str(refusal)) from None
+        if "not convex" not in str(refusal) or not netting.kinks:
+            raise
+        raise Refusal(f"{NO_NET if netting.shared else refusal}. {SECOND_STAGE}") from None
 
 
 def _only_means(term: Node) -> bool:

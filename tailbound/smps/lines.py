@@ -13,6 +13,7 @@ from tailbound.tables.encoding import marked_encoding
 T = TypeVar("T")
 Line = tuple[int, list[str]]  # its number, and its fields
 FIXED_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
+WITH_LONE_WORDS = ("OBJSENSE", "OBJNAME", "PERIODS")
 LARGEST = 1e30  # from which a bound is none
 
 
@@ -50,41 +51,35 @@ class File:
     def sections(self, known: Collection[str], refused: Mapping[str, str]) -> list[Section]:
         """Up to ENDATA. `refused` says what each section is that cannot be solved."""
         found: list[Section] = []
-        own: list[Line] | None = None
         for number, text in enumerate(self.lines, 1):
             fields = text.split()
             if not fields or fields[0][0] == "*":
                 continue
-            if not text[0].isspace() or len(fields) == 1:
-                word = fields[0].upper()
+            if not (text[0].isspace() and found and len(fields) > 1):
+                word, last = fields[0].upper(), found[-1].name if found else ""
                 if word == "ENDATA":
                     return found
                 if word in refused:
-                    raise self.fault(
-                        number, f"{word} holds {refused[word]}, which are not supported"
-                    )
-                if word in known and not (found and word == found[-1].name == "RHS" and fields[2:]):
-                    found.append(Section(number, word, [f.upper() for f in fields[1:]], own := []))
+                    message = f"{word} holds {refused[word]}, which are not supported"
+                    raise self.fault(number, message)
+                if word in known and not (word == "RHS" and fields[2:]):
+                    found.append(Section(number, word, [each.upper() for each in fields[1:]], []))
                     continue
-                if own is None or (
-                    len(fields) == 1 and found[-1].name not in ("OBJSENSE", "OBJNAME")
-                ):
+                if not found or (len(fields) == 1 and last not in WITH_LONE_WORDS):
                     hint = suggestion(word, known) or f" The sections are {', '.join(known)}"
                     raise self.fault(number, f"'{shorten(fields[0], 40)}' is not a section.{hint}")
-            if own is None:
-                raise self.fault(number, f"expected a section such as {next(iter(known))} first")
-            if self.fixed:
-                fields = [
-                    field for start, stop in FIXED_FIELDS if (field := text[start:stop].strip())
-                ]
-            if "$" in text:  # a comment, from the third field on
-                fields = fields[
-                    : next((k for k, f in enumerate(fields) if k > 1 and f[0] == "$"), None)
-                ]
-            own.append((number, fields))
-        raise self.fault(
-            len(self.lines), "the file ends without ENDATA, so it may have been cut short"
-        )
+            found[-1].lines.append(
+                (number, self._fields(text) if self.fixed or "$" in text else fields)
+            )
+        message = "the file ends without ENDATA, so it may have been cut short"
+        raise self.fault(len(self.lines), message)
+
+    def _fields(self, text: str) -> list[str]:
+        """From the third on, $ begins a comment."""
+        fields = [text[a:b].strip() for a, b in FIXED_FIELDS] if self.fixed else text.split()
+        fields = list(filter(None, fields))
+        comments = (at for at, field in enumerate(fields) if at > 1 and field[0] == "$")
+        return fields[: next(comments, None)]
 
     def read(self, section: Section, reader: Callable[[int, list[str]], None]) -> None:
         """Hand it each line."""

@@ -15,6 +15,7 @@ from input.fuzzing import FUZZERS
         ("documents", 1000, 50),
         ("expressions", 400, 40),
         ("problems", 500, 30),
+        ("smps", 500, 15),
     ],
 )
 def test_an_input_is_read_or_refused(name, count, least_accepted):

@@ -18,6 +18,7 @@ from tailbound.interior import lifting
 from tailbound.methods import planned
 from tailbound.refinement import interior_point
 from tailbound.refinement.settings import BANDS, CHOICE
+from two_stages import depots
 
 RETURNS = np.random.default_rng(0).normal(0.01, 0.05, (600, 30))
 PORTFOLIO = {
@@ -35,6 +36,8 @@ RUNS = {
     "inside": (PORTFOLIO | {"maximize": "mean(r @ x) - square(cdar(-r @ x, 0.9))"}, {}),
     "average": (PORTFOLIO, {"refine": False, "relative_tolerance": 0.003}),
     "samples": (PAPER, {"tolerance": 0.001}),
+    "two stages": (depots({"values": (10 + 50 * RETURNS[:, :3]).tolist()}), {}),
+    "two stages, drawn": (depots({"distribution": "uniform", "size": 3}), {}),
     "planned": (PAPER, {"method": "planned", "iterations": 500_000, "decay": 0.6, "dual_bound": 2}),
 }
 

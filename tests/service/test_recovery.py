@@ -6,11 +6,13 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
+import numpy as np
 import pytest
 from pytest import approx
 
 from serving import Server, alive, until
 from tailbound_service.run import MAX_ATTEMPTS
+from two_stages import depots
 from workloads import EXPOSURE, SHORT, planned
 
 LONG = planned(1_000_000_000)
@@ -78,6 +80,19 @@ def test_one_job_lives_through_every_fault(server, mortal):
     assert answer(mortal.result(job)) == expected  # and no request is dropped meanwhile
     assert mortal.descendants("gcs_server")
     assert not (mortal.data_dir / "checkpoints" / job).exists()
+
+
+def test_a_two_stage_job_lives_through_a_lost_worker_and_a_lost_server(server, mortal):
+    rng = np.random.default_rng(0)
+    demand, freight = {"values": rng.gamma(4, 3, (1500, 20)).tolist()}, rng.uniform(1, 9, (12, 20))
+    problem = depots(demand, freight) | {"options": {"relative_tolerance": 1e-7}}
+    expected, job = server.solve(problem), mortal.submit(problem)
+    checkpointed(mortal, job)
+    mortal.actors()[0].kill()
+    mortal.kill()
+    mortal.start()
+    result = mortal.result(job)
+    assert (answer(result), result["recourse"]) == (answer(expected), expected["recourse"])
 
 
 def test_after_a_crash_a_sweep_goes_on_and_a_job_that_crashes_servers_is_given_up(mortal):

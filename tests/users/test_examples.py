@@ -1,5 +1,7 @@
 """Every shipped example is solved, and its answer is compared with an independent one."""
 
+import itertools
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -80,11 +82,35 @@ def storage(table, data):
     return cp.Problem(cp.Maximize(cp.mean(profit)), limits)
 
 
+def capacity(data):
+    built, costs, chances, rules = cp.Variable(4, nonneg=True), [], [], []
+    growths, prices = {0.95: 0.2, 1: 0.4, 1.08: 0.3, 1.2: 0.1}, {18: 0.3, 28: 0.6, 70: 0.1}
+    for growth, wind, gas in itertools.product(growths, (0.2, 0.32, 0.4), prices):
+        output, unserved = cp.Variable((4, 3), nonneg=True), cp.Variable(3, nonneg=True)
+        available = cp.multiply(data["firm"] + wind * data["windy"], built)
+        rules += [output <= available[:, None], output.sum(0) + unserved == growth * data["load"]]
+        hourly = (data["running"] + gas * data["gas_used"]) @ output + data["lost_load"] * unserved
+        costs.append(hourly @ data["hours"])
+        chances.append(growths[growth] * prices[gas] / 3)
+    costs, chances, threshold = cp.hstack(costs), np.array(chances), cp.Variable()
+    rules += [threshold + chances @ cp.pos(costs - threshold) / 0.1 <= data["worst_bill"]]
+    return cp.Problem(cp.Minimize(data["annuity"] @ built + chances @ costs), rules)
+
+
 MODELS = {
     model.__name__: model
-    for model in (portfolio, rebalance, newsvendor, dispatch, regression, transport, storage)
+    for model in (
+        portfolio,
+        rebalance,
+        newsvendor,
+        dispatch,
+        regression,
+        transport,
+        storage,
+        capacity,
+    )
 }
-PUBLISHED = {"paper": 0.404314, "three-assets": 0.115908}
+PUBLISHED = {"paper": 0.404314, "three-assets": 0.115908, "farmer": 108_390}
 
 
 def optimum(starter):

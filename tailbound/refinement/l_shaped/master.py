@@ -37,6 +37,7 @@ from tailbound.refinement.step import Goal
 
 TIGHT = -1  # the `idle` of a cut whose row is not basic
 SHARPNESS = 100.0  # of the rows and the feasibility cuts, so that they hold more closely than cuts
+FLAT = 1e-50  # the unit of a piece whose cuts have no slope is below this
 SNAP = 1e-13  # of a variable and its unit: so near to zero or to a bound, it is there
 
 
@@ -106,9 +107,7 @@ class Master:
         sizes = np.zeros(len(parts.whole))
         np.maximum.at(sizes, parts.owners, np.abs(self.origin[parts.width :]))
         each = piece_units(owned, slopes, sizes)
-        each = np.where(
-            each > 1e-50, each, np.median(each[each > 1e-50]) if each.max() > 1e-50 else 1.0
-        )
+        each[each < FLAT] = np.median(each[each >= FLAT]) if (each >= FLAT).any() else 1.0
         return np.concatenate([unit, each[parts.tail_places], each[parts.owners]])
 
     def _scaled(self, matrix: Matrix, largest: float) -> tuple[Matrix, Array]:

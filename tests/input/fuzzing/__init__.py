@@ -5,7 +5,7 @@
 Each takes a random.Random. An InvalidInput is a fine answer, and any other error is a fault.
 """
 
-from input.fuzzing import documents, expressions, forms, problems, tables
+from input.fuzzing import documents, expressions, forms, problems, smps, tables
 
 FUZZERS = {
     "forms": forms.forms,
@@ -13,4 +13,5 @@ FUZZERS = {
     "documents": documents.documents,
     "expressions": expressions.expressions,
     "problems": problems.problems,
+    "smps": smps.smps,
 }
