@@ -79,7 +79,10 @@ def _schema(app: FastAPI, has_token: bool) -> dict[str, Any]:
         title=app.title, summary=app.summary, version=app.version, routes=app.routes
     )
     _, ours = models_json_schema(
-        [(model, "validation") for model in (ProblemSpec, *WRAPPERS, ProblemDetails)],
+        [
+            (model, "validation")
+            for model in (ProblemSpec, *WRAPPERS, drafts.SmpsFiles, ProblemDetails)
+        ],
         ref_template=REFERENCE,
     )
     models = schema["components"]["schemas"]

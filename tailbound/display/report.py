@@ -108,12 +108,12 @@ def _with_error(estimate: Estimate) -> str:
     return f"{number(estimate.value, 7)} ({known})"
 
 
-def basis_of(evaluation: Evaluation) -> str:
+def _basis(evaluation: Evaluation) -> str:
     nouns = {"table": "row", "outcomes": "joint outcome", "samples": "fresh sample"}
     return f"{evaluation.count:,} {nouns[evaluation.basis]}{'s' * (evaluation.count != 1)}"
 
 
-def failures_of(evaluation: Evaluation, where: str) -> list[str]:
+def _failures(evaluation: Evaluation, where: str) -> list[str]:
     """A sentence for each of the limits that fail by the most standard errors."""
     failing = [row for row in records.evaluated_constraints(evaluation).rows if "fails" in row[1]]
     found = []
@@ -138,8 +138,8 @@ def _evaluation(evaluation: Evaluation, most: int | None) -> Report:
     good &= not evaluation.no_recourse
     verdict = "Every limit holds." if good else "Not every limit holds."
     facts = {"Objective": _with_error(evaluation.objective), "Sense": evaluation.sense}
-    warnings = evaluation.warnings + failures_of(evaluation, "here")
-    title = f"evaluated on {basis_of(evaluation)}"
+    warnings = evaluation.warnings + _failures(evaluation, "here")
+    title = f"evaluated on {_basis(evaluation)}"
     return Report(title, good, verdict if rows else "", facts, sections, warnings)
 
 
@@ -152,9 +152,7 @@ def _result_facts(result: Result) -> dict[str, str]:
     if objective.gap is not None:
         facts["Gap"] = f"{number(objective.gap, 3)} (tolerance {number(objective.tolerance, 3)})"
     if result.holdout:
-        facts["Held out"] = (
-            f"{_with_error(result.holdout.objective)}, on {basis_of(result.holdout)}"
-        )
+        facts["Held out"] = f"{_with_error(result.holdout.objective)}, on {_basis(result.holdout)}"
     if result.conflict:
         facts["In conflict"] = ", ".join(result.conflict)
     facts["Certificate"] = "exact"
@@ -174,13 +172,13 @@ def _result(result: Result, most: int | None) -> Report:
     parts = (_decisions, _constraints, _held_out, _defined, _second_stage, _risk_terms)
     sections = [part(result, most) for part in parts]
     good, facts = result.status in SOLVED, _result_facts(result)
-    warnings = result.warnings + holdout_notes(result)
+    warnings = result.warnings + _holdout_notes(result)
     return Report(result.status, good, result.message, facts, sections, warnings)
 
 
-def holdout_notes(result: Result) -> list[str]:
+def _holdout_notes(result: Result) -> list[str]:
     held = result.holdout
-    return held.warnings + failures_of(held, "on the held-out rows") if held else []
+    return held.warnings + _failures(held, "on the held-out rows") if held else []
 
 
 def _steps(plan: Plan) -> str:

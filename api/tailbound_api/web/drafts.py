@@ -5,9 +5,11 @@ from contextlib import suppress
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Request
-from pydantic import BaseModel, Field
+from pydantic import Base64Bytes, BaseModel, Field, ValidationError
 
 from tailbound.jobs import Dataset
+from tailbound.problem.document import explained
+from tailbound.smps import from_files
 from tailbound.tables.encoding import code_page
 from tailbound_api.bodies import document_bytes
 from tailbound_api.refusals import documented
@@ -22,6 +24,11 @@ PROBLEM = document_body("ProblemSpec")
 
 class Draft(BaseModel):
     text: str
+
+
+class SmpsFiles(BaseModel):
+    files: dict[str, Base64Bytes] = Field(description="The .cor, .tim and .sto files, by name")
+    relax_integers: bool = False
 
 
 class JobDraft(Draft):
@@ -53,6 +60,23 @@ async def set_scenario_file(
     content = await document_bytes(request, limits)
     apart = service_of(request).apart
     return Draft(text=await by_clerk(request, apart, with_scenario_file, content, name, limits))
+
+
+def smps_text(content: bytes) -> str:
+    try:
+        given = SmpsFiles.model_validate_json(content)
+    except ValidationError as error:
+        raise explained(error) from None
+    return to_yaml(from_files(given.files, given.relax_integers))
+
+
+@router.post(
+    "/drafts/smps", openapi_extra=document_body("SmpsFiles"), responses=documented(413, 422)
+)
+async def read_smps(request: Request) -> Draft:
+    """The problem in three SMPS files, as YAML."""
+    content = await document_bytes(request, service_of(request).settings.limits)
+    return Draft(text=await by_clerk(request, service_of(request).apart, smps_text, content))
 
 
 @router.get("/jobs/{id}/draft", responses=documented(404))

@@ -6,12 +6,13 @@ from contextlib import suppress
 from itertools import islice
 from typing import Any
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, ValidationError
 
 from tailbound.errors import InvalidInput, invalid
 from tailbound.limits import Limits
 from tailbound.problem.document import Document, parse_document
 from tailbound.tables.encoding import decode
+from tailbound.tables.options import TableOptions
 from tailbound_api.web.writing import inline, quoted
 
 FILE_KEY = re.compile(r"""\bfile["']?\s*:\s*""")
@@ -28,6 +29,9 @@ class Outline(BaseModel):
     file: ScenarioFile | None
     needs_table: bool = Field(description="It reads columns, and has no rows or dataset of its own")
     data_files: dict[str, ScenarioFile] = Field(description="The files under `data` and `random`")
+    reading: dict[str, dict[str, Any]] = Field(
+        description="The reading options of `scenarios`, and of each of those as data.NAME"
+    )
     numbers: dict[str, float] = Field(description="The numbers under `data` that a sweep can vary")
 
 
@@ -43,17 +47,21 @@ def outline_of(document: Document) -> Outline:
         and not entry.keys() & {"file", "dataset"}
         for entry in _section(document, "random").values()
     )
+    files = {
+        name: (key, entry)
+        for key in ("data", "random")
+        for name, entry in _section(document, key).items()
+        if name.isidentifier() and isinstance(entry, dict) and isinstance(entry.get("file"), str)
+    }
+    tables = {"scenarios": scenarios} | {f"data.{name}": own for name, (_, own) in files.items()}
     return Outline(
         file=None if path is None else ScenarioFile(name=_name(path), line=_line(document)),
         needs_table=reads_columns and not scenarios.keys() & {"dataset", "rows"},
         data_files={
             name: ScenarioFile(name=_name(entry["file"]), line=_line(document, f"{key}.{name}"))
-            for key in ("data", "random")
-            for name, entry in _section(document, key).items()
-            if name.isidentifier()
-            and isinstance(entry, dict)
-            and isinstance(entry.get("file"), str)
+            for name, (key, entry) in files.items()
         },
+        reading={key: own for key, entry in tables.items() if (own := _reading(entry))},
         numbers={
             name: value
             for name, value in _section(document, "data").items()
@@ -86,6 +94,17 @@ def with_scenario_file(content: bytes, name: str, limits: Limits) -> str:
             if repr(parse_document(edited.encode(), limits).data) == repr(wanted):
                 return edited
     return text
+
+
+def _reading(entry: dict[str, Any]) -> dict[str, Any]:
+    """A mistake among them is left for the submission to refuse, with its line."""
+    try:
+        options = TableOptions(
+            **{key: entry[key] for key in entry.keys() & TableOptions.model_fields}
+        )
+    except ValidationError:
+        return {}
+    return options.read_options().model_dump(exclude_none=True)
 
 
 def _section(document: Document, key: str) -> dict[str, Any]:

@@ -45,10 +45,10 @@ export const tiles = (...entries) =>
   );
 
 const TONES = {
-  good: ["optimal", "completed"],
+  good: ["optimal", "completed", "holds"],
   busy: ["queued", "running", "binding"],
-  warn: ["time_limit", "stalled", "not proved"],
-  bad: ["infeasible", "unbounded", "failed", "violated", "in conflict"],
+  warn: ["time_limit", "stalled", "not proved", "fails within noise"],
+  bad: ["infeasible", "unbounded", "failed", "violated", "in conflict", "fails"],
 };
 
 export function pill(word) {
@@ -85,10 +85,11 @@ export function table(columns, items, cells, shown = Infinity) {
   return [h("div.scroll", h("table", head, body)), more];
 }
 
-export function filePicker(label, take) {
-  const input = h("input", { type: "file", hidden: true });
+/** `take` is given the list of files. */
+export function filePicker(label, take, multiple = false) {
+  const input = h("input", { type: "file", hidden: true, multiple });
   input.onchange = () => {
-    if (input.files.length) take(input.files[0]);
+    if (input.files.length) take([...input.files]);
     input.value = "";
   };
   return h(

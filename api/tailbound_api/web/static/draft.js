@@ -8,7 +8,7 @@ const DRAFT = "tailbound.draft.1";
 export const draft = JSON.parse(sessionStorage.getItem(DRAFT)) ?? {
   text: null,
   loaded: null,
-  dataset: null,
+  files: null,
 };
 let opening = null;
 

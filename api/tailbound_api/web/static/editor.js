@@ -2,7 +2,8 @@
 
 import { fill, h } from "./dom.js";
 
-const TOKENS = /((?<!\S)#.*)|([\p{L}_][\p{L}\w]*(?=:(?:\s|$)))|\b(cvar|mean)(?=\()/gu;
+const TOKENS =
+  /((?<!\S)#.*)|([\p{L}_][\p{L}\w]*(?=:(?:\s|$)))|\b(cvar|mean|worst|evar|entropic|variance|std|rms|cdar)(?=\()/gu;
 const KINDS = ["comment", "key", "risk"];
 const LONGEST_COLOURED = 400;
 

@@ -1,12 +1,33 @@
 // What the views of a job and of a sweep have in common.
 
 import { hasEnded, post, send } from "./api.js";
-import { action, h, pill } from "./dom.js";
+import { action, download, h, pill } from "./dom.js";
 import { editProblemOf } from "./draft.js";
 import { moment } from "./format.js";
 
-/** The heading and buttons of a job or sweep. `job` is the one whose problem Edit opens; `save` downloads. */
-export function heading(path, work, job, save) {
+const FORMATS = { CSV: "csv", Excel: "xlsx", JSON: "json" };
+
+function downloads(path, id, outlet) {
+  const save = (format) => async () => {
+    const response = await send("GET", `${path}/export`, { query: { format } });
+    download(
+      `${path.startsWith("jobs") ? "result" : "sweep"}-${id}.${format}`,
+      await response.blob(),
+    );
+  };
+  const buttons = Object.entries(FORMATS).map(([name, format]) =>
+    action(name, save(format), outlet),
+  );
+  return h(
+    "div.joined",
+    { role: "group", ariaLabel: "Download" },
+    h("span.muted", "Download"),
+    buttons,
+  );
+}
+
+/** The heading and buttons of a job or sweep. `job` is the one whose problem Edit opens. */
+export function heading(path, work, job, answered) {
   const outlet = h("div");
   const name = work.name ?? "Unnamed problem";
   document.title = `${name} · Tailbound`;
@@ -32,7 +53,7 @@ export function heading(path, work, job, save) {
     h(
       "div.row.heading",
       title,
-      h("div.row", edit, save && action("Download", save, outlet), ending),
+      h("div.row", edit, answered && downloads(path, work.id, outlet), ending),
     ),
     outlet,
   ];

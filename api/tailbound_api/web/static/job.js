@@ -1,8 +1,9 @@
 // One job: its bounds as they close, and then its result.
 
-import { hasEnded, insist, send, watch } from "./api.js";
+import { hasEnded, insist, watch } from "./api.js";
 import { axis, chart, colour, draw, purgeCharts } from "./charts.js";
-import { card, download, fill, h, notes, prose, tiles } from "./dom.js";
+import { card, fill, h, notes, prose, tiles } from "./dom.js";
+import { evaluator, failures } from "./evaluation.js";
 import { alike, duration, number } from "./format.js";
 import { heading } from "./heading.js";
 import { planSummary } from "./plan.js";
@@ -21,7 +22,21 @@ function rangeOf(points) {
   return high > low ? { range: [low - 0.08 * (high - low), high + 0.08 * (high - low)] } : {};
 }
 
-function drawHistory(element, points) {
+/** A bound that is once proved stays true, whatever a later round finds. */
+function withBestBounds(points, sense) {
+  const sides = points.map(({ objective, bound }) =>
+    Math.sign((objective ?? NaN) - (bound ?? NaN)),
+  );
+  const below = sense ? sense === "minimize" : sides.reduce((a, b) => a + (b || 0), 0) >= 0;
+  let best = null;
+  return points.map((point) => {
+    if (point.bound != null) best = (below ? Math.max : Math.min)(best ?? point.bound, point.bound);
+    return { ...point, bound: best };
+  });
+}
+
+function drawHistory(element, rounds, sense) {
+  const points = withBestBounds(rounds, sense);
   const trace = (key, name, tone, settings) => ({
     name,
     x: points.map((point) => point.index),
@@ -36,7 +51,7 @@ function drawHistory(element, points) {
   const bounded = points.some((point) => point.bound != null);
   const traces = [
     trace("objective", "Objective", "accent"),
-    bounded && trace("bound", "Bound", "good", band),
+    bounded && trace("bound", "Best bound", "good", band),
   ];
   return draw(element, traces.filter(Boolean), {
     showlegend: true,
@@ -75,33 +90,38 @@ function liveFigures({ progress, waiting_for, state }) {
 function planCard(plan) {
   const body = h("div.stack");
   const ontoggle = () => body.firstChild || fill(body, planSummary(plan));
-  return h("details.card", { ontoggle }, h("summary", h("h2", "Plan")), body);
+  return h(
+    "details.card",
+    { ontoggle },
+    h("summary", h("h2", "Plan"), " · the paper's worst-case schedule"),
+    body,
+  );
 }
 
 async function showEnding(view, path, job, points, signal) {
-  const result = job.status && (await insist(`${path}/result`, { signal }));
+  const shown = job.status && (await insist(`${path}/view`, { signal }));
+  const result = shown?.result;
   const history = chart("The objective and its bound, by round");
   history.classList.add("short");
-  // The server's own bytes: K⋆ can be too large for a JavaScript number.
-  const save = async () =>
-    download(`result-${job.id}.json`, await (await send("GET", `${path}/result`)).blob());
   const summary = result
     ? h(
         "section.card",
         h("p.message", prose(result.message)),
         !lacksOptimum(result) && headline(result),
         notes(result.warnings),
+        result.holdout && failures(result.holdout, "on the held-out rows"),
       )
     : notes(
         [job.error ?? "The job was cancelled before it had a point to show."],
         job.error ? "bad" : "warn",
       );
   const converged = result && !lacksOptimum(result) && points.length > 2;
-  const cards = result && resultColumns(result, converged && card("Convergence", history));
+  const judging = result && !lacksOptimum(result) && evaluator(result, job.id);
+  const cards = result && resultColumns(shown, converged && card("Convergence", history), judging);
   const plan = result?.plan ?? job.plan;
   purgeCharts(view);
-  fill(view, heading(path, job, job.id, result && save), summary, cards, plan && planCard(plan));
-  await drawHistory(history, points);
+  fill(view, heading(path, job, job.id, Boolean(result)), summary, cards, plan && planCard(plan));
+  await drawHistory(history, points, result?.sense);
 }
 
 export async function showJob(view, signal, id) {

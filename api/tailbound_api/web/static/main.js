@@ -2,6 +2,7 @@
 
 import { get, token } from "./api.js";
 import { purgeCharts } from "./charts.js";
+import { showComparison } from "./compare.js";
 import { card, failure, field, fill, h } from "./dom.js";
 import { showJob } from "./job.js";
 import { showJobs } from "./jobs.js";
@@ -11,6 +12,7 @@ import { showWorkbench } from "./workbench.js";
 const VIEWS = [
   [/^#\/jobs\/([\w-]+)$/, showJob],
   [/^#\/sweeps\/([\w-]+)$/, showSweep],
+  [/^#\/compare\/([\w-]+)\/([\w-]+)$/, showComparison],
   [/^#\/jobs$/, showJobs],
   [/^(?:#\/?)?$/, showWorkbench],
   [/^/, () => Promise.reject(new Error("There is no such page."))],
@@ -38,7 +40,7 @@ async function route() {
   document.title = "Tailbound";
   scrollTo(0, 0);
   try {
-    await show(view, visit.signal, location.hash.match(pattern)[1]);
+    await show(view, visit.signal, ...location.hash.match(pattern).slice(1));
   } catch (error) {
     fill(view, failure(error), h("p", h("a", { href: "#/jobs" }, "See all jobs")));
   }

@@ -6,6 +6,9 @@ import { count, duration, number, percent } from "./format.js";
 
 const SERIES = ["accent", "tail", "good", "muted"];
 const STEPS = 80;
+const WORST_CASE =
+  "This is the paper's worst-case schedule, and not the run that Solve starts, unless you set " +
+  "`method: planned`. Solve stops as soon as it can certify its answer, which is far sooner.";
 
 /** Each [name, bound], the slowest to fall first. */
 function tailBounds(plan) {
@@ -96,14 +99,15 @@ export function planSummary(plan) {
   const guaranteed =
     plan.expected_error != null && `for a mean error of ${number(plan.expected_error, 3)}`;
   return [
+    notes([WORST_CASE], "busy"),
     tiles(
       ["Steps per chain, K⋆", number(plan.iterations, 3), guaranteed],
       ["Step constant, γ⋆", number(plan.gamma), `steps of ${number(plan.step_size, 3)}`],
-      ["Estimated time", duration(plan.estimated_seconds), `with ${count(plan.chains, "chain")}`],
-    ),
-    h(
-      "p.muted",
-      "This is the planned method's worst case. The adaptive method, the default, stops as soon as it can certify its answer.",
+      [
+        "Worst-case time",
+        duration(plan.estimated_seconds),
+        `with method: planned and ${count(plan.chains, "chain")}`,
+      ],
     ),
     notes(plan.warnings),
     guarantee(tailBounds(plan), plan.chains),

@@ -1,10 +1,11 @@
 // A result: its certificate, decisions, loss distributions and constraints.
 
+import { SHOWN_ROWS, drawn, elements } from "./arrays.js";
 import { axis, chart, colour, draw } from "./charts.js";
 import { card, h, pill, table, tiles } from "./dom.js";
+import { heldOut } from "./evaluation.js";
 import { alike, count, duration, number, percent } from "./format.js";
 
-const SHOWN_ROWS = 12;
 const SHOWN_HISTOGRAMS = 4;
 const TITLES = {
   optimal: "Decisions",
@@ -16,37 +17,19 @@ const URGENCY = ["in conflict", "violated", "not proved", "binding", "unknown", 
 
 export const lacksOptimum = ({ status }) => status === "infeasible" || status === "unbounded";
 
-/** Each element of a vector or a matrix: its label, and a way to read it from a figure. */
-function places(values, labels, columns) {
-  return values.flatMap((row, i) => {
-    const label = labels?.[i] ?? String(i);
-    if (!Array.isArray(row)) return [{ label, of: (figure) => figure[i] }];
-    return row.map((_, j) => ({
-      label: `${label}, ${columns?.[j] ?? j}`,
-      of: (figure) => figure[i][j],
-    }));
-  });
-}
-
-/** A record of scalars, or of lists, as one record for each element. */
-function elements(name, { labels, column_labels, ...figures }) {
-  const list = Object.values(figures).find(Array.isArray);
-  if (!list) return [{ ...figures, name }];
-  const at = (of) =>
-    Object.entries(figures).map(([key, value]) => [key, Array.isArray(value) ? of(value) : value]);
-  return places(list, labels, column_labels).map(({ label, of }) => ({
-    ...Object.fromEntries(at(of)),
-    name: `${name}[${label}]`,
-  }));
-}
-
-export function headline({ objective, certificate, sense, timing, samples }) {
+export function headline({ objective, certificate, sense, timing, samples, holdout }) {
   const written = alike(objective.value, objective.gap || objective.tolerance);
   const exact = certificate.kind === "exact";
   const side = sense === "maximize" ? "higher" : "lower";
   const basis = count(certificate.samples, exact ? "scenario" : "fresh sample");
   return tiles(
     ["Objective", written(objective.value), sense === "maximize" ? "maximised" : "minimised"],
+    holdout && [
+      "Held out",
+      written(holdout.objective.value),
+      holdout.objective.standard_error != null &&
+        `standard error ${number(holdout.objective.standard_error, 2)}`,
+    ],
     ["Bound", written(objective.bound), objective.bound != null && `the optimum is no ${side}`],
     [
       "Gap",
@@ -62,63 +45,19 @@ export function headline({ objective, certificate, sense, timing, samples }) {
   );
 }
 
-function bar(value, low, high) {
-  const element = h(value < 0 ? "span.negative" : "span");
-  const share = (length) => `${(100 * length) / (high - low || 1)}%`;
-  Object.assign(element.style, {
-    marginLeft: share(Math.min(value, 0) - low),
-    width: share(Math.abs(value)),
+function secondStages({ recourse }, arrays) {
+  const value = ([name, { mean, tail_mean }]) => ({
+    name,
+    kind: "number",
+    values: mean,
+    tail_values: tail_mean,
   });
-  return element;
-}
-
-function vector(name, nested, labels, columnLabels) {
-  const values = nested.flat();
-  const rows = places(nested, labels, columnLabels).map(({ label, of }) => ({
-    label,
-    value: of(nested),
-  }));
-  const sorted = rows.length > SHOWN_ROWS;
-  if (sorted) rows.sort((a, b) => Math.abs(b.value) - Math.abs(a.value));
-  const low = values.reduce((a, b) => Math.min(a, b), 0);
-  const high = values.reduce((a, b) => Math.max(a, b), 0);
-  const columns = [
-    [h("code", name), "name"],
-    [sorted ? "largest first" : "", "bar"],
-    ["Value", "number"],
-  ];
-  const written = alike(Math.max(-low, high));
-  const cells = ({ label, value }) => [
-    label,
-    bar(value, low, high),
-    h("span", { title: value }, written(value)),
-  ];
-  return table(columns, rows, cells, SHOWN_ROWS);
-}
-
-function decisions({ variables, labels, column_labels = {}, status }) {
-  const entries = Object.entries(variables);
-  const scalars = entries.filter(([, value]) => !Array.isArray(value));
-  const vectors = entries.filter(([, value]) => Array.isArray(value));
-  const labelsOf = new Map(Object.entries(labels));
-  const columnsOf = new Map(Object.entries(column_labels));
-  return card(
-    TITLES[status] ?? "Best point so far",
-    scalars.length > 0 &&
-      tiles(...scalars.map(([name, value]) => [h("code", name), number(value, 6)])),
-    vectors.map(([name, values]) => vector(name, values, labelsOf.get(name), columnsOf.get(name))),
-  );
-}
-
-function definitions({ defined = {}, defined_labels = {}, column_labels = {} }) {
-  const labelsOf = new Map(Object.entries(defined_labels));
-  const columnsOf = new Map(Object.entries(column_labels));
-  const rows = Object.entries(defined).flatMap(([name, value]) =>
-    elements(name, { value, labels: labelsOf.get(name), column_labels: columnsOf.get(name) }),
-  );
-  if (!rows.length) return null;
-  const cells = (row) => [h("code", row.name), number(row.value, 6)];
-  return card("Defined", table({ Name: "name", Value: "number" }, rows, cells, SHOWN_ROWS));
+  const tails = new Set(Object.values(recourse).map(({ level }) => percent(1 - level)));
+  const legend =
+    "These are decided once the scenario is known. Each is a mean over all scenarios, and over " +
+    `the tail: the worst ${[...tails].join(" or ")} of its block's value.`;
+  const all = [...Object.entries(recourse).map(value), ...arrays];
+  return all.length > 0 && card("Second stage", drawn(all), h("p.muted", legend));
 }
 
 function marker(name, x, tone, xanchor) {
@@ -170,8 +109,8 @@ function distribution(term) {
 
 function risk({ risk_terms: terms }) {
   if (!terms.length) return null;
-  const drawn = terms.filter((term) => term.histogram);
-  const tails = drawn.filter((term) => term.cvar != null);
+  const pictured = terms.filter((term) => term.histogram);
+  const tails = pictured.filter((term) => term.cvar != null);
   const rows = terms.flatMap(({ expression, value, cvar, var: threshold, mean }) =>
     elements(expression, { value: value ?? cvar ?? mean, threshold, mean }),
   );
@@ -187,7 +126,7 @@ function risk({ risk_terms: terms }) {
     cells,
     SHOWN_ROWS,
   );
-  const charts = (tails.length ? tails : drawn).slice(0, SHOWN_HISTOGRAMS).map(distribution);
+  const charts = (tails.length ? tails : pictured).slice(0, SHOWN_HISTOGRAMS).map(distribution);
   if (!charts.length) return card("Risk terms", figures);
   return card(tails.length ? "Loss distribution" : "Distribution", charts, figures);
 }
@@ -199,15 +138,24 @@ function stateOf({ value, upper, tolerance, multiplier }, solved) {
   return (solved && multiplier) || value >= -tolerance ? "binding" : "slack";
 }
 
+/** Faults first, then risk constraints, and long runs of plain rows last. */
+function ranks({ state, exceedance, siblings }) {
+  const [urgency, kind] = [URGENCY.indexOf(state), exceedance != null ? 0 : 1];
+  return [Math.min(urgency, URGENCY.indexOf("binding")), kind, siblings > SHOWN_ROWS, urgency];
+}
+
+const byRanks = (a, b) => a.ranks.map((rank, at) => rank - b.ranks[at]).find(Boolean) ?? 0;
+
 function constraints(result) {
   const solved = result.status === "optimal" && result.certificate?.kind === "exact";
   const rows = Object.entries(result.constraints)
-    .flatMap(([name, figures]) => elements(name, figures))
-    .map((row) => ({
-      ...row,
-      state: result.conflict?.includes(row.name) ? "in conflict" : stateOf(row, solved),
-    }))
-    .sort((a, b) => URGENCY.indexOf(a.state) - URGENCY.indexOf(b.state));
+    .flatMap(([name, figures]) =>
+      elements(name, figures).map((row, _, { length }) => {
+        const state = result.conflict?.includes(row.name) ? "in conflict" : stateOf(row, solved);
+        return { ...row, state, ranks: ranks({ ...row, state, siblings: length }) };
+      }),
+    )
+    .sort(byRanks);
   if (!rows.length) return null;
   const columns = {
     Constraint: "name",
@@ -229,11 +177,21 @@ function constraints(result) {
   return card("Constraints", table(columns, rows, cells, SHOWN_ROWS), h("p.muted", legend));
 }
 
-/** The result's cards in two columns, with any others under the constraints. */
-export function resultColumns(result, ...others) {
-  const [left, right] = [
-    h("div.column", decisions(result), constraints(result), definitions(result), others),
-    risk(result),
+/** The cards of a job's view in two columns, with any others last. */
+export function resultColumns({ result, arrays }, ...others) {
+  const part = (name) => arrays.filter((array) => array.part === name);
+  const left = [
+    card(TITLES[result.status] ?? "Best point so far", drawn(part("variables"))),
+    secondStages(result, part("recourse")),
+    part("defined").length > 0 && card("Defined", drawn(part("defined"))),
   ];
-  return right ? h("div.columns", left, h("div.column", right)) : left;
+  const right = [heldOut(result), risk(result)];
+  const tall = arrays.filter(({ kind }) => kind !== "number").length > 1;
+  (tall ? right : left).push(constraints(result));
+  right.push(...others);
+  const columns = [left, right].filter((cards) => cards.some(Boolean));
+  return h(
+    columns.length > 1 ? "div.columns" : "div",
+    columns.map((cards) => h("div.column", cards)),
+  );
 }

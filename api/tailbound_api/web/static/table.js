@@ -24,6 +24,7 @@ const ENTRIES = {
   index: ["Label column", "text"],
   missing: ["Code for no value", "text"],
 };
+export const AFTER_READING = ["drop_incomplete", "index", "missing", "transpose", "returns"];
 const DELIMITERS = { ",": "commas", ";": "semicolons", "\t": "tabs", " ": "spaces" };
 const FORMATS = { text: "Text", xlsx: "Excel workbook", parquet: "Parquet", npy: "NumPy array" };
 
@@ -60,32 +61,58 @@ export class TablePanel {
   dataset = null;
   /** Settles once the latest upload has been read or refused. */
   ready = Promise.resolve();
-  #file = null;
-  #options = {};
+  file = null;
+  /** Why the file could not be read. */
+  error = null;
+  /** The reading options in the problem's text, under which the file is read. */
+  written = {};
+  #options = {}; // those that the user has chosen here, which come first
+  #expected = null;
   #upload = new AbortController();
   #onread;
   #body = h("div.stack");
 
-  /** `onread` is called whenever `dataset` changes. */
-  constructor(onread, title = "Scenario table") {
+  /** `onread` is called whenever `dataset` changes, and `onfile` when the user chooses a file. */
+  constructor(title, onread, onfile) {
     this.element = card(title, this.#body);
-    this.#onread = onread;
+    [this.#onread, this.onfile] = [onread, onfile];
     this.#draw();
   }
 
   /** Shows a table that is already on the server, or none. */
-  show(dataset) {
+  show(dataset, written = {}) {
     this.#upload.abort();
-    this.#file = null;
+    [this.file, this.written] = [null, written];
     this.#settle(dataset);
   }
 
-  read(file, options = {}) {
+  /** Asks for this file by name. */
+  expect(name, written) {
+    [this.#expected, this.written] = [name, written];
+    this.#draw();
+  }
+
+  /** Whether it was read with these options. One that applies after reading need only be named. */
+  follows(written) {
+    const stale = (key) => JSON.stringify(written[key]) !== JSON.stringify(this.written[key]);
+    const settled = (key) => AFTER_READING.includes(key) && key in written;
+    return Object.keys({ ...written, ...this.written }).every((key) => !stale(key) || settled(key));
+  }
+
+  read(file, written = this.written) {
+    const kept = Object.entries(this.#options).filter(([key]) => !(key in written));
+    const options = file === this.file ? Object.fromEntries(kept) : {};
+    [this.file, this.written] = [file, written];
+    return this.#reread(options);
+  }
+
+  #reread(options) {
     this.#upload.abort();
-    const { signal } = (this.#upload = new AbortController());
-    [this.#file, this.#options, this.dataset] = [file, options, null];
+    const [{ file }, { signal }] = [this, (this.#upload = new AbortController())];
+    [this.#options, this.dataset, this.error] = [options, null, null];
     fill(this.#body, h("p.muted", { role: "status" }, `Reading ${file.name}…`), h("progress"));
-    const query = { ...options, name: file.name };
+    const chosen = Object.entries(options).filter(([, value]) => value !== undefined);
+    const query = { ...this.written, ...Object.fromEntries(chosen), name: file.name };
     this.ready = post("datasets", {
       query,
       body: file,
@@ -99,22 +126,25 @@ export class TablePanel {
   }
 
   #settle(dataset, error) {
-    this.dataset = dataset;
+    [this.dataset, this.error] = [dataset, error];
     this.#draw(error);
     this.#onread();
   }
 
   #draw(error) {
-    const picker = filePicker("Choose a file", (file) => this.read(file));
-    const name = this.dataset?.name ?? this.#file?.name;
+    const picker = filePicker("Choose a file", ([file]) => this.onfile(file));
+    const name = this.dataset?.name ?? this.file?.name;
     if (!name) {
       const kinds = h(
         "span.muted",
         "CSV, TSV, Excel, Parquet or .npy, with a row for each scenario",
       );
-      return fill(this.#body, h("div.drop", h("strong", "Drop a table here"), kinds, picker));
+      return fill(
+        this.#body,
+        h("div.drop", h("strong", `Drop ${this.#expected ?? "a table"} here`), kinds, picker),
+      );
     }
-    const remove = button("Remove", () => this.show(null), "quiet");
+    const remove = button("Remove", () => this.onfile(null), "quiet");
     fill(
       this.#body,
       h("div.row", h("strong.grow", name), remove, picker),
@@ -128,7 +158,7 @@ export class TablePanel {
           ),
         ),
       this.dataset && this.#report(this.dataset),
-      this.#file && this.#optionsForm(error?.status === 422),
+      this.file && this.#optionsForm(error?.status === 422),
     );
   }
 
@@ -159,11 +189,11 @@ export class TablePanel {
 
   /** A button that reads the file again with this column under `include` or `exclude`. */
   #override(label, key, column) {
-    const options = { ...this.#options };
+    const options = { ...this.written, ...this.#options };
     for (const list of ["include", "exclude"])
       options[list] = (options[list] ?? []).filter((name) => name !== column);
     options[key].push(column);
-    return this.#file && button(label, () => this.read(this.#file, options), "link");
+    return this.file && button(label, () => this.#reread(options), "link");
   }
 
   #optionsForm(open) {
@@ -183,7 +213,7 @@ export class TablePanel {
     const onsubmit = (event) => {
       event.preventDefault();
       const chosen = [...new FormData(event.target)].filter(([, value]) => value !== "");
-      this.read(this.#file, {
+      this.#reread({
         include: given.include,
         exclude: given.exclude,
         ...Object.fromEntries(chosen),

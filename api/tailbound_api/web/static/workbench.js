@@ -2,7 +2,6 @@
 
 import { Refusal, get, post, send } from "./api.js";
 import { purgeCharts } from "./charts.js";
-import { DataFiles } from "./data-files.js";
 import { button, card, download, filePicker, fill, h, prose } from "./dom.js";
 import {
   draft,
@@ -14,19 +13,16 @@ import {
   withScenarioFile,
 } from "./draft.js";
 import { Editor } from "./editor.js";
+import { Files } from "./files.js";
 import { planSummary } from "./plan.js";
+import { reference } from "./reference.js";
+import { holdSmps, isSmps, smpsText } from "./smps.js";
 import { sweepForm } from "./sweep-form.js";
-import { TablePanel } from "./table.js";
 
 const PROBLEM_FILE = /\.(ya?ml|json)$/i;
 
 const editor = new Editor(changed);
-const tablePanel = new TablePanel(() => {
-  draft.dataset = tablePanel.dataset?.id ?? null;
-  naming = nameTable(tablePanel.dataset);
-  changed();
-});
-const dataFiles = new DataFiles(changed);
+const files = new Files(changed, (name) => (naming = nameTable(name)));
 const faults = h("div.faults.stack", { role: "alert" });
 const plan = h("div");
 /** Settles once the latest table's name is in the text. */
@@ -35,28 +31,28 @@ let naming = Promise.resolve();
 let dropping = Promise.resolve();
 
 function changed() {
-  draft.text = editor.text;
+  [draft.text, draft.files] = [editor.text, files.stored];
   plan.classList.add("stale");
   keepDraft();
 }
 
 /** Puts the table's name in `scenarios.file`. If that fails, `submission` asks for it later. */
-async function nameTable(dataset) {
-  if (!dataset) return;
+async function nameTable(name) {
   const { text } = editor;
-  const named = await withScenarioFile(text, dataset.name).catch(() => text);
-  if (named === text || dataset !== tablePanel.dataset) return;
+  const named = await withScenarioFile(text, name).catch(() => text);
+  if (named === text || name !== files.scenarios.file?.name) return;
   if (editor.text === text) editor.text = named;
-  else await nameTable(dataset); // what was typed meanwhile must not be lost
+  else await nameTable(name); // what was typed meanwhile must not be lost
 }
 
 function showFaults(list) {
-  const entry = ({ path, message, line }) =>
+  const entry = ({ path, message, line, mend }) =>
     h(
       "p.note.bad",
       line && button(`Line ${line}`, () => editor.goTo(line), "link"),
       path && h("code", path),
       h("span", prose(message)),
+      mend,
     );
   fill(faults, list.map(entry));
   editor.mark(list.map((fault) => fault.line).filter(Boolean));
@@ -82,21 +78,50 @@ function load(text) {
 }
 
 async function loadExample({ name, text, tables }) {
-  tablePanel.show(null);
+  files.clear();
   load(text);
-  dataFiles.follow(await outline(text));
-  for (const table of tables) {
+  const fetched = tables.map(async (table) => {
     const response = await send("GET", `examples/${name}/tables/${table}`);
-    await readTables([new File([await response.blob()], table)]);
+    return new File([await response.blob()], table);
+  });
+  await files.take(await Promise.all(fetched), await outline(text), { example: true });
+}
+
+/** Its faults are about the files' lines, and not the editor's. */
+async function openSmps(relaxed) {
+  try {
+    const text = await smpsText(relaxed);
+    if (!mayReplace()) return;
+    files.clear();
+    load(text);
+  } catch (error) {
+    const relax = () => button("Relax the integers", () => openSmps(true), "link");
+    const shown = ({ path, message }) => ({
+      path,
+      message,
+      mend: /relax.integers/.test(message) && relax(),
+    });
+    showFaults((error.faults ?? [error]).map(shown));
   }
 }
 
-/** Each file that the text names under `data` goes there. The first other one is the scenarios. */
-async function readTables(files) {
-  const named = await outline(editor.text).catch(() => ({ data_files: {} }));
-  const taken = await Promise.all(files.map((file) => dataFiles.offer(file, named)));
-  const table = files.find((_, index) => !taken[index]);
-  if (table) await tablePanel.read(table);
+/** A problem, its tables, or an SMPS triple, in any mixture. `target` is where they were dropped. */
+async function takeFiles(given, target) {
+  const problem = given.find((file) => PROBLEM_FILE.test(file.name));
+  const tables = given.filter((file) => !PROBLEM_FILE.test(file.name) && !isSmps(file));
+  if (given.some(isSmps)) {
+    const missing = holdSmps(given).join(" and ");
+    if (missing)
+      showFaults([{ message: `An SMPS problem also needs its ${missing}. Add that too.` }]);
+    else await openSmps(false);
+  }
+  if (problem) await openProblem(problem);
+  await files.take(tables, await outline(editor.text).catch(() => null), { target });
+}
+
+function receive(given, target) {
+  const taking = () => takeFiles(given, target);
+  dropping = dropping.then(taking).catch((error) => showFaults(error.faults ?? [error]));
 }
 
 /** The server guesses a legacy code page, as it does for any problem. */
@@ -111,20 +136,14 @@ async function openProblem(file) {
   if (mayReplace()) load(text.includes("\ufffd") ? await decoded(file) : text);
 }
 
-/** The text, and the dataset to run it on: never a table other than the one that it names. */
+/** The text, and the datasets to run it on: never a table other than those that it names. */
 async function submission() {
   await dropping;
-  await tablePanel.ready;
   await naming;
-  const [{ text }, { dataset }] = [editor, tablePanel];
-  const named = await outline(text);
-  const { file, needs_table } = named;
-  const { data, errors } = await dataFiles.choices(named);
+  const { text } = editor;
+  const { query, errors } = await files.choices(await outline(text));
   if (errors.length) throw new Refusal(422, { errors });
-  if (!needs_table) return { text, query: { data } };
-  if (!file || file.name === dataset?.name) return { text, query: { data, dataset: dataset?.id } };
-  const message = `Drop ${file.name} on this page${dataset ? `, or write ${dataset.name} here` : ""}.`;
-  throw new Refusal(422, { errors: [{ path: "scenarios.file", message, line: file.line }] });
+  return { text, query };
 }
 
 async function submit(path) {
@@ -184,7 +203,7 @@ function problemCard(examples) {
       "div.row",
       h("h2", "Problem"),
       examplePicker(examples),
-      filePicker("Open", openProblem),
+      filePicker("Open", receive, true),
       save,
     ),
     editor.element,
@@ -201,7 +220,7 @@ function problemCard(examples) {
 
 function listen(signal) {
   const on = (type, handler) => addEventListener(type, handler, { signal });
-  const highlight = (active) => tablePanel.element.classList.toggle("dropping", active);
+  const highlight = (active) => files.element.classList.toggle("dropping", active);
   on(
     "keydown",
     (event) => event.key === "Enter" && (event.ctrlKey || event.metaKey) && attempt(solve),
@@ -212,26 +231,29 @@ function listen(signal) {
     event.preventDefault();
     highlight(true);
   });
-  on("drop", async (event) => {
-    const files = [...event.dataTransfer.files];
-    if (files.length) event.preventDefault();
+  on("drop", (event) => {
     highlight(false);
-    const problem = files.find((file) => PROBLEM_FILE.test(file.name));
-    if (problem) await openProblem(problem);
-    dropping = readTables(files.filter((file) => !PROBLEM_FILE.test(file.name)));
+    if (!event.dataTransfer.files.length) return;
+    event.preventDefault();
+    receive([...event.dataTransfer.files], event.target);
   });
 }
 
 async function restore(examples) {
   const opening = takeOpening();
   if (opening) {
+    files.clear();
     load(opening.text);
-    tablePanel.show(opening.dataset);
+    const named = await outline(opening.text);
+    const table = { key: "scenarios", id: opening.dataset?.id, written: named.reading.scenarios };
+    await files.restore({ tables: table.id ? [table] : [], own: false });
+    await files.follow(named);
   } else if (draft.text === null) {
     await loadExample(examples[0]);
   } else if (editor.text !== draft.text) {
+    const stored = draft.files;
     editor.text = draft.text;
-    if (draft.dataset) tablePanel.show(await get(`datasets/${draft.dataset}`).catch(() => null));
+    if (stored) await files.restore(stored);
   }
 }
 
@@ -242,9 +264,11 @@ export async function showWorkbench(view, signal) {
     h(
       "div.workbench",
       problemCard(examples),
-      h("div.side", faults, fill(plan), tablePanel.element, dataFiles.element),
+      h("div.side", faults, fill(plan), files.element, reference()),
     ),
   );
   listen(signal);
-  await attempt(() => restore(examples));
+  const restoring = attempt(() => restore(examples));
+  dropping = dropping.then(() => restoring);
+  await restoring;
 }
