@@ -1,6 +1,6 @@
 """The paper's experiments on its example, and the decay of violations with the number of chains.
 
-python -m benchmarks.paper [--into docs/figures]
+python -m benchmarks.paper [--into docs/figures] [--only landscape]
 """
 
 import argparse
@@ -59,9 +59,7 @@ def running_means(stops: Iterable[int] | None = None, **options: Any) -> tuple[A
 
 def landscape() -> Figure:
     points, fine = np.linspace(-0.5, 0.5, 11), np.linspace(-0.5, 0.5, 101)
-    terms = {"minimize": f"{PAPER['minimize']} + cvar(x + w, 0.2)", "subject_to": {}}
-    fixed = [PAPER | terms | {"variables": {"x": {"lower": x, "upper": x}}} for x in points]
-    results = [tailbound.solve(problem, tolerance=0.003) for problem in fixed]
+    results = [tailbound.evaluate(PAPER, {"x": x}, rows=0) for x in points]
     figure, axes = plt.subplots(figsize=(6, 3.6))
     for k, (name, exact) in enumerate([("F", objective(fine)), ("G", fine - BEST_X)]):
         axes.plot(fine, exact, color=f"C{k}", label=f"{name}, by quadrature")
@@ -198,13 +196,16 @@ def decay(repeats: int = 20_000, most: int = 48, steps: int = 100) -> Figure:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--into", type=Path, default=Path("docs/figures"))
-    folder = parser.parse_args().into
+    every = (landscape, risk_aversion, dual_updates, rate, decay, convergence)
+    experiments = {each.__name__.replace("_", "-"): each for each in every}
+    parser.add_argument("--only", choices=experiments, nargs="+", default=list(experiments))
+    folder, names = (given := parser.parse_args()).into, given.only
     folder.mkdir(parents=True, exist_ok=True)
     plt.switch_backend("agg")
-    for experiment in (landscape, risk_aversion, dual_updates, rate, decay, convergence):
-        figure = experiment()
+    for name in names:
+        figure = experiments[name]()
         figure.tight_layout()
-        figure.savefig(folder / f"{experiment.__name__.replace('_', '-')}.png", dpi=110)
+        figure.savefig(folder / f"{name}.png", dpi=110)
 
 
 if __name__ == "__main__":

@@ -3,11 +3,14 @@
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, cast
 
+import numpy as np
+
 from tailbound.frontier import Frontier
 from tailbound.results import Constraint, EvaluatedConstraint, Evaluation, Result, SecondStage
 
 T = TypeVar("T")
-BESIDE_OWN = 1e-12  # an element this small beside the largest of its vector is noise,
+BESIDE_OWN = 1e-10  # an element this small beside the largest of its vector is noise,
+BESIDE_FREE = 1e-13  # or this small, in a decision of both signs, such as unscaled coefficients,
 BESIDE_ALL = 1e-13  # and so is one beside the whole answer's largest figure, or 1 if that is less
 BESIDE_TOLERANCE = 1e-6  # and a violation, beside a tolerance that allows more than rounding
 
@@ -32,11 +35,13 @@ def _zeroed(figures: Any, noise: Any, share: float = 1.0) -> Any:
     return _mapped(zeroed, figures, noise)
 
 
-def _named(arrays: Mapping[str, Any], floor: float) -> dict[str, Any]:
-    return {
-        name: _zeroed(values, max(floor, BESIDE_OWN * _largest(values)))
-        for name, values in arrays.items()
-    }
+def _named(arrays: Mapping[str, Any], floor: float, decisions: bool = False) -> dict[str, Any]:
+    def noise(values: Any) -> float:
+        largest = _largest(values)
+        free = decisions and np.min(values) < -BESIDE_OWN * largest
+        return max(floor, (BESIDE_FREE if free else BESIDE_OWN) * largest)
+
+    return {name: _zeroed(values, noise(values)) for name, values in arrays.items()}
 
 
 def _stage(stage: SecondStage, floor: float) -> SecondStage:
@@ -74,7 +79,7 @@ def without_noise(answer: T) -> T:
         "recourse": {name: _stage(stage, floor) for name, stage in answer.recourse.items()},
     }
     if isinstance(answer, Result):
-        changes["variables"] = _named(variables, floor)
+        changes["variables"] = _named(variables, floor, decisions=True)
         changes["constraints"] = {n: _constraint(answer, c) for n, c in answer.constraints.items()}
         changes["holdout"] = without_noise(answer.holdout)
     else:

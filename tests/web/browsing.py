@@ -37,6 +37,12 @@ def drop(page, name, text):
     page.evaluate(DROP, [name, text])
 
 
+def choose(page, button, *paths):
+    with page.expect_file_chooser() as chooser:
+        press(page, button)
+    chooser.value.set_files(paths)
+
+
 def card(page, title):
     return page.locator(".card", has=page.get_by_role("heading", name=title, exact=True))
 

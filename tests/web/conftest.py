@@ -5,6 +5,8 @@ import warnings
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from web.browsing import fits_its_window
+
 BROWSERS = ["chromium", "chromium-browser", "google-chrome"]
 OFFLINE = [
     "--disable-background-networking",
@@ -63,3 +65,11 @@ def page(tab, server):
     tab.goto(server.url)
     expect(tab.get_by_text("750 rows × 8 columns")).to_be_visible()
     return tab
+
+
+@pytest.fixture(params=[1280, 360], ids=["desktop", "phone"])
+def either(page, request):
+    """The same at each width. What the test leaves on the page must fit it."""
+    page.set_viewport_size({"width": request.param, "height": 800})
+    yield page
+    assert fits_its_window(page)

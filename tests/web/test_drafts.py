@@ -43,6 +43,7 @@ random: {{r: {{columns: all}}}}
 """
     file = {"name": "mine.csv", "line": 4}
     data = {"numbers": {"a": 2}, "data_files": {"f": {"name": "f.csv", "line": 2}}}
+    data["reading"] = {"data.f": {"skip_rows": 1}}
     assert outline(server, text) == {"file": file, "needs_table": True, **data}
 
 
@@ -61,6 +62,7 @@ def test_some_problems_need_no_table(server, text):
         "needs_table": False,
         "numbers": {},
         "data_files": {},
+        "reading": {},
     }
 
 

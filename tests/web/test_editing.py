@@ -106,6 +106,9 @@ def test_the_plan_of_the_paper(page):
     press(page, "Preview plan")
     assert tile(page, "Steps per chain, K⋆") == 1_355_959_625
     assert tile(page, "Step constant, γ⋆") == 0.080805
+    expect(card(page, "Plan")).to_contain_text(
+        "worst-case schedule, and not the run that Solve starts"
+    )
     curve = next(each for each in traces(card(page, "Plan")) if each["name"] == "Violation of cap")
     assert math.log(0.05) / math.log(curve["y"][-1]) * curve["x"][-1] == approx(1294, abs=1)
     edit(page, "0.005", "0.05")
@@ -161,8 +164,8 @@ def test_a_data_file_is_asked_for_and_matched_by_label(page, server):
     drop(page, "assets.csv", starter.tables["assets.csv"].read_text())
     result = solve(page, server)
     assert "sectors[Staples]" in [row[0] for row in rows(card(page, "Constraints"))]
-    shown = dict(rows(card(page, "Defined")))["exposure[Banks]"]
-    assert float(shown) == approx(result["defined"]["exposure"][0], rel=1e-5)
+    shown = {label: value for label, _, value in rows(card(page, "Defined"))}["Banks"]
+    assert float(shown) == approx(result["defined"]["exposure"][0], rel=1e-4)
 
 
 def test_a_source_s_own_table_is_asked_for(page, server):

@@ -9,7 +9,7 @@ IMPORT = re.compile(r"""\b(?:from|import)\s*\(?\s*["']\./([^"']+)["']""")
 IMPORTS = {
     path.name: set(IMPORT.findall(path.read_text(encoding="utf-8"))) for path in STATIC.glob("*.js")
 }
-VIEWS = {"workbench.js", "jobs.js", "job.js", "sweep.js"}
+VIEWS = {"workbench.js", "jobs.js", "job.js", "sweep.js", "compare.js"}
 
 
 def test_the_modules_have_no_circle():

@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 from playwright.sync_api import expect
 from pytest import approx
 
@@ -42,7 +43,7 @@ def test_a_result_shows_the_server_s_figures(page, server):
     assert [figure(marks["VaR"]), figure(marks["CVaR"])] == approx([term["var"], 0.02], rel=1e-3)
 
     with page.expect_download() as download:
-        press(page, "Download")
+        press(page, "JSON")
     assert json.loads(download.value.path().read_text()) == result
 
 
@@ -56,7 +57,7 @@ def test_a_job_has_a_link_and_can_be_edited_and_deleted(page, server):
     expect(page.get_by_text("1,000 rows × 2 columns")).to_be_visible()
     assert solve(page, server)["variables"] == first["variables"]
     press(page, "Delete")
-    page.get_by_role("link", name="dispatch").first.click()
+    page.get_by_role("link", name="dispatch", exact=True).first.click()
     expect(page).to_have_url(link)
 
 
@@ -136,12 +137,10 @@ def test_a_link_to_nothing_says_so(tab, server):
 def test_a_matrix_is_shown_by_the_labels_of_both_axes(page, server):
     pick(page, "transport")
     result = solve(page, server)
-    shown = {label: figure(value) for label, _, value in rows(card(page, "Decisions"))}
-    flows = {
-        f"{plant}, {market}": value
-        for plant, row in zip(result["labels"]["flow"], result["variables"]["flow"], strict=True)
-        for market, value in zip(result["column_labels"]["flow"], row, strict=True)
-    }
-    assert shown == approx(flows, abs=0.01)
+    flow = card(page, "Decisions")
+    assert flow.locator("th").all_text_contents() == ["flow", *result["column_labels"]["flow"]]
+    shown = {plant: list(map(figure, cells)) for plant, *cells in rows(flow)}
+    assert list(shown) == result["labels"]["flow"]
+    assert np.array([*shown.values()]) == approx(np.array(result["variables"]["flow"]), abs=0.01)
     states = {name: state for name, state, *_ in rows(card(page, "Constraints"))}
     assert states["second_source[Leeds, Glasgow]"] == "binding"

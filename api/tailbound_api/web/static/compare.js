@@ -3,10 +3,11 @@
 import { insist } from "./api.js";
 import { SHOWN_ROWS, elements, steps } from "./arrays.js";
 import { card, fill, h, pill, table } from "./dom.js";
-import { alike, duration, moment, number } from "./format.js";
+import { duration, moment, number } from "./format.js";
 import { lacksOptimum } from "./result.js";
 
 const SIDES = ["A", "B"];
+const SAME = 1e-8; // a smaller relative change is rounding
 const LONGEST_SETTING = 120;
 
 async function fetched(id, signal) {
@@ -36,10 +37,12 @@ function differences(title, lists, byChange) {
     [[title, sorted && ", largest change first"], "name"],
     ...[...SIDES, "B − A"].map((heading) => [heading, "number"]),
   ];
-  const cells = ({ name, a, b, change }) => {
-    const written = alike(Math.max(Math.abs(a ?? 0), Math.abs(b ?? 0)));
-    return [h("code", name), number(a), number(b), Number.isNaN(change) ? "–" : written(change)];
-  };
+  const cells = ({ name, a, b, change }) => [
+    h("code", name),
+    number(a),
+    number(b),
+    Number.isNaN(change) ? "–" : number(Math.abs(change) < SAME * Math.abs(a) ? 0 : change, 4),
+  ];
   return table(columns, rows, cells, SHOWN_ROWS);
 }
 

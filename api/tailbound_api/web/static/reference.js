@@ -36,8 +36,11 @@ const calls = (text) => text.split(" ").map((call) => [h("code", call.replaceAll
 
 export const reference = () =>
   h(
-    "details.card",
-    h("summary", h("h2", "Keys and functions")),
-    list(KEYS, (name, text) => [h("dt", h("code", name)), h("dd", text)]),
-    list(FUNCTIONS, (name, text) => [h("dt", name), h("dd", calls(text))]),
+    "details",
+    h("summary", "Keys and functions"),
+    h(
+      "div.limited",
+      list(FUNCTIONS, (name, text) => [h("dt", name), h("dd", calls(text))]),
+      list(KEYS, (name, text) => [h("dt", h("code", name)), h("dd", text)]),
+    ),
   );

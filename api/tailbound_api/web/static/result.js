@@ -7,6 +7,7 @@ import { heldOut } from "./evaluation.js";
 import { alike, count, duration, number, percent } from "./format.js";
 
 const SHOWN_HISTOGRAMS = 4;
+const HEIGHTS = { number: 1, schedule: 7, risk: 14 }; // in rows of a table, to balance the columns
 const TITLES = {
   optimal: "Decisions",
   completed: "Decisions",
@@ -26,7 +27,7 @@ export function headline({ objective, certificate, sense, timing, samples, holdo
     ["Objective", written(objective.value), sense === "maximize" ? "maximised" : "minimised"],
     holdout && [
       "Held out",
-      written(holdout.objective.value),
+      number(holdout.objective.value),
       holdout.objective.standard_error != null &&
         `standard error ${number(holdout.objective.standard_error, 2)}`,
     ],
@@ -186,7 +187,8 @@ export function resultColumns({ result, arrays }, ...others) {
     part("defined").length > 0 && card("Defined", drawn(part("defined"))),
   ];
   const right = [heldOut(result), risk(result)];
-  const tall = arrays.filter(({ kind }) => kind !== "number").length > 1;
+  const height = ({ kind, values }) => HEIGHTS[kind] ?? 1 + Math.min(values.length, SHOWN_ROWS);
+  const tall = arrays.reduce((sum, each) => sum + height(each), 0) > HEIGHTS.risk;
   (tall ? right : left).push(constraints(result));
   right.push(...others);
   const columns = [left, right].filter((cards) => cards.some(Boolean));

@@ -215,6 +215,7 @@ function problemCard(examples) {
       h("span.muted.hint", "Ctrl + Enter solves"),
     ),
     sweeping,
+    reference(),
   );
 }
 
@@ -261,11 +262,7 @@ export async function showWorkbench(view, signal) {
   const { examples } = await get("examples", { signal });
   fill(
     view,
-    h(
-      "div.workbench",
-      problemCard(examples),
-      h("div.side", faults, fill(plan), files.element, reference()),
-    ),
+    h("div.workbench", problemCard(examples), h("div.side", faults, fill(plan), files.element)),
   );
   listen(signal);
   const restoring = attempt(() => restore(examples));
