@@ -1,6 +1,7 @@
 """The decisions and defined values of an answer, and how each is best drawn."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, Literal
@@ -20,6 +21,7 @@ TIMES = re.compile(
     re.IGNORECASE,
 )
 NUMBER = re.compile(r"(\d{1,18})")
+REGULAR = 0.75  # the share of its steps that are alike
 FEWEST_STEPS = 6  # of a schedule whose labels do not speak of time
 SERIES = 9  # of one variable, along a sweep
 FIXED_TOTAL = 1e-6  # relative
@@ -38,12 +40,14 @@ class Drawn(BaseModel):
 
 
 def _in_sequence(labels: Sequence[str]) -> bool:
-    """Whether they differ only in numbers that rise, or wrap round as hours and dates do."""
+    """Whether they differ only in numbers that rise evenly, but may wrap round as hours do."""
     parts = [NUMBER.split(label) for label in labels]
     if len(parts[0]) < 2 or any(each[::2] != parts[0][::2] for each in parts):
         return False
     numbers = [[int(number) for number in each[1::2]] for each in parts]
-    return sum(a < b for a, b in pairwise(numbers)) >= 0.8 * (len(labels) - 1)
+    rises = [(a, b) for a, b in pairwise(numbers) if a < b]
+    steps = Counter(b[0] - a[0] if len(a) == 1 else 1 for a, b in rises)
+    return max(steps.values(), default=0) >= REGULAR * (len(labels) - 1)
 
 
 def _kind(values: Any, labels: list[str] | None) -> Kind:

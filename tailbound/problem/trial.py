@@ -30,6 +30,10 @@ from tailbound.problem.spec import ProblemSpec, Sampler
 from tailbound.tables.labels import label_column
 from tailbound.tables.table import Table
 
+UNUSED_TABLE = (
+    "The table under `scenarios` is not used, since no entry of `random` takes its columns. To "
+    "replace a source's own table, give the new one under `random`."
+)
 MOST_ROW_LABELS = 200_000  # a longer table's rows go by their numbers
 
 
@@ -91,6 +95,8 @@ def _trial(spec: ProblemSpec, declared: Declarations, limits: Limits) -> Trial:
     risks = [node for node in in_order([*functions.roots, *defined]) if node.is_risk]
     empty, _ = both_forms(graph, [graph.number(0.0)], declared.domain.size)
     title, names = _row_names(spec, scenarios)
+    if scenarios and not scenarios.columns:
+        declared.warnings.append(UNUSED_TABLE)
     return Trial(
         domain=declared.domain,
         sources=sources,

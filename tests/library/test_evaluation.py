@@ -215,6 +215,7 @@ def test_what_is_amiss_gets_a_warning_and_no_false_figure():
     found = judged("-mean(log(gain))", point=[2, -0.5, 0])
     assert found.objective.value is None and len(found.warnings) == 3
     assert all(words in str(found.warnings) for words in ("bounds at 'b'", "up to 1.5", "domain"))
+    assert "is not used" in judged("mean(gain)", random={"r": {"values": [[1, 2, 3]]}}).warnings[0]
     assert judged("cvar(-gain, 0.999)").objective.standard_error is None
 
 

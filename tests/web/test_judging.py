@@ -60,7 +60,7 @@ def test_held_out_rows_and_another_table_stand_beside_the_fit(either, server, tm
     held = result["holdout"]["objective"]
     _, fitted, later, error = rows(card(either, "Held out"))[0]
     assert [figure(fitted), figure(later)] == approx(
-        [result["objective"]["value"], held["value"]], rel=1e-4
+        [result["objective"]["value"], held["value"]], rel=1e-3
     )
     assert figure(error[2:]) == approx(held["standard_error"], rel=0.05)
     (2 * pd.read_csv(FOLDER / "returns.csv", index_col=0)).to_csv(tmp_path / "wild.csv")

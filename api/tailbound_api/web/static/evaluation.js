@@ -44,8 +44,8 @@ function beside(result, evaluation, heading) {
   const fitted = new Map([...limitsOf(result), ...termsOf(result)].map((r) => [r.name, r.value]));
   const row = (title, own, { value, standard_error: error, state }) => [
     [title, state && [" ", pill(state)]],
-    number(own),
-    number(value),
+    number(own, 4),
+    number(value, 4),
     error == null ? "–" : `± ${number(error, 2)}`,
   ];
   const rows = [
@@ -75,7 +75,11 @@ async function upload(file, job) {
   return (await post("datasets", { query, body: file, type: "application/octet-stream" })).id;
 }
 
-export function evaluator(result, job) {
+/** A card, unless the problem has neither a table to replace nor anything to draw anew. */
+export function evaluator(result, job, { scenarios, random = {} }) {
+  const laws = Object.values(random).some(({ distribution, sampler }) => distribution || sampler);
+  const drawn = laws || result.certificate.kind === "statistical";
+  if (!scenarios && !drawn) return null;
   const outlet = h("div.stack", { role: "status" });
   async function evaluate(file) {
     fill(outlet, h("progress"));
@@ -86,13 +90,12 @@ export function evaluator(result, job) {
     fill(outlet, failures(found, where), beside(result, found, "Evaluated"));
   }
   const onTable = ([file]) => evaluate(file).catch((error) => fill(outlet, failure(error)));
-  const drawn = result.certificate.kind === "statistical" || !result.certificate.samples;
   return card(
     "Evaluate",
     h(
       "div.row",
       h("p.muted.grow", "See how this decision does on data that it was not fitted to."),
-      filePicker("Another table…", onTable),
+      scenarios && filePicker("Another table…", onTable),
       drawn && action("Fresh samples", () => evaluate(), outlet),
     ),
     outlet,

@@ -19,6 +19,7 @@ function entries({ file, needs_table, data_files, reading }) {
 export class Files {
   #shelf = new Map(); // by name
   #panels = new Map();
+  #examples = new WeakSet(); // their files, which are not worth listing once unused
   #own = false; // whether the scenarios are the user's, and not an example's
   #changed;
   #renamed;
@@ -66,7 +67,9 @@ export class Files {
         button("Use as scenarios", () => this.#adopt(file), "link"),
         button("Remove", () => this.#listUnused(this.#shelf.delete(file.name)), "quiet"),
       );
-    const unused = [...this.#shelf.values()].filter((file) => !used.includes(file.name));
+    const unused = [...this.#shelf.values()].filter(
+      (file) => !used.includes(file.name) && !this.#examples.has(file),
+    );
     const advice = "Name one under data or random, as {file: NAME}, and it is read when you solve.";
     fill(
       this.#unused,
@@ -101,6 +104,7 @@ export class Files {
     const wanted = outline ? entries(outline) : [];
     const strangers = files.filter((file) => !wanted.some(({ name }) => name === file.name));
     for (const file of files) this.#shelf.set(file.name, file);
+    for (const file of example ? files : []) this.#examples.add(file);
     const isOwn = ({ key, name }) => key === SCENARIOS && files.some((file) => file.name === name);
     this.#own ||= !example && wanted.some(isOwn);
     const following = outline && this.follow(outline);

@@ -99,7 +99,8 @@ function planCard(plan) {
 }
 
 async function showEnding(view, path, job, points, signal) {
-  const shown = job.status && (await insist(`${path}/view`, { signal }));
+  const fetched = (part) => job.status && insist(`${path}/${part}`, { signal });
+  const [shown, problem] = await Promise.all(["view", "problem"].map(fetched));
   const result = shown?.result;
   const history = chart("The objective and its bound, by round");
   history.classList.add("short");
@@ -116,7 +117,7 @@ async function showEnding(view, path, job, points, signal) {
         job.error ? "bad" : "warn",
       );
   const converged = result && !lacksOptimum(result) && points.length > 2;
-  const judging = result && !lacksOptimum(result) && evaluator(result, job.id);
+  const judging = result && !lacksOptimum(result) && evaluator(result, job.id, problem);
   const cards = result && resultColumns(shown, converged && card("Convergence", history), judging);
   const plan = result?.plan ?? job.plan;
   purgeCharts(view);

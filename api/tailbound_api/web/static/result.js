@@ -40,7 +40,7 @@ export function headline({ objective, certificate, sense, timing, samples, holdo
     [
       "Certificate",
       exact ? "Exact" : `${percent(certificate.confidence)} confidence`,
-      `on ${basis}`,
+      certificate.samples > 1 && `on ${basis}`,
     ],
     ["Time", duration(timing.total), samples > 0 && `${number(samples)} draws`],
   );
@@ -158,23 +158,24 @@ function constraints(result) {
     )
     .sort(byRanks);
   if (!rows.length) return null;
+  const random = rows.some((row) => row.exceedance != null);
   const columns = {
     Constraint: "name",
     State: "word",
     "Shadow price": "number",
     Slack: "number",
-    Exceeded: "number",
+    ...(random && { Exceeded: "number" }),
   };
   const cells = (row) => [
     h("code", row.name),
     pill(row.state),
     number(row.multiplier, 4),
     number(row.value == null ? null : -row.value, 3),
-    percent(row.exceedance),
+    ...(random ? [percent(row.exceedance)] : []),
   ];
   const legend =
     "The shadow price is what the objective gains for each unit that the limit is relaxed. " +
-    "Exceeded is the share of scenarios in which the loss itself passes the limit.";
+    (random ? "Exceeded is the share of scenarios in which the loss itself passes the limit." : "");
   return card("Constraints", table(columns, rows, cells, SHOWN_ROWS), h("p.muted", legend));
 }
 
@@ -189,8 +190,7 @@ export function resultColumns({ result, arrays }, ...others) {
   const right = [heldOut(result), risk(result)];
   const height = ({ kind, values }) => HEIGHTS[kind] ?? 1 + Math.min(values.length, SHOWN_ROWS);
   const tall = arrays.reduce((sum, each) => sum + height(each), 0) > HEIGHTS.risk;
-  (tall ? right : left).push(constraints(result));
-  right.push(...others);
+  (tall ? right : left).push(constraints(result), ...others);
   const columns = [left, right].filter((cards) => cards.some(Boolean));
   return h(
     columns.length > 1 ? "div.columns" : "div",
