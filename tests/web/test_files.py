@@ -79,6 +79,7 @@ def test_a_second_file_waits_until_it_is_named(page, server):
     edit(page, "minimize: ", "data: {fee: {file: fee.csv}}\nminimize: sum(fee) + ")
     assert solve(page, server)["objective"]["value"] == approx(2 + 40)
     page.go_back()
+    expect(card(page, "Data: fee")).to_be_visible()
     drop(page, "b.csv", "a\n6.5\n7.5\n")
     press(page, "Use as scenarios")
     assert solve(page, server)["objective"]["value"] == approx(7 + 40)
