@@ -8,8 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from tailbound.arrays import Array, Indices, Matrix
-from tailbound.interior.jacobian import SMALL_CELLS, Basis, Jacobian, Term, basis_of
+from tailbound.interior.jacobian import SMALL_CELLS, Basis, Image, Jacobian, Term, basis_of
 from tailbound.interior.rows import Rows
+from tailbound.interior.unknowns import Unknowns
 from tailbound.problem.expressions.linear import (
     Add,
     Dot,
@@ -24,6 +25,10 @@ from tailbound.problem.expressions.linear import (
 from tailbound.problem.expressions.node import Decision, Node, in_order, unknown
 from tailbound.problem.expressions.program import Program
 from tailbound.problem.scenario_set import BLOCK_CELLS
+
+# A dense row costs the variables squared in each factorisation, and a sparse one this much:
+SPARSE_ROW = 400_000
+SPARSE_FILL = 240  # and this times the scenarios squared, for what fills in between them
 
 
 @dataclass(frozen=True)
@@ -89,7 +94,7 @@ class Scene:
     def __init__(self, x: Array, samples: Sequence[Array], rows: Indices) -> None:
         self.x, self.samples, self.rows = x, samples, rows
         self.values: dict[Node, Array] = {}
-        self.bases: dict[Node, Basis] = {}  # whose rows are the scenarios
+        self.bases: dict[Node | tuple[Node, bytes], Basis] = {}  # those that depend on them
 
     def learn(self, node: Node) -> None:
         self.values = Program([node]).forward(self.x[None], self.samples, self.values)
@@ -102,39 +107,56 @@ class Scene:
 
 class AffineParts:
     def __init__(
-        self, size: int, frame: Array | None = None, junctions: Sequence[Node] = ()
+        self, radius: Array, frame: Array | None = None, junctions: Sequence[Node] = ()
     ) -> None:
         """A step y moves the variables by y or, with a frame, by frame @ y. After those come the
         steps of the junctions, where they are affine and the same in every scenario."""
-        self.decisions, self.size, self.frame = size, size, frame
-        self.identity = Basis(frame, slice(0, size))
+        self.decisions, self.size, self.frame = len(radius), len(radius), frame
+        self.identity, self.unknowns = Basis(frame, slice(0, len(radius))), Unknowns(radius)
         self._matrices: dict[Node, Array | Matrix | None] = {}
         self._linear: dict[Node, bool] = {}
         self._bases: dict[Node, Basis] = {}
         self.junctions: dict[Node, slice] = {}
-        for node in junctions if frame is None else ():
-            if self.holds(node) and not any(map(_scales_at_random, in_order([node]))):
+        self._random_sums: set[Node] = set()
+        for node in filter(self.holds, junctions if frame is None else ()):
+            if not any(map(_scales_at_random, in_order([node]))):
                 self.junctions[node] = slice(self.size, self.size + node.size)
                 self.size += node.size
+            elif isinstance(node.op, RunningSum):
+                self._random_sums.add(node)
+        self.ties = list(map(self._tie, self.junctions))  # the equalities that give their steps
 
-    def ties(self, radius: Array) -> tuple[list[Rows], Array]:
-        """The equalities that give the junctions their steps, and the radii with theirs added.
+    def _tie(self, node: Node) -> Rows:
+        """With J for Jacobians, s = Js y. For a running sum of a, that is sₖ − sₖ₋₁ = (Ja y)ₖ."""
+        own, op, squares = self._matrix(node), node.op, np.zeros(self.size)
+        squares[: len(self.unknowns.radius)] = self.unknowns.radius**2
+        if isinstance(op, RunningSum):
+            own, given = op.differences @ own, sparse.csr_array(self._matrix(node.args[0]))
+            self.unknowns.add(_radius(op.accumulate(given.power(2) @ squares)))
+        else:
+            given = sparse.csr_array(self._derive(node))
+            self.unknowns.add(_radius(given.power(2) @ squares))
+        term = Term(basis_of(sparse.csr_array(own) - given), None, np.ones(node.size))
+        return Rows(np.zeros(node.size), Jacobian(node.size, (term,)))
 
-        With J for Jacobians, s = Js y. For a running sum of a, that is sₖ − sₖ₋₁ = (Ja y)ₖ.
-        """
-        ties, squares = [], np.append(radius**2, np.zeros(self.size - len(radius)))
-        for node, span in self.junctions.items():
-            own, op = self._matrix(node), node.op
-            if isinstance(op, RunningSum):
-                own, given = op.differences @ own, sparse.csr_array(self._matrix(node.args[0]))
-                spread = op.accumulate(given.power(2) @ squares)
-            else:
-                given = sparse.csr_array(self._derive(node))
-                spread = given.power(2) @ squares
-            squares[span] = np.where(spread > 0, spread, spread.max() or 1.0)
-            term = Term(basis_of(sparse.csr_array(own) - given), None, np.ones(node.size))
-            ties.append(Rows(np.zeros(node.size), Jacobian(node.size, (term,))))
-        return ties, np.append(radius, np.sqrt(squares[len(radius) :]))
+    def _runs_apart(self, scene: Scene, node: Node) -> bool:
+        """Whether a sum with random coefficients is to have steps of its own in each scenario."""
+        cost = SPARSE_ROW + SPARSE_FILL * len(scene.rows) ** 2
+        return node in self._random_sums and self.decisions**2 > cost
+
+    def _running_steps(self, scene: Scene, node: Node, op: RunningSum) -> Basis:
+        """Tied as above. Its rows are the elements, scenario by scenario."""
+        if node not in scene.bases:
+            count = len(scene.rows) * node.size
+            tie, every = Rows.zeros(count), np.divmod(np.arange(count), node.size)
+            self._link(tie, scene, node.args[0], Entries(None, *every, -np.ones(count)))
+            moves = tie.affine.times(Image(self.unknowns.radius), tie.constant)
+            spread = op.accumulate(np.square(moves).reshape(-1, node.size))
+            scene.bases[node] = steps = self.unknowns.add(_radius(spread.ravel()))
+            differences = sparse.kron(sparse.eye_array(len(scene.rows)), op.differences, "csr")
+            own = Term(Basis(sparse.csr_array(differences), steps.columns), None, np.ones(count))
+            self.ties.append(Rows(tie.constant, tie.affine.plus(Jacobian(count, (own,)))))
+        return scene.bases[node]
 
     def basis(self, matrix: Array | Matrix) -> Basis:
         """Of rows of derivatives in the variables."""
@@ -163,6 +185,9 @@ class AffineParts:
         if node in self.junctions:
             varying = []
             entries.link(rows, *self._basis(scene, node, entries))
+        elif isinstance(node.op, RunningSum) and self._runs_apart(scene, node):
+            varying, places = [], entries.scenarios * node.size + entries.elements
+            entries.link(rows, self._running_steps(scene, node, node.op), places)
         elif isinstance(node.op, Take):
             entries = replace(entries, elements=node.op.indices[entries.elements])
         elif isinstance(node.op, Multiply):
@@ -188,7 +213,9 @@ class AffineParts:
         pairs, index = np.unique(
             entries.scenarios * node.size + entries.elements, return_inverse=True
         )
-        return self._gradients(scene, node, *np.divmod(pairs, node.size)), index
+        if (key := (node, pairs.tobytes())) not in scene.bases:
+            scene.bases[key] = self._gradients(scene, node, *np.divmod(pairs, node.size))
+        return scene.bases[key], index
 
     def _span(self, node: Node) -> slice | None:
         """The steps that are its own."""
@@ -262,6 +289,10 @@ class AffineParts:
                 thin |= sparse.issparse(known[0]) and 10 * known[0].size < self.size
                 return (sparse.csr_array(matrix) if thin else matrix) @ known[0]
         raise unknown(node)
+
+
+def _radius(squares: Array) -> Array:
+    return np.sqrt(np.where(squares > 0, squares, squares.max() or 1.0))
 
 
 def _scales_at_random(node: Node) -> bool:

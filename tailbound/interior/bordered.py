@@ -26,7 +26,7 @@ from tailbound.interior.jacobian import Curvature, shifted
 from tailbound.interior.sparse_lu import SparseLU
 from tailbound.problem.expressions.linear import dense
 
-SHIFT = 1e-13  # on the equilibrated diagonal; iterative refinement takes it out again
+SHIFT = 1e-15  # on the equilibrated diagonal; iterative refinement takes it out again
 BARE_SHIFT = 1e-7  # for a variable that has no curvature of its own in the corner
 REFINEMENTS = 2
 MOST_HUBS = 50  # with their equalities; more of them make a dense block, which SuperLU handles

@@ -8,7 +8,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from tailbound.arrays import Array
+from tailbound.arrays import Array, Indices
 from tailbound.interior.jacobian import Curvature, Gradient, Image, Jacobian
 from tailbound.interior.rows import Iterate, Node, Rows, Sweep
 
@@ -136,6 +136,8 @@ class Largest(Maximum):
 
 class Hinge(Maximum):
     """Of two arms. Hessian += d₁d₂/(d₁ + d₂) · (G₁ − G₂)ᵀ(G₁ − G₂), with no cancelling."""
+
+    thresholds: Indices | None = None  # in a tail: the variable that each first argument subtracts
 
     def place(self, first: int, own: int) -> None:
         super().place(first, own)

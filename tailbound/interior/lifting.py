@@ -63,18 +63,10 @@ class Reading:
 @dataclass
 class Lifter:
     affine: AffineParts
-    radius: list[Array]  # of the variables, and then of those that were added
-    floors: list[Array]  # the least steps of those that were added
     check: Check
     limits: list[tuple[Limit, Array]] = field(default_factory=list)  # with their rows' sizes
     readings: list[Reading] = field(default_factory=list)
     entries: int = 0
-
-    def new_variables(self, radius: Array, floor: Array | None = None) -> Basis:
-        first = sum(map(len, self.radius))
-        self.radius.append(radius)
-        self.floors.append(np.full(len(radius), -np.inf) if floor is None else floor)
-        return Basis(None, slice(first, first + len(radius)))
 
     def spend(self, entries: int) -> None:
         self.entries += CALL_ENTRIES + entries
@@ -195,10 +187,11 @@ class Lifter:
 
     def epigraph(self, rows: Rows, own: Rows, values: Array, entries: Entries) -> Basis:
         """Add variables e ≥ `own`, which start at its values, and put them into the rows."""
-        basis = self.new_variables(np.abs(values) + (np.abs(values).max() or 1.0) * 1e-2)
+        radius = np.abs(values) + (np.abs(values).max() or 1.0) * 1e-2
+        basis = self.affine.unknowns.add(radius)
         own.constant = own.constant - values
         own.affine = own.affine.plus(Jacobian(own.count, (Term(basis, None, -np.ones(own.count)),)))
-        self.limits.append((Limit(own), self.radius[-1]))
+        self.limits.append((Limit(own), radius))
         entries.put(rows, values[entries.elements])
         entries.link(rows, basis, entries.elements)
         return basis

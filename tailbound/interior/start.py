@@ -5,12 +5,14 @@ an estimate of how much the Lagrangian can change within the variables' radii. N
 on the units of a variable or of a row.
 """
 
+from typing import TypeGuard
+
 import numpy as np
 
 from tailbound.arrays import Array
 from tailbound.interior.drawdown import Drawdown
 from tailbound.interior.jacobian import Gradient, Image
-from tailbound.interior.kinks import Kinked, Maximum
+from tailbound.interior.kinks import Hinge, Kinked, Maximum
 from tailbound.interior.program import LiftedProgram
 from tailbound.interior.rows import Iterate, Node, Rows
 
@@ -40,6 +42,17 @@ class _Probe:
             if isinstance(node, Maximum) and inside:
                 self.curved.add(node)
         return rows.value(self.at, self.image)
+
+    def follow(self, tails: dict[Hinge, Array]) -> None:
+        """The rooms of the maxima inside a tail's loss lift it above these exact values, and with
+        many of them far above. Its threshold must rise as much."""
+        for node, exact in tails.items():
+            assert node.thresholds is not None
+            columns, which = np.unique(node.thresholds, return_inverse=True)
+            weights = np.abs(node.weight).clip(1e-200)  # an unlikely row has a huge room
+            rises = np.bincount(which, weights * (node.arguments[0] - exact))
+            self.at.y[columns] = rises / np.bincount(which, weights)
+        self.image = Image(self.at.y)
 
     def variation(self, rows: Rows) -> Array:
         total = np.abs(rows.affine.times(self.move, np.zeros(rows.count)))
@@ -77,6 +90,7 @@ def first_iterate(
     at.duals[rows] = multipliers
     for root in roots:
         probe.lift(root)
+    tails = {n: n.arguments[0] for n in program.maxima if _is_nested_tail(n)}
     variations = [probe.variation(root) for root in roots]
     for node in program.maxima:
         node.room = _positive(probe.variations[node] + np.ptp(node.arguments, axis=0))
@@ -103,6 +117,9 @@ def first_iterate(
     for each in drawdowns:
         each.room = mu / max(abs(float(each.weight[0])), 1e-200)
     _fit_domains(program, probe, roots)
+    if tails:
+        probe.follow(tails)
+        _fit_domains(program, probe, roots)
     for node in program.maxima:
         below = node.arguments.max(axis=0) - node.arguments
         at.slacks[node.span] = (below + node.room).ravel()
@@ -113,6 +130,10 @@ def first_iterate(
     at.slacks[rows] = np.maximum(-values[box:], mu / multipliers)
     at.duals = mu / at.slacks
     return at, np.append(radius[program.bounded], variation)
+
+
+def _is_nested_tail(node: Maximum) -> TypeGuard[Hinge]:
+    return isinstance(node, Hinge) and node.thresholds is not None and bool(node.arms[0].children)
 
 
 def _positive(sizes: Array, fallback: Array | float = 0.0) -> Array:

@@ -73,7 +73,7 @@ def _add_entropy(
     arm = losses.arm(np.ones(losses.values.size))
     if isinstance(measure, EVaR):
         start = losses.spread / np.sqrt(2 * measure.radius)
-        basis = lifter.new_variables(start, -start)
+        basis = lifter.affine.unknowns.add(start, -start)
         node = SoftMaximum(arm, losses.chances, measure.radius, start, basis)
     else:
         node = SoftMaximum(arm, losses.chances, 0.0, np.full(len(entries), measure.factor), None)
@@ -87,7 +87,7 @@ def _add_drawdown(
     """u + Σ capₛ [dₛ − u]⁺, with a variable u ≥ 0."""
     depths = drawdowns(losses.values[:, 0])[0] + losses.spread
     start, every = np.quantile(depths, [measure.level]), np.zeros(len(depths), np.intp)
-    basis = lifter.new_variables(depths.mean(keepdims=True), -start)
+    basis = lifter.affine.unknowns.add(depths.mean(keepdims=True), -start)
     entries.put(rows, start)
     entries.link(rows, basis, every[:1])
     less = Rows(-start[every], Jacobian(len(every), (Term(basis, every, -np.ones(len(every))),)))

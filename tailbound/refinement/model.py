@@ -50,11 +50,8 @@ class Model:
     ) -> None:
         self.working, self.problem, self.goal, self.centre = working, working.problem, goal, centre
         self.frame, radius = _frame(self.problem, radius)
-        affine = AffineParts(len(centre), self.frame, self.problem.form.junctions)
-        ties, radius = affine.ties(radius)
-        self.lifter = Lifter(
-            affine, [radius], [np.full(len(radius), -np.inf)], working.context.check
-        )
+        affine = AffineParts(radius, self.frame, self.problem.form.junctions)
+        self.lifter = Lifter(affine, working.context.check)
         self.scenes: dict[Piece, Scene] = {}
         self.tails: list[TailReading] = []
         self.full: list[tuple[list[Band], ShareReader]] = []
@@ -64,12 +61,9 @@ class Model:
         self.elastic: list[tuple[Indices, Hinge]] = []
         self.equal = self.mirrors = np.zeros(0, np.intp)
         objective = self._rows(goal.weights[None])
-        equalities = self._constraints(objective, limits) + self._sets() + ties
-        self.radius = np.concatenate(self.lifter.radius)
-        lower, upper = (
-            np.concatenate(self.lifter.floors),
-            np.full(len(self.radius), np.inf),
-        )
+        equalities = self._constraints(objective, limits) + self._sets() + affine.ties
+        self.radius, lower = affine.unknowns.radius, affine.unknowns.floor
+        upper = np.full(len(lower), np.inf)
         loose = ~self.pinned(self.problem.domain.hull)
         domain = self.problem.domain
         lower[: len(centre)] = np.where(loose, domain.lower - centre, -np.inf)
@@ -241,7 +235,7 @@ class Model:
         losses = scene.read(piece.node, held)
         ends = np.cumsum([len(band.rows) for band in bands])
         starts, radius = np.array(list(map(_threshold, bands, np.split(losses, ends[:-1])))).T
-        basis = self.lifter.new_variables(radius)
+        basis = self.lifter.affine.unknowns.add(radius)
         rooms = tails.times(np.array([band.room for band in bands]))
         rooms.put(rows, starts)
         rooms.link(rows, basis, np.arange(len(bands)))
@@ -256,6 +250,8 @@ class Model:
             return own
 
         node, slopes = elementwise(Elementwise("pos"), arm, anywhere(count), np.ones(count))
+        assert isinstance(node, Hinge)
+        node.thresholds = basis.columns.start + which
         rows.children.append(Child(node, held.rows, held.weights))
         for band, end in zip(bands, ends, strict=True):
             self.tails.append(TailReading(band, node, slice(end - len(band.rows), end), slopes))

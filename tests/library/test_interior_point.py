@@ -11,6 +11,7 @@ from solving import solve
 from tailbound.display import records
 from tailbound.execution.context import Interrupted
 from tailbound.interior import bordered, lifting, low_rank
+from tailbound.interior.affine import AffineParts
 from tailbound.interior.solver import Solver
 from tailbound.refinement import interior_point
 from tailbound.refinement.cutting_planes import CuttingPlanes
@@ -237,3 +238,33 @@ def test_many_squares_are_held_as_a_triangle(text, noise, monkeypatch):
     twin = cp.Problem(cp.Minimize(TALL[text](rows @ x - target) + 0.01 * cp.norm(x, 1)))
     assert_solves(document, np.column_stack([rows, target]), twin)
     assert made and all(made)
+
+
+def inventory(weeks, count):
+    """Random yields and demands, so that the running sum has random coefficients."""
+    rng = np.random.default_rng(0)
+    yields, demand = rng.uniform(0.8, 1, (count, weeks)), rng.gamma(9, 1, (count, weeks))
+    columns = list(map(str, range(2 * weeks)))
+    document = {
+        "variables": {"make": {"size": weeks, "lower": 0, "upper": 14}},
+        "random": {"y": {"columns": columns[:weeks]}, "d": {"columns": columns[weeks:]}},
+        "define": {"stock": "cumsum(y * make - d)"},
+        "minimize": "sum(make) + cvar(sum(0.1 * pos(stock) + 2 * pos(-stock)), 0.6)",
+    }
+    make = cp.Variable(weeks, bounds=[0, 14])
+    stock = cp.cumsum(cp.multiply(yields, make[None]) - demand, axis=1)
+    cost = cp.sum(0.1 * cp.pos(stock) + 2 * cp.pos(-stock), axis=1)
+    return document, np.c_[yields, demand], cp.Problem(cp.Minimize(make.sum() + cvar(cost, 0.6)))
+
+
+def test_a_threshold_starts_above_the_hinges_inside_its_tail(monkeypatch):
+    """Left at the exact losses, it sent the first step 10⁴ times too far."""
+    values, step = [], Solver.step
+    monkeypatch.setattr(Solver, "step", lambda s: values.append(s.residuals.objective) or step(s))
+    assert_solves(*inventory(100, 10))
+    assert max(values) < 10 * values[0]
+
+
+def test_a_long_running_sum_with_random_coefficients_stays_sparse(monkeypatch):
+    monkeypatch.setattr(AffineParts, "_gradients", lambda *_: pytest.fail("it was multiplied out"))
+    assert_solves(*inventory(700, 4))
