@@ -7,6 +7,7 @@ from pytest import approx
 from scipy import special, stats
 
 import tailbound
+from random_models import KINDS, RandomModel
 from random_problems import cvar
 from random_risks import drawdowns, evar, variance
 from tailbound.evaluation import cases
@@ -95,6 +96,18 @@ def test_an_answer_has_its_own_figures_on_its_own_data(starter):
         assert found.constraints[name].holds and found.constraints[name].labels == own.labels
         assert np.array(found.constraints[name].value) == approx(np.array(own.value), abs=1e-6)
     assert all(found.defined[name] == approx(own) for name, own in result.defined.items())
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_random_models_at_random_points(kind):
+    for seed in range(12):
+        model, rng = RandomModel(seed, kind), np.random.default_rng(seed)
+        point = {
+            "X": rng.random((model.data["m"], model.data["n"])),
+            "y": rng.random(model.data["n"]),
+        }
+        found = tailbound.evaluate(model.document(), point, workers=1).objective.value
+        assert found == approx(model.value(model.objective, point)), seed
 
 
 @pytest.mark.parametrize(

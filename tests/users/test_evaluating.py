@@ -6,6 +6,7 @@ import json
 import zipfile
 
 import fastexcel
+import httpx
 import numpy as np
 import pytest
 from pytest import approx
@@ -13,6 +14,7 @@ from typer.testing import CliRunner
 
 import tailbound
 from tailbound.examples import FOLDER
+from tailbound_api.app import EVALUATIONS
 from tailbound_api.cli import app
 
 HOSTILE = ["=1+1", "@SUM(A1)", "http://127.0.0.1/", "<r><t>x</t></r>", "007", "{=A1}", "+a", "-b"]
@@ -52,6 +54,17 @@ def test_a_large_evaluation_runs_on_the_workers(server):
     remote = tailbound.Client(server.url).evaluate(*asked, samples=1_500_000, rows=5)
     assert server.metric("tailbound_tasks_total") > before
     assert remote == tailbound.evaluate(*asked, samples=1_500_000, rows=5)
+
+
+def test_an_evaluation_ends_when_its_caller_leaves(server):
+    """As many as may run at once, each of which would take an hour."""
+    random = {"z": {"distribution": "normal", "size": 10_000}}
+    problem = {"variables": {"x": {}}, "random": random, "minimize": "mean(x * max(z))"}
+    body = {"problem": problem, "point": {"x": 1}, "rows": 0}
+    for _ in range(EVALUATIONS):
+        with pytest.raises(httpx.ReadTimeout):
+            server.http.post("/v1/evaluations", json=body | {"samples": 10**7}, timeout=0.5)
+    assert server.call("POST", "/v1/evaluations", json=body | {"samples": 10})["count"] == 10
 
 
 def test_a_server_holds_rows_out_too(server, portfolio):
