@@ -61,7 +61,7 @@ def sensitivities(
     sizes: Mapping[Node, Array],
 ) -> dict[Node, Array]:
     """About the size of the products that each value adds up, which decides its rounding: how far
-    it moves, per share by which the variables and risk terms move. `sizes` are those of both."""
+    it moves, per share by which the variables and risk terms move. `sizes` are the terms'."""
     rng, program = np.random.default_rng(0), Program(nodes)
 
     def nudged(value: Array, size: Array) -> Array:
@@ -69,14 +69,11 @@ def sensitivities(
         return np.vstack([value, value + moves])
 
     known = {term: nudged(value, sizes[term])[:, None] for term, value in terms.items()}
-    values = program.forward(nudged(x, x_sizes(x)), (), known)
+    points = nudged(x, np.abs(x) + LEAST_SIZE * min(1.0, np.abs(x).max()))
+    values = program.forward(points, (), known)
     with np.errstate(invalid="ignore"):
         moved = {node: np.abs(values[node] - values[node][:1])[:, 0] for node in nodes}
     return {node: np.fmax.reduce(each) / NUDGE for node, each in moved.items()}
-
-
-def x_sizes(x: Array) -> Array:
-    return np.asarray(np.abs(x) + LEAST_SIZE * min(1.0, np.abs(x).max()))
 
 
 def defined_figures(
