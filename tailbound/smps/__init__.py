@@ -6,11 +6,11 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from tailbound.errors import invalid, shorten
-from tailbound.smps.core import read_core
+from tailbound.smps.core import Core, read_core
 from tailbound.smps.document import document_of
 from tailbound.smps.lines import File, in_either_format
-from tailbound.smps.periods import read_periods
-from tailbound.smps.stoch import read_stoch
+from tailbound.smps.periods import Periods, read_periods
+from tailbound.smps.stoch import Factor, read_stoch
 
 SUFFIXES = {
     "core": (".cor", ".core", ".mps"),
@@ -54,6 +54,12 @@ def read_smps(path: str | os.PathLike[str], relax_integers: bool = False) -> dic
 
 def from_files(files: Mapping[str, bytes], relax_integers: bool = False) -> dict[str, Any]:
     """The same from the contents of the three files, by their names."""
+    return document_of(*parse_files(files, relax_integers))
+
+
+def parse_files(
+    files: Mapping[str, bytes], relax_integers: bool = False
+) -> tuple[Core, Periods, list[Factor]]:
     core_file, time_file, stoch_file = (_one_of(files, kind) for kind in SUFFIXES)
     core = in_either_format(core_file, read_core)
     periods = in_either_format(time_file, lambda file: read_periods(file, core))
@@ -70,7 +76,7 @@ def from_files(files: Mapping[str, bytes], relax_integers: bool = False) -> dict
         if early and value and periods.later_columns[column]:
             message = "a second-stage column is in a first-stage row"
             raise core_file.fault(core.lines[row, column], message)
-    return document_of(core, periods, factors)
+    return core, periods, factors
 
 
 def _one_of(files: Mapping[str, bytes], kind: str) -> File:

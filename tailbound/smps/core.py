@@ -4,6 +4,9 @@ gives the line of a mistake nor refuses every one."""
 import math
 from dataclasses import dataclass, field
 
+import numpy as np
+
+from tailbound.arrays import Array
 from tailbound.errors import shorten
 from tailbound.smps.lines import File, Malformed, Names, number, pairs
 
@@ -31,6 +34,17 @@ class Core:
     upper: dict[int, float] = field(default_factory=dict)
     integers: dict[str, int] = field(default_factory=dict)  # the line that makes each one
     sets: dict[str, str] = field(default_factory=dict)  # the name of the RHS, RANGES and BOUNDS
+
+    def row_ends(self) -> tuple[Array, Array]:
+        """Of each row, from its right-hand side."""
+        kinds = np.array(self.kinds, str)
+        low, high = np.where(kinds == "L", -np.inf, 0.0), np.where(kinds == "G", np.inf, 0.0)
+        for row, size in self.ranges.items():
+            if kinds[row] == "L" or (kinds[row] == "E" and size < 0):
+                low[row] = -abs(size)
+            else:
+                high[row] = abs(size)
+        return low, high
 
 
 def read_core(file: File) -> Core:

@@ -157,7 +157,7 @@ class _Writer:
     def rules(self, prefix: str, wanted: Mask) -> dict[str, str]:
         """A row with a range is in two groups."""
         (low, high), found, names = (
-            self._ends(),
+            self.core.row_ends(),
             {},
             [n for n, k in self.core.rows.items() if k >= 0],
         )
@@ -180,14 +180,3 @@ class _Writer:
                     zip(labels, self.data[f"{group}_rhs"], strict=True)
                 )
         return found
-
-    def _ends(self) -> tuple[Array, Array]:
-        """Of each row, from its right-hand side."""
-        kinds = np.array(self.core.kinds, str)
-        low, high = np.where(kinds == "L", -np.inf, 0.0), np.where(kinds == "G", np.inf, 0.0)
-        for row, size in self.core.ranges.items():
-            if kinds[row] == "L" or (kinds[row] == "E" and size < 0):
-                low[row] = -abs(size)
-            else:
-                high[row] = abs(size)
-        return low, high

@@ -229,7 +229,11 @@ class Search:
         if close and not state.aim.proved and not state.goal.feasibility:
             state.verdict = "optimal"
             return False
-        due = state.aim.final and state.passes % L_SHAPED.bound_every == 0
+        due = (
+            state.aim.final
+            and state.passes >= L_SHAPED.first_bound
+            and state.passes.bit_count() == 1
+        )
         if close or due:
             whole = self._whole(master) if confined else found
             if whole and (due or value - state.value(whole.values) <= gap):

@@ -24,7 +24,7 @@ class LShapedSettings:
     widening: float = 4.0  # of a region in which the model has no point, or nothing left to gain
     small_gain: float = 0.1  # of the gap that is wanted
     most_idle: int = 6  # solves in which a cut was slack, before it is dropped
-    bound_every: int = 16  # passes between bounds that only show the progress
+    first_bound: int = 16  # passes before a bound that only shows the progress; then they double
     outer_rounds: int = 30  # of cuts on what needs no scenario, for each pass
     outer_share: float = 0.1  # of the predicted reduction, that their model may be off by
     margin: float = 0.2  # of the gap that is wanted, which aiming inside the limits may cost
@@ -34,7 +34,7 @@ class LShapedSettings:
     patience: int = 8  # passes that add no cut, before the search has stalled
     polished: float = 1e-10  # the relative gap that a small problem goes on to
     polish_cells: int = 400_000  # rows and columns of all the programs that this may take
-    polish_passes: int = 60
+    polish_passes: int = 30
     level_ratio: int = 8  # of each sample's size to the one before, on the way to a large table
     least_level: int = 100  # scenarios
     least_level_cells: int = 20_000  # a pass with fewer costs no more than its master problem
