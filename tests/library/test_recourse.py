@@ -22,7 +22,7 @@ UNIFORM = {"distribution": "uniform", "loc": 5, "scale": 10, "size": 3}
 DEMAND = np.random.default_rng(0).gamma(4, 3, (3000, 3))
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", [*range(20), 207, 1373, 1378])
 def test_against_the_extensive_form(seed):
     case = RandomRecourse(seed)
     status, optimum = case.reference()

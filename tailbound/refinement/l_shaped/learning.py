@@ -7,6 +7,7 @@ import numpy as np
 from tailbound.arrays import Array, Mask
 from tailbound.oracles.cuts import BALL, Cuts, cuts_at
 from tailbound.oracles.metrics import metrics_from
+from tailbound.oracles.scaling import scaling_of
 from tailbound.oracles.second_stage import Pass, StageOracle
 from tailbound.oracles.table import Evaluation, TableOracle
 from tailbound.problem.expressions.linear import compressed
@@ -17,6 +18,7 @@ from tailbound.refinement.l_shaped.state import SearchState
 
 NEW = 1e-13  # of a cut's terms, by which it must beat the model to be added
 ZERO = 1e-12  # of the goal's terms: a smaller gap is rounding
+NOTHING = 1e-14  # of its size at the start: a smaller goal is zero
 INSIDE = 1e-8  # of its radius, by which a tangent is inside a ball
 
 
@@ -72,6 +74,10 @@ class Learner:
         weights = goal.weights + goal.penalty * goal.feasibility
         each = (weights @ self.problem.form.weights)[parts.owners] * parts.weights
         self.state.rounding = ZERO * float(each[cuts.piece] @ sizes)
+        start = scaling_of(self.problem)
+        nothing = NOTHING * float(goal.weights @ np.maximum(start.units, start.metrics.measures))
+        if abs(self.state.value(at.values)) <= nothing:
+            self.state.rounding = max(self.state.rounding, nothing)
         return finite
 
     def _add(self, cuts: Cuts, point: Array) -> Array:

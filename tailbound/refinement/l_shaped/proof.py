@@ -38,7 +38,7 @@ def proof_from(parts: Parts, model: Model, goal: Goal, found: Solution) -> Proof
         float(floors.sum()), np.zeros(size), float(np.abs(floors).sum()), np.zeros(size)
     )
     anchored = (mixed * needed / tails)[model.anchors.piece]
-    if len(model.anchors) < len(parts.tails) and short.any():
+    if np.delete(short, model.anchors.piece).any():
         return Proof(-np.inf, z)
     for own, times in (
         (cuts, shares * factors[parts.owners[cuts.piece]]),
