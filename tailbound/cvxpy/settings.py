@@ -8,7 +8,7 @@ from pydantic import BaseModel, NonNegativeFloat, PositiveInt, ValidationError
 
 from tailbound.client import Client
 from tailbound.problem.document import explained
-from tailbound.problem.spec import Options
+from tailbound.problem.options import Options
 
 RELATIVE_TOLERANCE = 1e-6
 OPTIONS = ("relative_tolerance", "tolerance", "seed", "chains")

@@ -89,7 +89,7 @@ RECORDS = [
         "found first_error status",
     ),
     record("candidate", Candidate, "stage at weights size moves proposal"),
-    record("proposal", Proposal, "directions shifts scales"),
+    record("proposal", Proposal, "directions shifts scales plain"),
     record("stage", Stage, "candidate batches values bounds fringes figures exceedances"),
     record("cuts", Cuts, "width piece offset idle data columns lengths"),
     record(

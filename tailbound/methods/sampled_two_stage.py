@@ -51,6 +51,7 @@ MOST_TRAINING = 2**19
 TRAINING_SHARE, TRAINING_PASSES = 0.02, 60  # of the tolerance; and the most for one sample
 COMMON = 30  # draws in a test, from which an outcome is not rare
 FIRST_LOOK = 4  # batches
+TASK_CELLS = 2**18  # of a batch's programs; a larger one would be too long for one task
 BATCH_PASSES = 40
 MOST_GROWTH = 4.0  # of the samples, from one stage to the next
 WORK_PER_CELL = 20  # of a program, in the cells of a pass over expressions
@@ -92,12 +93,18 @@ def start_sampled_two_stage(context: Context, start: Start) -> SampledTwoStageSt
 
 
 def run_batch(
-    problem: Problem, *, candidate: Candidate, index: int, known: Model
+    problem: Problem,
+    *,
+    candidate: Candidate,
+    index: int,
+    known: Model,
+    context: Context | None = None,
 ) -> Batch | tuple[Cuts, list[str]]:
-    """Or feasibility cuts that the candidate breaks. `known` holds those so far."""
+    """Or feasibility cuts that the candidate breaks. `known` holds those so far. With a
+    `context`, its passes go to the pool."""
     rng, x = problem.rng(Stream.VALIDATION, candidate.stage, index), candidate.at.x
     sample = stratified(problem, rng, candidate.size, candidate.proposal)
-    oracle = StageOracle(Context(problem), sample.rows)
+    oracle = StageOracle(context or Context(problem), sample.rows)
     if not (found := oracle.solve(x, [])).served:
         return harder_cuts(oracle, x, found, sample.z)
     table = TableOracle(oracle.context, found.rows)
@@ -105,10 +112,8 @@ def run_batch(
     if candidate.moves and (lagrangian := validation.lagrangian_of(problem, candidate)):
         if not candidate.weights[0]:  # constraints in conflict cannot be held, even loosely
             lagrangian[0][problem.random_rows] = np.inf
-        goal, aim = (
-            goal_of(problem, candidate.weights, lagrangian[0]),
-            Aim(lagrangian[1], 0.0, passes=candidate.moves),
-        )
+        goal = goal_of(problem, candidate.weights, lagrangian[0])
+        aim = Aim(lagrangian[1], 0.0, passes=candidate.moves)
         radius = L_SHAPED.warm_radius * scaling_of(problem).scale
         search = Search(oracle, state := start_search(problem, goal, aim, x, radius, known))
         search.step(found)
@@ -236,8 +241,12 @@ class SampledTwoStage:
         state, model, first = self.state, self.state.search.model, len(stage.values)
         known = Model(Cuts(0), model.limits, model.reasons, Cuts(0))
         task = partial(run_batch, candidate=stage.candidate, known=known)
-        numbers = range(first, min(first + self.context.workers, stage.batches))
-        for batch in self.context.run([partial(task, index=index) for index in numbers]):
+        if stage.candidate.size * _size(self.problem) > TASK_CELLS:
+            batches = [task(self.problem, index=first, context=self.context)]
+        else:
+            numbers = range(first, min(first + self.context.workers, stage.batches))
+            batches = self.context.run([partial(task, index=index) for index in numbers])
+        for batch in batches:
             state.drawn += stage.candidate.size
             if not isinstance(batch, Batch):
                 model.add_limits(*batch)

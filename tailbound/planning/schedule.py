@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tailbound.errors import invalid
-from tailbound.problem.spec import Options
+from tailbound.problem.options import Options
 
 EXACT_TERMS = 1000
 MOST_ITERATIONS = 1e300

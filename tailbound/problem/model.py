@@ -13,12 +13,12 @@ from tailbound.problem.canonical import CanonicalForm
 from tailbound.problem.expressions.node import Decision, Node, in_order
 from tailbound.problem.functions import Function, Functions
 from tailbound.problem.labels import Labels
+from tailbound.problem.options import Options
 from tailbound.problem.recourse.operations import stages_in
 from tailbound.problem.risk.measure import RiskMeasure, measure_of
 from tailbound.problem.scenario_set import ScenarioSet, scenarios_of
 from tailbound.problem.sets import Domain
 from tailbound.problem.sources import Columns, Law, Source
-from tailbound.problem.spec import Options
 from tailbound.tables.table import Table
 
 T = TypeVar("T")

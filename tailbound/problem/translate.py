@@ -5,8 +5,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from graphlib import CycleError, TopologicalSorter
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -14,10 +13,11 @@ from tailbound.errors import InvalidInput, invalid, shorten, suggestion
 from tailbound.problem.axes import REARRANGING, keywords_of, rearranged, reduced
 from tailbound.problem.data import Constant, Data, Sheet, unlabelled
 from tailbound.problem.expressions.node import Node, Refusal, in_order
-from tailbound.problem.expressions.syntax import Parsed, names_in, normal, parse
+from tailbound.problem.expressions.syntax import Parsed, normal, parse
 from tailbound.problem.labelled import Algebra, Key, Value, is_by_name
 from tailbound.problem.labels import Labels
 from tailbound.problem.language import Language
+from tailbound.problem.ordering import Block, in_order_of_use
 from tailbound.problem.risk import MEASURES
 from tailbound.problem.risk.mean import Mean
 from tailbound.problem.risk.measure import measure_of
@@ -28,15 +28,6 @@ RELATIONS = {ast.LtE: "<=", ast.GtE: ">=", ast.Eq: "=="}
 RISK_TERMS = {measure.name for measure in MEASURES}
 WORDS = {"None": None, "True": 1, "False": 0}
 OTHER_NAMES = {"e": "mean", "expectation": "mean", "avg": "mean", "average": "mean", "ln": "log"}
-
-
-class Block(Protocol):
-    """A second stage, which defines its name."""
-
-    name: str
-    uses: list[str]
-
-    def value(self) -> Value: ...
 
 
 class Translator:
@@ -61,25 +52,12 @@ class Translator:
         self._parsed: Parsed
 
     def define(self, texts: Mapping[str, str], blocks: Sequence[Block] = ()) -> None:
-        """Definitions may come in any order, since JSON does not promise to keep one."""
-        texts = {normal(name): normal(text) for name, text in texts.items()}
-        stages = {normal(block.name): block for block in blocks}
-        uses = {name: names_in(text) for name, text in texts.items()}
-        uses |= {name: block.uses for name, block in stages.items()}
-        uses = {name: [n for n in names if n in uses] for name, names in uses.items()}
-        try:
-            order = list(TopologicalSorter(uses).static_order())
-        except CycleError as error:
-            cycle = error.args[1]
-            message = f"is defined in terms of itself: {shorten(' → '.join(reversed(cycle)))}."
-            section = "recourse" if cycle[0] in stages else "define"
-            raise invalid(f"{section}.{cycle[0]}", message) from None
-        for name in order:
-            if name in stages:
-                self.names[name] = stages[name].value()
-                continue
-            self.names[name] = self.expression(f"define.{name}", texts[name])
-            self._depths[name] = self._deepest
+        for name, entry in in_order_of_use(texts, blocks):
+            if isinstance(entry, str):
+                self.names[name] = self.expression(f"define.{name}", entry)
+                self._depths[name] = self._deepest
+            else:
+                self.names[name] = entry.value()
 
     def expression(self, path: str, text: str) -> Value:
         return self._side(self._start(path, text))

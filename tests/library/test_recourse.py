@@ -170,6 +170,14 @@ def test_any_risk_term(term, expected):
     assert (result.status, result.objective.value) == ("optimal", approx(expected))
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_first_stage_whose_slope_is_infinite_at_an_edge():
+    problem = depots({"values": [[1, 2, 3], [4, 5, 6]]}, upper=50)
+    problem["minimize"] = "mean(delivery) + sum(stock) - 20 * sum(log(stock))"
+    result = tailbound.solve(problem, relative_tolerance=1e-7)
+    assert (result.status, result.objective.value) == ("optimal", approx(55 - 40 * np.log(20)))
+
+
 def changed(**parts):
     problem = depots({"values": [[1, 2, 3], [4, 5, 6]]})
     problem["recourse"]["delivery"] |= parts.pop("block", {})

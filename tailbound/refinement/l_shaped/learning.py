@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tailbound.arrays import Array, Mask
+from tailbound.certificates.tolerances import ROUNDING, ZERO
 from tailbound.oracles.cuts import BALL, Cuts, cuts_at
 from tailbound.oracles.metrics import metrics_from
 from tailbound.oracles.scaling import scaling_of
@@ -17,8 +18,6 @@ from tailbound.refinement.l_shaped.settings import L_SHAPED
 from tailbound.refinement.l_shaped.state import SearchState
 
 NEW = 1e-13  # of a cut's terms, by which it must beat the model to be added
-ZERO = 1e-12  # of the goal's terms: a smaller gap is rounding
-NOTHING = 1e-14  # of its size at the start: a smaller goal is zero
 INSIDE = 1e-8  # of its radius, by which a tangent is inside a ball
 
 
@@ -33,6 +32,7 @@ class Learner:
         self.oracle, self.problem, self.state = oracle, oracle.problem, state
         self.parts, self.model = Parts(oracle), state.model
         self.model.cuts.width = self.model.anchors.width = self.parts.width
+        self._terms = 0.0  # the size of the goal's, at the last point learnt
         self._fixed = np.zeros(len(self.parts.whole), bool)
         for piece in self.problem.form.fixed:
             self._fixed[piece.span] = True
@@ -69,16 +69,18 @@ class Learner:
             finite &= len(own) > 0
             if split.threshold is not None and split.threshold not in model.anchors.piece:
                 model.anchors.extend(parts.anchor(rows, at.x, split))
-        sizes = self._add(cuts, point)
-        goal = self.state.goal
+        sizes, goal = self._add(cuts, point), self.state.goal
         weights = goal.weights + goal.penalty * goal.feasibility
         each = (weights @ self.problem.form.weights)[parts.owners] * parts.weights
-        self.state.rounding = ZERO * float(each[cuts.piece] @ sizes)
-        start = scaling_of(self.problem)
-        nothing = NOTHING * float(goal.weights @ np.maximum(start.units, start.metrics.measures))
-        if abs(self.state.value(at.values)) <= nothing:
-            self.state.rounding = max(self.state.rounding, nothing)
+        self._terms = float(each[cuts.piece] @ sizes)
         return finite
+
+    def rounding(self, value: float) -> float:
+        """Of the goal, which has this value at the last point learnt."""
+        start, goal = scaling_of(self.problem), self.state.goal
+        first = float(goal.weights @ np.maximum(start.units, start.metrics.measures))
+        zero = max(ZERO * self._terms, ROUNDING * first)
+        return zero if abs(value) <= zero else ROUNDING * self._terms
 
     def _add(self, cuts: Cuts, point: Array) -> Array:
         """Those that say more than the model. Returns the size of the terms of each."""
@@ -97,12 +99,14 @@ class Learner:
         if visit is None or not self._fixed.any():
             return rounded
         at = visit.table.assemble(found.x, visit.at.scanned, visit.at.tails)
+        if not at.finite:
+            return rounded
         errors = np.where(self._fixed, at.pieces - found.parts[: len(at.pieces)], 0.0).clip(0)
         values, state = found.values + self.problem.form.weights @ errors, self.state
         merits = [
             state.goal.merit(each, state.penalty, margins / 2) for each in (values, found.values)
         ]
-        if not at.finite or merits[0] - merits[1] <= small:
+        if merits[0] - merits[1] <= small:
             return rounded
         before, wanted = len(self.model.cuts), self._wanted(values, margins) & (errors > 0)
         cuts = self.parts.whole_cuts(visit.table, at, wanted)

@@ -28,11 +28,7 @@ from tailbound.refinement.l_shaped.learning import Learner, Visit
 from tailbound.refinement.l_shaped.master import SNAP, Master, Solution
 from tailbound.refinement.l_shaped.proof import proof_from
 from tailbound.refinement.l_shaped.settings import L_SHAPED
-from tailbound.refinement.l_shaped.state import (
-    SearchState,
-    certified_point,
-    interval_proof,
-)
+from tailbound.refinement.l_shaped.state import SearchState, certified_point, interval_proof
 from tailbound.refinement.loop import HIDDEN_PRICE
 from tailbound.refinement.step import Goal
 from tailbound.refinement.termination import AIM, VIOLATION_DIGITS
@@ -53,18 +49,14 @@ class Search:
     def step(self, found: Pass | None = None) -> None:
         """`found` is the pass at the trial point, if it has been made."""
         state = self.state
-        if not (state.passes or found) and state.model.excludes(
-            state.trial
-        ):  # in another sample's scenario
-            self._propose(None)
+        if not (state.passes or found) and state.model.excludes(state.trial):
+            self._propose(None)  # it fails in a scenario of another sample
         if state.verdict is None:
             self._step(found)
 
     def _step(self, found: Pass | None) -> None:
         state, before = self.state, self.state.trial
-        visit = self.learner.visit(
-            state.trial, found or self.oracle.solve(state.trial, state.bases)
-        )
+        visit = self.learner.visit(before, found or self.oracle.solve(before, state.bases))
         state.passes += 1
         if visit and not (visit.at.metrics and self.learner.learn(visit, self._margins())):
             self._draw_back(visit)
@@ -139,6 +131,7 @@ class Search:
             self._resize(np.abs(at.x - state.centre.x), actual / max(predicted, 1e-300))
         if moves:
             state.centre, state.rises = at, 0
+            state.rounding = self.learner.rounding(state.value(at.values))
             state.thresholds = self.learner.parts.point(visit.at)[len(at.x) :]
         return moves or merit > self._merit(state.predicted) + state.rounding
 
@@ -147,9 +140,7 @@ class Search:
         state.rises += ratio < 0
         if ratio >= L_SHAPED.grow_ratio:
             growth = L_SHAPED.growth ** (2 if ratio >= L_SHAPED.exact_ratio else 1)
-            state.radius = state.radius * np.where(
-                step >= L_SHAPED.at_edge * state.radius, growth, 1
-            )
+            state.radius = state.radius * growth ** (step >= L_SHAPED.at_edge * state.radius)
         elif -ratio > (1.0 if state.rises >= L_SHAPED.bad_steps else L_SHAPED.bad_ratio):
             least = L_SHAPED.least_radius * self.scaling.scale
             state.radius = np.maximum(state.radius / min(-ratio, L_SHAPED.most_shrink), least)
@@ -178,16 +169,15 @@ class Search:
         inside = replace(goal, limits=goal.limits - self._margins())
         if found := master.solve(self._box(), inside):
             return found
-        anywhere = (
-            Goal(0 * goal.weights, each.limits, goal.penalty * goal.feasibility)
-            for each in (inside, goal)
-        )
-        if (
-            possible := next((each for each in anywhere if master.solve(hull, each)), None)
-        ) is None:
+        for possible in (inside, goal):
+            if master.solve(
+                hull, Goal(0 * goal.weights, possible.limits, goal.penalty * goal.feasibility)
+            ):
+                break
+        else:
             return None
         for _ in range(MOST_WIDENINGS):
-            if found := master.solve(self._box(), replace(goal, limits=possible.limits)):
+            if found := master.solve(self._box(), possible):
                 break
             state.radius = state.radius * L_SHAPED.widening
         return found
@@ -203,11 +193,8 @@ class Search:
             if not state.goal.feasibility:
                 state.prices = found.multipliers
                 state.penalty = np.maximum(state.penalty, 2 * state.prices)
-            gain = (
-                self._merit(state.centre.values) - self._merit(found.values)
-                if state.centre
-                else 0.0
-            )
+            here = state.centre.values if state.centre else found.values
+            gain = self._merit(here) - self._merit(found.values)
             if state.centre and self._bound(master, found, gain):
                 state.radius = state.radius * L_SHAPED.widening
                 continue
@@ -229,11 +216,8 @@ class Search:
         if close and not state.aim.proved and not state.goal.feasibility:
             state.verdict = "optimal"
             return False
-        due = (
-            state.aim.final
-            and state.passes >= L_SHAPED.first_bound
-            and state.passes.bit_count() == 1
-        )
+        due = state.passes >= L_SHAPED.first_bound and state.passes.bit_count() == 1
+        due &= state.aim.final
         if close or due:
             whole = self._whole(master) if confined else found
             if whole and (due or value - state.value(whole.values) <= gap):
