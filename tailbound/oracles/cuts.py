@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from tailbound.arrays import AnyArray, Array, Indices, Mask, Matrix
+from tailbound.csr import rows_of
 
 BALL = -1  # the "piece" of a tangent to a ball, which only guides the LP
 ROUNDING = 2e-15  # taken off each figure that enters a bound, relative to its terms
@@ -62,7 +63,7 @@ class Cuts:
 def cuts_at(x: Array, elements: Indices, values: Array, slopes: Matrix) -> Cuts:
     """Tangents through `values` at x, less a margin for rounding. Infinite ones are left out."""
     lengths = np.diff(slopes.indptr).astype(np.intp)
-    rows = np.repeat(np.arange(len(elements)), lengths)
+    rows = rows_of(slopes)
     with np.errstate(all="ignore"):
         terms = slopes.data * x[slopes.indices]
         size = np.abs(values) + np.bincount(rows, np.abs(terms), len(elements))

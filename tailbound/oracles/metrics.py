@@ -9,6 +9,7 @@ from functools import reduce
 import numpy as np
 
 from tailbound.arrays import Array
+from tailbound.csr import rows_of
 from tailbound.execution.streams import Stream
 from tailbound.oracles.epigraphs import passed_on
 from tailbound.oracles.evaluators import evaluators_of
@@ -141,6 +142,6 @@ def spreads_of(problem: Problem, figures: list[TermFigures]) -> Array:
     deviations = np.zeros(form.weights.shape[1])
     for piece in form.pieces:
         deviations[piece.span] = found.get(piece.node, 0.0)
-    rows = np.repeat(np.arange(len(spreads)), np.diff(form.weights.indptr))
-    np.maximum.at(spreads, rows, form.weights.data.clip(max=1) * deviations[form.weights.indices])
+    weighted = form.weights.data.clip(max=1) * deviations[form.weights.indices]
+    np.maximum.at(spreads, rows_of(form.weights), weighted)
     return spreads
