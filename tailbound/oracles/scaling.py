@@ -201,6 +201,7 @@ def _scales(problem: Problem, metrics: PointMetrics, jacobian: Matrix, typical: 
     extent = problem.domain.hull.high - problem.domain.hull.low
     free = np.nan_to_num(np.fmax(natural, np.abs(metrics.x)))
     free[free == 0] = 1.0
+    extent[problem.functions.epigraphs.columns] = np.inf  # an interval bound may be far too wide
     scale = np.where(
         extent < np.inf, np.fmin(extent, WIDEST_RANGE * np.maximum(natural, free)), free
     )
