@@ -29,7 +29,9 @@ def on_table(table=RETURNS, weights=None, **parts):
     return tailbound.solve(portfolio(None, weights, **parts), scenarios=table, **options)
 
 
-@pytest.mark.parametrize("make, seeds", [(RandomRisks, [*range(24), 60167, 60177]), (RandomRatio, range(20, 26))])
+@pytest.mark.parametrize(
+    "make, seeds", [(RandomRisks, [*range(24), 60167, 60177]), (RandomRatio, range(20, 26))]
+)
 def test_random_problems_against_cvxpy(make, seeds):
     for seed in seeds:
         case = make(seed)
