@@ -68,7 +68,7 @@ def report(service: Service, name: str, work: Callable[[], None], jobs: int = 0)
         f"{1000 * used[role] / count:.1f}" for role in ("server", "clerks", "actors")
     )
     feeds = used["actors"] / used["server"]
-    print(f"| {name} | {costs} | {used['server'] / total:.1%} | {feeds:.0f} |", flush=True)
+    print(f"| {name} | {costs} | {used['server'] / total:.1%} | {feeds:.1f} |", flush=True)
 
 
 def main() -> None:
