@@ -2,7 +2,7 @@
 
 Each gets the file's command, health check, shared memory and restart policy, the environment of
 the file and of the Dockerfile, and its own network, processes, host name, home and /tmp. The
-Python environment that runs this stands in for the image, and pgserver's PostgreSQL for its own.
+Python environment that runs this stands in for the image, and the local PostgreSQL for its own.
 The network has no route out.
 """
 
@@ -14,7 +14,6 @@ import threading
 from pathlib import Path
 from typing import Any
 
-import pgserver
 import psutil
 from ruamel.yaml import YAML
 
@@ -38,7 +37,7 @@ shift 3
 "$@"
 exit
 """
-POSTGRES = Path(pgserver.__file__).parent / "pginstall" / "bin"
+POSTGRES = subprocess.check_output(["pg_config", "--bindir"], text=True).strip()
 AS_NOBODY = ["setpriv", "--reuid=65534", "--regid=65534", "--clear-groups"]
 # What the postgres image's entry point does.
 RUN_POSTGRES = """

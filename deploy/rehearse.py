@@ -2,7 +2,7 @@
 
     sudo .venv/bin/python deploy/rehearse.py
 
-It needs Linux, iproute2, util-linux and pgserver, and changes nothing outside its own namespaces.
+It needs Linux, iproute2, util-linux and PostgreSQL, and changes nothing outside its namespaces.
 """
 
 import os

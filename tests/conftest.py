@@ -1,9 +1,9 @@
 import signal
-import sys
 
 import pytest
 
-from serving import Postgres, Server
+from programs import lacking
+from serving import Postgres, Server, initdb
 
 
 @pytest.fixture(scope="session")
@@ -15,8 +15,8 @@ def server(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def postgres():
-    if sys.version_info >= (3, 13):
-        pytest.importorskip("pgserver")
+    if initdb() is None:
+        lacking("PostgreSQL is not tested: it is not installed.")
     with Postgres() as running:
         yield running
 

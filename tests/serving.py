@@ -4,6 +4,7 @@ import json
 import os
 import secrets
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -14,6 +15,7 @@ from pathlib import Path
 
 import httpx
 import psutil
+import psycopg
 
 TAILBOUND = Path(sys.executable).with_name("tailbound")
 
@@ -158,35 +160,60 @@ class Server:
         return self.result(self.submit(problem, **params))
 
 
+def initdb():
+    """PostgreSQL's first program, or None. Debian keeps it off the PATH."""
+    folders = [os.environ["PATH"], *map(str, Path("/usr/lib/postgresql").glob("*/bin"))]
+    return shutil.which("initdb", path=os.pathsep.join(folders))
+
+
 class Postgres:
-    """A real PostgreSQL, from the binaries that pgserver ships, on a Unix socket only."""
+    """A real PostgreSQL, from this machine's programs, on a Unix socket only."""
 
     def __enter__(self):
-        import pgserver
-
         self._folder = tempfile.mkdtemp(prefix="tailbound-postgres-", dir="/tmp")
-        self._server = pgserver.get_server(self._folder, cleanup_mode="stop")
-        self._server.psql("ALTER SYSTEM SET fsync = off; SELECT pg_reload_conf();")  # no power cuts
+        self._as_owner = {"cwd": self._folder, "stdout": subprocess.DEVNULL}
+        if os.geteuid() == 0:  # as whom PostgreSQL refuses to run
+            shutil.chown(self._folder, "nobody")
+            self._as_owner["user"] = "nobody"
+        options = ["--username=postgres", "--auth=trust", "--encoding=UTF8", "--no-locale"]
+        subprocess.run([initdb(), "--no-sync", *options, "data"], check=True, **self._as_owner)
+        self.start()
         return self
 
     def __exit__(self, *_):
-        self._server.cleanup()
+        self._process.send_signal(signal.SIGQUIT)
+        self._process.wait()
         shutil.rmtree(self._folder, ignore_errors=True)
 
     def new_database(self):
         """The URL of an empty one."""
         name = f"test_{secrets.token_hex(4)}"
-        self._server.psql(f"CREATE DATABASE {name};")
-        return self._server.get_uri(name)
+        with psycopg.connect(self._url("postgres"), autocommit=True) as connection:
+            connection.execute(f"CREATE DATABASE {name}")
+        return self._url(name)
 
     def kill(self):
-        main = psutil.Process(self._server.get_pid())
-        processes = [main, *main.children()]
+        main = psutil.Process(self._process.pid)
+        main.suspend()  # so that it starts no more children
+        processes = [*main.children(), main]
         for process in processes:
             with suppress(psutil.NoSuchProcess):
                 process.kill()
+        self._process.wait()
         until(lambda: not any(map(alive, processes)))
-        until(lambda: not main.is_running())  # PostgreSQL takes even a zombie for its owner
 
     def start(self):
-        self._server.ensure_postgres_running()
+        program = Path(initdb()).resolve().with_name("postgres")
+        command = [program, "-D", "data", "-h", "", "-k", self._folder, "-F"]  # -F: no power cuts
+        with Path(self._folder, "log").open("ab") as log:
+            self._process = subprocess.Popen(command, stderr=log, **self._as_owner)
+        until(self._answers)
+
+    def _answers(self):
+        assert self._process.poll() is None, Path(self._folder, "log").read_text()
+        with suppress(psycopg.OperationalError), psycopg.connect(self._url("postgres")):
+            return True
+        return False
+
+    def _url(self, database):
+        return f"postgresql://postgres@/{database}?host={self._folder}"

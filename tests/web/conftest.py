@@ -1,10 +1,9 @@
-import os
 import shutil
-import warnings
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from programs import lacking
 from web.browsing import fits_its_window
 
 BROWSERS = ["chromium", "chromium-browser", "google-chrome"]
@@ -25,11 +24,7 @@ def browser():
     """Per module, since Playwright's event loop would get in the way of other tests' own."""
     path = next(filter(None, map(shutil.which, BROWSERS)), None)
     if path is None:
-        notice = "The web page is not tested: there is no chromium on PATH."
-        if os.environ.get("CI") == "true":
-            pytest.fail(notice)
-        warnings.warn(notice, stacklevel=1)  # pytest does not print why it skips
-        pytest.skip(notice)
+        lacking("The web page is not tested: there is no chromium on PATH.")
     expect.set_options(timeout=PATIENCE)
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=path, args=OFFLINE)
