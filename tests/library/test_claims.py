@@ -72,11 +72,11 @@ def test_an_extreme_row_without_weight_changes_nothing(place, value, chance, los
 @pytest.mark.parametrize("seed", range(200, 215))
 def test_offsets_units_and_order_change_no_verdict(seed):
     case = RandomProblem(seed, "hostile")
-    first, rng = solve(case.document()), np.random.default_rng(seed)
+    first, rng = solve(case.document(), relative_tolerance=1e-7), np.random.default_rng(seed)
     value = first.objective.value / case.units[0]
     case.offsets, case.order = rng.normal(0, 1e4, 4), rng.permutation(case.count + 1)
     case.units, case.x_unit = 10.0 ** rng.integers(-5, 6, len(case.units)), 100 * case.x_unit
-    second = solve(case.document())
+    second = solve(case.document(), relative_tolerance=1e-7)
     assert second.status == first.status
     if first.status == "optimal":
         assert second.objective.value / case.units[0] == approx(value, rel=1e-6, abs=1e-8)
