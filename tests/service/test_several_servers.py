@@ -12,7 +12,7 @@ from pytest import approx
 from serving import TAILBOUND, Server, until
 from workloads import ENDLESS, EXPOSURE, LOSSES, SHORT, planned
 
-LONG = planned(300_000_000)
+LONG = planned(200_000_000)
 
 
 @pytest.fixture(scope="module")

@@ -194,7 +194,7 @@ def test_answers_that_are_lost_make_no_second_job(client, server, portfolio, mon
 
 def test_waiting_survives_a_restart_and_needs_the_token(tmp_path, endless, caplog):
     with (
-        Server(tmp_path / "data", token="a-long-enough-test-token") as own,
+        Server(tmp_path / "data", token="a-long-enough-test-token", workers=1) as own,
         ThreadPoolExecutor() as threads,
     ):
         with pytest.raises(tailbound.ServiceError) as refusal:
