@@ -96,7 +96,10 @@ def test_a_two_stage_job_lives_through_a_lost_worker_and_a_lost_server(server, m
 
 
 def test_after_a_crash_a_sweep_goes_on_and_a_job_that_crashes_servers_is_given_up(mortal):
-    problem = planned(3 * 10**7) | {"data": {"cap": 0}, "subject_to": {"c": "cvar(x + w, 0.2) <= cap"}}
+    problem = planned(3 * 10**7) | {
+        "data": {"cap": 0},
+        "subject_to": {"c": "cvar(x + w, 0.2) <= cap"},
+    }
     body = {"problem": problem, "parameter": "cap", "values": [0, 0.1]}
     sweep = mortal.call("POST", "/v1/sweeps", 202, json=body)["id"]
     suspect = mortal.submit(LONG)
