@@ -1,5 +1,7 @@
 """Two-stage problems, against their extensive forms and against closed forms."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import yaml
@@ -15,6 +17,7 @@ from tailbound.problem.recourse import simplex
 from tailbound.problem.recourse.operations import block_of
 from tailbound.problem.recourse.program import LinearProgram
 from tailbound.problem.recourse.solving import Ending, solve_block
+from tailbound.refinement.l_shaped import search
 from two_stages import FREIGHT, NEWSVENDOR, depots
 
 FARMER = yaml.safe_load(example("farmer").text)
@@ -87,6 +90,43 @@ def test_a_solver_that_lies_is_not_believed(monkeypatch):
     monkeypatch.setattr(simplex.Simplex, "solve", lying)
     with pytest.raises(tailbound.NumericalError, match="no solution passed its check"):
         tailbound.solve(FARMER)
+
+
+@pytest.mark.parametrize("noisy", ["prices", "shares"])
+@pytest.mark.parametrize("level", [0, 0.9])
+def test_rounding_gives_no_slope_to_a_free_good_in_surplus(monkeypatch, noisy, level):
+    solve, prove = simplex.Simplex.solve, search.proof_from
+
+    def with_noisy_prices(*args):
+        vertex = solve(*args)
+        return replace(vertex, prices=vertex.prices + 1e-16 * vertex.prices.max())
+
+    def with_noisy_shares(parts, model, goal, found):
+        return prove(parts, model, goal, replace(found, shares=found.shares * (1 - 1e-15) + 1e-18))
+
+    if noisy == "prices":
+        monkeypatch.setattr(simplex.Simplex, "solve", with_noisy_prices)
+        monkeypatch.setattr("tailbound.problem.recourse.solving.LEAST_BUNCH", np.inf)
+    else:
+        monkeypatch.setattr(search, "proof_from", with_noisy_shares)
+    later = {
+        "variables": {"bought": {"size": 3, "lower": 0}},
+        "minimize": "5 * sum(bought)",
+        "subject_to": {"met": "bought + stock >= demand"},
+    }
+    problem = {
+        "variables": {"stock": {"size": 3, "lower": 0}},
+        "random": {"demand": {"columns": "all"}},
+        "recourse": {"later": later},
+        "minimize": f"2 * stock[0] + cvar(later, {level})",
+    }
+    result = tailbound.solve(problem, scenarios=DEMAND[:200], workers=1)
+    demand = np.sort(DEMAND[:200, 0])
+    tail = demand[round(200 * level) :]
+    optimum = min(2 * x + 5 * (tail - x).clip(0).mean() for x in demand)
+    assert result.status == "optimal"
+    assert result.objective.bound <= optimum * (1 + 1e-12)
+    assert result.objective.value == approx(optimum, rel=1e-6)
 
 
 def test_known_bases_replace_nearly_all_programs(monkeypatch):

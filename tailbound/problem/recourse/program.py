@@ -188,7 +188,10 @@ class Instances:
         return net.T, gross.T
 
     def admitted(self, prices: Array) -> Array:
-        return np.where(self.program.equal, prices, prices.clip(0))
+        """A price that is only rounding becomes zero. Left in a cut, it would be the one slope
+        of a first-stage variable that is in surplus, and no bound holds if that has no limit."""
+        sizes = np.where(self.program.equal, np.abs(prices), prices)
+        return np.where(sizes <= PRICE_NOISE * sizes.max(1, keepdims=True, initial=0), 0.0, prices)
 
     def constants(self, prices: Array) -> Array:
         """Σ min(d·l, d·u) for admitted prices: minus infinity where they are not dual feasible."""

@@ -7,7 +7,13 @@ Each part's shares are made to add up to its weight. For a CVaR of weight w that
 where M should equal w. If M is larger the shares are scaled down. If it is smaller, they are mixed
 with the anchor, w·CVaR(h) ≥ w·u + w·(E h − u)/tail, until u drops out. The feasibility cuts are at
 most zero at every decision that counts, so any multiples of them may be added.
+
+Shares and shortfalls that are only rounding are dropped. They could give a variable in surplus its
+only slope, and along one with no limit that leaves no bound. For such a shortfall the shares are
+scaled up, and the bound is lowered by as much.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,19 +26,24 @@ from tailbound.refinement.l_shaped.master import Model, Solution
 from tailbound.refinement.l_shaped.parts import Parts
 from tailbound.refinement.step import Goal
 
+NOISE = 1e-12  # of a piece's weight: a smaller share or shortfall is rounding
+OWN_NOISE = 1e-9  # of a part's weight, which that share must be under too
+
 
 def proof_from(parts: Parts, model: Model, goal: Goal, found: Solution) -> Proof:
     problem, cuts, size = parts.problem, model.cuts, parts.problem.domain.size
     z = np.minimum(found.multipliers, goal.penalty if goal.feasibility else np.inf)
     weights = combined(goal.weights + z, problem.form.weights)
-    shares, rest = cover(
-        cuts, found.shares.copy(), weights[parts.owners] * parts.weights, parts.floors
-    )
+    own = weights[parts.owners] * parts.weights
+    noise = np.minimum(NOISE * weights[parts.owners], OWN_NOISE * own)[cuts.piece]
+    shares, rest = cover(cuts, found.shares * (found.shares > noise), own, parts.floors)
     needed, masses = weights[parts.tail_places], -combined(shares, cuts.slopes)[size:]
-    tails, short = np.array([split.piece.tail for split in parts.tails]), (needed - masses).clip(0)
-    mixed = np.divide(short, needed / tails - masses, out=0 * short, where=short > 0)
+    tails = np.array([split.piece.tail for split in parts.tails])
+    short = (needed - masses) * (needed - masses > NOISE * needed)
+    mixes = short > 0
+    mixed = np.divide(short, needed / tails - masses, out=0 * short, where=mixes)
     factors = np.ones(len(weights))
-    factors[parts.tail_places] = np.divide(needed, masses, out=1 - mixed, where=masses > needed)
+    factors[parts.tail_places] = np.divide(needed, masses, out=1 - mixed, where=masses * ~mixes > 0)
     floors = rest[rest > 0] * parts.floors[rest > 0]
     total = Minorant(
         float(floors.sum()), np.zeros(size), float(np.abs(floors).sum()), np.zeros(size)
@@ -40,13 +51,14 @@ def proof_from(parts: Parts, model: Model, goal: Goal, found: Solution) -> Proof
     anchored = (mixed * needed / tails)[model.anchors.piece]
     if np.delete(short, model.anchors.piece).any():
         return Proof(-np.inf, z)
-    for own, times in (
+    for each, times in (
         (cuts, shares * factors[parts.owners[cuts.piece]]),
         (model.anchors, anchored),
         (model.limits, found.limit_shares * (model.limits.piece != BALL)),
     ):
-        total = total.plus(_weighted(own, times, size))
-    return prove(problem, total, goal.weights, z, goal.limits, found.x)
+        total = total.plus(_weighted(each, times, size))
+    proof = prove(problem, total, goal.weights, z, goal.limits, found.x)
+    return replace(proof, bound=proof.bound - (factors.max(initial=1.0) - 1) * proof.size)
 
 
 def _weighted(cuts: Cuts, shares: Array, size: int) -> Minorant:
