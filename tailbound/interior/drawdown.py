@@ -17,7 +17,6 @@ from tailbound.arrays import Array
 from tailbound.interior.jacobian import Basis, Curvature, Gradient, Image, Jacobian, Term
 from tailbound.interior.kinks import Kinked, stiffness_of
 from tailbound.interior.rows import Iterate, Rows, Sweep
-from tailbound.problem.expressions.linear import dense
 from tailbound.problem.risk.drawdown import drawdowns
 
 TYPICAL_SHARE = 0.1  # of the node's multiplier, that a row of the first batch has
@@ -91,14 +90,16 @@ class Drawdown(Kinked):
 
     def _reduced(self) -> Jacobian:
         """L⁻¹K."""
-        every, linked = np.arange(len(self.caps)), self._gradients[0].scaled(self._links)
-        later = linked.scaled(np.where(every > 0, -1.0, 0.0)).gathered(
-            (every - 1).clip(0), len(every)
-        )
-        basis = linked.plus(later).plus(self._gradients[1].scaled(-self._series)).as_basis()
-        assert basis.matrix is not None
-        reduced = Basis(self._through(dense(basis.matrix), "N"), basis.columns)
-        return Jacobian(len(every), (Term(reduced, None, np.ones(len(every))),))
+        (losses, offsets), count = self._gradients, len(self.caps)
+        spans = [term.basis.columns for term in losses.terms + offsets.terms]
+        columns = slice(min(span.start for span in spans), max(span.stop for span in spans))
+        rows = slice(0, count)
+        linked = losses.scaled(self._links).block(rows, columns)
+        coupling = offsets.scaled(-self._series).block(rows, columns)
+        coupling += linked
+        coupling[:-1] -= linked[1:]
+        reduced = Basis(self._through(coupling, "N"), columns)
+        return Jacobian(count, (Term(reduced, None, np.ones(count)),))
 
     def jacobian(self) -> Jacobian:
         losses = self._gradients[0].scaled(self._links * _steps(self._yield))

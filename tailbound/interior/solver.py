@@ -5,7 +5,8 @@ sλ at zero, and would leave the mean product μₐ. The corrector aims at
 
     sλ = σμ − √αₐ Δsₐ Δλₐ        with σ = (μₐ/μ)³, up to a limit, and αₐ the predictor's length
 
-If its step is short, Gondzio's corrector draws the outlying products in.
+A very short predictor shows a point far from the central path: then σ has no limit, and αₐ replaces
+its root. If the corrector's step is short, Gondzio's corrector draws the outlying products in.
 Where a function is curved, the step is then shortened until Newton's model of it holds.
 """
 
@@ -36,6 +37,7 @@ class NewtonSettings:
     to_boundary: float = 0.99  # of the longest step that keeps slacks and multipliers positive
     nearest_boundary: float = 0.9999  # the same, as the predictor comes to remove the whole gap
     most_centring: float = 0.2  # σ; among many hinges, one can cut a good predictor short
+    off_centre: float = 0.1  # a predictor this short is not a good one
     exact_gap: float = 1e-4  # of the first, above which a direction needs no refinement
     centred_cells: int = 10  # of the Hessian for each inequality, from which a corrector pays
     correctors: int = 2
@@ -126,15 +128,16 @@ class Solver:
             step = program.direction(residuals, aims).step
             primal, dual = self._lengths(at, step, 1.0)
             left = float((at.slacks + primal * step.slacks) @ (at.duals + dual * step.duals)) / gap
-            target = min(left**3, SETTINGS.most_centring) * gap / pairs
+            length = min(primal, dual)
+            central = length > SETTINGS.off_centre
+            target = min(left**3, SETTINGS.most_centring if central else 1.0) * gap / pairs
             if program.beyond_quadratic:  # short steps at the boundary cannot mend what curved
                 unmet = float(np.abs(residuals.gradient) @ reach)
                 unmet += float(at.duals @ np.abs(residuals.inequalities))
                 target = max(target, min(SETTINGS.least_fall * gap, SETTINGS.lead * unmet) / pairs)
                 left = max(left, target * pairs / gap)
-            aims = (
-                target - min(primal, dual) ** 0.5 * step.slacks * step.duals
-            ) / at.duals - at.slacks
+            second_order = (length**0.5 if central else length) * step.slacks * step.duals
+            aims = (target - second_order) / at.duals - at.slacks
             share = min(max(share, 1 - left), SETTINGS.nearest_boundary)
         step = self._refined(self._centred(aims, target), reach)
         moved = self._moved(at, step, gap, share)

@@ -7,6 +7,7 @@ from scipy import integrate, optimize, stats
 
 import tailbound
 from random_risks import BY_NUMPY, RandomRatio, RandomRisks
+from tailbound.interior.solver import Solver
 from tailbound.problem.risk import MEASURES
 from tailbound.problem.risk.measure import FullMeasure
 
@@ -89,6 +90,16 @@ def test_a_table_that_is_too_large_to_hold_whole(text, kind, number):
     losses, chances = -table @ result.variables["w"], np.full(len(table), 1 / len(table))
     assert result.status == "optimal"
     assert result.objective.value == approx(BY_NUMPY[kind](losses, number, chances))
+
+
+@pytest.mark.parametrize(("term", "most"), [("evar", 24), ("cdar", 65)])
+def test_a_long_heavy_tailed_table_takes_few_newton_steps(monkeypatch, term, most):
+    step, steps = Solver.step, []
+    monkeypatch.setattr(Solver, "step", lambda solver: steps.append(1) or step(solver))
+    rng = np.random.default_rng(4)
+    table = rng.standard_t(3, (4000, 1)) + rng.standard_t(3, (4000, 12)) * rng.uniform(0.5, 2, 12)
+    result = on_table(table / 100 + 5e-4, minimize=f"{term}(-gain, 0.95)")
+    assert result.status == "optimal" and len(steps) <= most
 
 
 def test_the_result_shows_what_was_written_and_nothing_hidden():
