@@ -18,6 +18,7 @@ import numpy as np
 from scipy import sparse
 
 import tailbound
+from benchmarks.serving import serving
 from tailbound.arrays import Array
 from tailbound.smps import SUFFIXES, parse_files
 from tailbound.smps.core import OBJECTIVE, RHS
@@ -210,16 +211,25 @@ def growth(usual: int) -> None:
         print(f"| {count:,} | {seconds:.3g} | {1000 * seconds / count:.3g} |", flush=True)
 
 
+def on_actors(sample: Sample, workers: int) -> tuple[float, float]:
+    data = sample.document["data"] | {"risk_weight": WEIGHT, "level": LEVEL}
+    with serving(workers) as service:
+        seconds, result = service.solve(
+            sample.document | {"data": data}, relative_tolerance=TOLERANCE
+        )
+    if result["status"] != "optimal":
+        raise SystemExit(result["message"])
+    return seconds, result["objective"]["value"]
+
+
 def workers(usual: int) -> None:
     sample = Sample(network(), 16 * usual, usual)
-    one, two = (with_tailbound(sample, count) for count in (1, 2))
-    if one[1] != two[1]:
-        raise SystemExit("The answer depends on the workers.")
-    print(
-        f"{sample.count:,} scenarios: {one[0]:.3g} s on one worker and {two[0]:.3g} s on two,",
-        end=" ",
-    )
-    print(f"{one[0] / two[0]:.2f} times as fast.")
+    print(f"| {sample.count:,} scenarios | One worker | Two | Ratio |\n|---|---|---|---|")
+    for name, solve in (("A server's actors", on_actors), ("Threads", with_tailbound)):
+        one, two = (solve(sample, count) for count in (1, 2))
+        if one[1] != two[1]:
+            raise SystemExit("The answer depends on the workers.")
+        print(f"| {name} | {one[0]:.3g} | {two[0]:.3g} | {one[0] / two[0]:.2f} |", flush=True)
 
 
 def main() -> None:
