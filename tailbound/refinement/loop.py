@@ -16,7 +16,7 @@ from tailbound.certificates.tolerances import tolerances_of
 from tailbound.oracles.magnitudes import magnitudes_of
 from tailbound.oracles.metrics import PointMetrics
 from tailbound.oracles.precise import precisely
-from tailbound.oracles.scaling import Scaling
+from tailbound.oracles.scaling import Scaling, scaling_of
 from tailbound.oracles.table import TableOracle
 from tailbound.problem.model import Problem
 from tailbound.refinement.choice import Choice
@@ -209,7 +209,10 @@ def certified_point(problem: Problem, state: RefinementState) -> CertifiedPoint 
     proof = state.optimality.proof
     tolerances = tolerances_of(problem, at, proof.multipliers)
     # A point that meets every limit and beats the bound shows that rounding has spoilt one of them.
-    refuted = (at.values[1:] <= 0).all() and proof.bound - at.values[0] > tolerances[0]
+    # Far out, a violation may itself be only rounding.
+    refuted = proof.bound - at.values[0] > tolerances[0] and (
+        (at.values[1:] <= 0).all() or scaling_of(problem).distance(at.x) > FAR
+    )
     bound = -np.inf if refuted and not state.noise else proof.bound
     return CertifiedPoint(
         metrics=at,

@@ -183,6 +183,16 @@ def test_a_bound_that_a_feasible_answer_beats_is_withheld(x, kept):
     assert certified_point(problem, state).bound == (0.5 if kept else -np.inf)
 
 
+@pytest.mark.parametrize("distance, kept", [(10, True), (1e10, False), (1e16, False)])
+def test_far_out_a_violation_does_not_excuse_beating_the_bound(distance, kept):
+    document = {"variables": {"x": {}, "y": {}}, "minimize": "x", "subject_to": {"g": "y <= 1"}}
+    problem, state = build(document), RefinementState()
+    refinement = Refinement(TableOracle(Context(problem)), scaling_of(problem), state)
+    refinement.offer(np.array([-distance, 2.0]), np.zeros(2))
+    state.optimality.proof = Proof(-1.0, np.zeros(2))
+    assert certified_point(problem, state).bound == (-1 if kept else -np.inf)
+
+
 def test_a_bound_is_void_if_the_multipliers_drown_the_objective():
     weights, units = np.array([1.0, 0.0]), np.array([2.0, 50.0])
     for price, bound in ((1e3, -7.0), (1e12, -np.inf)):
