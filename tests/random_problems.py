@@ -280,7 +280,11 @@ class RandomProblem:
         if problem.status != "optimal":
             return True
         rows = problem.constraints
-        x = np.zeros(self.size) if x.value is None else x.value.clip(self.x_set.get("lower"))
+        x = (
+            np.zeros(self.size)
+            if x.value is None
+            else x.value.clip(self.x_set.get("lower", -np.inf))
+        )
         t = 0.0 if t.value is None else float(t.value)
         errors = [abs(self.value(objective, x, t) - problem.value) / (1 + abs(problem.value))]
         errors += [np.max(self.value(terms, x, t) - limit) for terms, _, limit in constraints]
