@@ -14,6 +14,7 @@ STRICTLY_FEASIBLE = 1e-13  # what a solve aims for, before it looks for a confli
 ROUNDING = 1e-14  # of a function's terms as written, constants that cancel included
 ZERO = 1e-12  # of the products that the objective adds up: a smaller objective is zero
 MOST_FLOOR = 1e-8  # of the objective's size at the start, so that cancellation excuses nothing
+MOST_DRIFT = 1e-4  # of its products without the variables' travel, since a start may be steep
 MOST_BEND = 10.0  # times that size, that curvature adds to its products, however far out x is
 SPREAD_FLOOR = 0.01  # of its spread: the least size of an objective that is not solved exactly
 TINY = 1e-300
@@ -28,9 +29,10 @@ def objective_floor(problem: Problem, at: PointMetrics) -> float:
     """Rounding level, so that an optimum of zero can be certified."""
     scaling, sizes = scaling_of(problem), magnitudes_of(problem, at)
     usual = max(scaling.metrics.measures[0], scaling.units[0])
-    magnitude, most = min(sizes.objective, sizes.tangent + MOST_BEND * usual), MOST_FLOOR * usual
+    magnitude = min(sizes.objective, sizes.tangent + MOST_BEND * usual)
+    most = min(MOST_FLOOR * usual, MOST_DRIFT * sizes.undrifted)
     zero = min(ZERO * magnitude, most)
-    rounding = max(min(ROUNDING * magnitude, most), ROUNDING * at.measures[0], TINY)
+    rounding = max(min(ROUNDING * max(magnitude, at.measures[0]), most), TINY)
     return float(max(rounding, zero if abs(at.values[0]) <= zero else 0.0))
 
 

@@ -24,10 +24,11 @@ from tailbound.problem.expressions.program import Program
 from tailbound.problem.model import Problem
 
 SCENARIOS = 15
-# A value of each for the three fields of `Magnitudes`:
+# A value of each for the first three fields of `Magnitudes`:
 LEAST_SIZES = np.array([1e-3, 0.1, 0.1])[:, None]  # of a variable at zero, for its scale or for 1
 STEPS = np.array([1e-8, 1e-4, 1e-13])[:, None, None]  # θ
 BENDS = np.array([0.0, 0.05, 0.0])[:, None, None]  # the share of the second derivative that counts
+TRAVELLED = 1e4  # times its size at the start, from which a variable may have drifted
 REMEMBERED = 8  # points
 
 
@@ -57,6 +58,7 @@ class Magnitudes:
     rows: Array  # without their constants
     objective: float  # with its curvature
     tangent: float  # of the objective too, by its slopes alone
+    undrifted: float  # and with the variables' sizes at the start; infinite if they are near those
 
 
 def magnitudes_of(problem: Problem, at: PointMetrics) -> Magnitudes:
@@ -66,12 +68,22 @@ def magnitudes_of(problem: Problem, at: PointMetrics) -> Magnitudes:
             known.clear()
         found = known[key] = _magnitudes(problem, at.x)
     own = np.abs(at.values - problem.form.offset)
-    return Magnitudes(found.rows + own, found.objective + own[0], found.tangent + own[0])
+    objective = (each + own[0] for each in (found.objective, found.tangent, found.undrifted))
+    return Magnitudes(found.rows + own, *objective)
 
 
 def _magnitudes(problem: Problem, x: Array) -> Magnitudes:
+    parts = problem.cached(_Parts, _parts)
+    values, first = parts.program.forward(x[None], parts.samples), scaling_of(problem).metrics.x
+    rows, first = _rows(problem, values, np.abs(x) + parts.least), np.abs(first) + parts.least
+    travelled = (np.abs(x) > TRAVELLED * first[1]).any()
+    undrifted = float(_rows(problem, values, first)[0, 1]) if travelled else np.inf
+    return Magnitudes(rows[:, 0], float(rows[0, 1]), float(rows[0, 2]), undrifted)
+
+
+def _rows(problem: Problem, values: Values, own: Array) -> Array:
+    """Each row's size for each θ, where the variables have these sizes."""
     parts, form = problem.cached(_Parts, _parts), problem.form
-    values, own = parts.program.forward(x[None], parts.samples), np.abs(x) + parts.least
     sizes: Values = {}
     with np.errstate(all="ignore"):
         for node in parts.program.nodes:
@@ -90,7 +102,7 @@ def _magnitudes(problem: Problem, x: Array) -> Magnitudes:
             each = sizes[piece.node]
             pieces[:, piece.span] = np.sort(each, axis=1)[:, each.shape[1] // 2]
         rows = form.weights @ np.where(pieces < np.inf, pieces, 0.0).T + parts.linear @ own.T
-    return Magnitudes(rows[:, 0], float(rows[0, 1]), float(rows[0, 2]))
+    return np.asarray(rows)
 
 
 def _change(node: Node, values: Values, sizes: Values) -> Array:

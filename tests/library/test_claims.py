@@ -11,6 +11,7 @@ from random_problems import RandomProblem, cvar
 from solving import build, solve
 from tailbound.certificates.dual_bound import Proof
 from tailbound.certificates.free_directions import lowest
+from tailbound.certificates.tolerances import tolerances_of
 from tailbound.execution.context import Context
 from tailbound.oracles.scaling import scaling_of
 from tailbound.oracles.table import TableOracle
@@ -181,6 +182,31 @@ def test_a_bound_that_a_feasible_answer_beats_is_withheld(x, kept):
     refinement.offer(np.array([x]), np.zeros(2))
     state.optimality.proof = Proof(0.5, np.zeros(2))
     assert certified_point(problem, state).bound == (0.5 if kept else -np.inf)
+
+
+@pytest.mark.parametrize("far", [1e9, 1e13, 1e17])
+@pytest.mark.parametrize("steep", [0, 42, 100])
+@pytest.mark.parametrize("term", ["abs(x - y)", "norm(x - y)", "pos(x - y) + pos(y - x)"])
+def test_drift_along_a_level_direction_does_not_widen_the_tolerance(far, steep, term):
+    variables = {"x": {}, "y": {}, "t": {}}
+    problem = build({"variables": variables, "minimize": f"{term} + exp({steep} - t) + 1"})
+    at = TableOracle(Context(problem)).metrics(np.array([far, far, 200.0]))
+    assert tolerances_of(problem, at)[0] == approx(1e-3)
+
+
+@pytest.mark.parametrize(
+    "objective",
+    [
+        "cvar(norm(A @ x + e), 0.99) + cvar(exp(0.3 * (e - t)), 0.9)",
+        "cvar(norm(A @ x + e), 0.99) + exp(42 - t)",
+        "cvar(norm(A @ x + e) + exp(42 - t), 0.99)",
+    ],
+)
+def test_a_point_lost_in_rounding_is_not_called_optimal(objective):
+    """Each has the infimum 122.8024, as t grows."""
+    result = tailbound.solve(RandomProblem(717367, "hostile").document() | {"minimize": objective})
+    assert result.status == "stalled" or result.objective.value == approx(122.8024, rel=0.01)
+    assert result.objective.bound <= 122.8025
 
 
 @pytest.mark.parametrize("distance, kept", [(10, True), (1e10, False), (1e16, False)])
