@@ -49,6 +49,7 @@ METHODS: dict[type, Any] = {
 }
 
 
+@np.errstate(all="ignore")  # a trial point may overflow; what is returned is checked
 def run(
     problem: Problem,
     plan: Plan | None,

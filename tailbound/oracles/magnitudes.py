@@ -19,7 +19,7 @@ from tailbound.oracles.metrics import PointMetrics
 from tailbound.oracles.scaling import scaling_of
 from tailbound.problem.expressions.linear import MatVec
 from tailbound.problem.expressions.node import Decision, Node, Values
-from tailbound.problem.expressions.nonlinear import Elementwise, Nonlinear
+from tailbound.problem.expressions.nonlinear import Elementwise, Nonlinear, QuadForm
 from tailbound.problem.expressions.program import Program
 from tailbound.problem.model import Problem
 
@@ -37,6 +37,7 @@ class _Parts:
     program: Program
     samples: list[Array]
     least: Array
+    first: Array  # the variables' sizes at the start
     linear: Matrix
     matrices: dict[Node, MatVec]
 
@@ -49,8 +50,10 @@ def _parts(problem: Problem) -> _Parts:
         for node in program.nodes
         if isinstance(node.op, MatVec) and node.varies
     }
-    least = LEAST_SIZES * np.minimum(scaling_of(problem).scale, 1.0)
-    return _Parts(program, samples, least, abs(problem.form.linear), matrices)
+    scaling = scaling_of(problem)
+    least = LEAST_SIZES * np.minimum(scaling.scale, 1.0)
+    first = np.abs(scaling.metrics.x) + least
+    return _Parts(program, samples, least, first, abs(problem.form.linear), matrices)
 
 
 @dataclass(frozen=True)
@@ -74,11 +77,22 @@ def magnitudes_of(problem: Problem, at: PointMetrics) -> Magnitudes:
 
 def _magnitudes(problem: Problem, x: Array) -> Magnitudes:
     parts = problem.cached(_Parts, _parts)
-    values, first = parts.program.forward(x[None], parts.samples), scaling_of(problem).metrics.x
-    rows, first = _rows(problem, values, np.abs(x) + parts.least), np.abs(first) + parts.least
-    travelled = (np.abs(x) > TRAVELLED * first[1]).any()
-    undrifted = float(_rows(problem, values, first)[0, 1]) if travelled else np.inf
+    values = parts.program.forward(x[None], parts.samples)
+    rows = _rows(problem, values, np.abs(x) + parts.least)
+    travelled = (np.abs(x) > TRAVELLED * parts.first[1]).any()
+    undrifted = float(_rows(problem, values, parts.first)[0, 1]) if travelled else np.inf
     return Magnitudes(rows[:, 0], float(rows[0, 1]), float(rows[0, 2]), undrifted)
+
+
+def worst_magnitudes(problem: Problem, x: Array) -> Array:
+    """Of the rows, with no cancelling among a quadratic form's products. Along its null space these
+    grow as the square of x: too fast for a tolerance, but they are what rounding goes by."""
+    parts = problem.cached(_Parts, _parts)
+    values = parts.program.forward(x[None], parts.samples)
+    for node in (node for node in parts.program.nodes if isinstance(node.op, QuadForm)):
+        values.update({each: np.abs(values[each]) for each in node.args})
+        values[node] = node.operation.value([values[each] for each in node.args])
+    return _rows(problem, values, np.abs(x) + parts.least)[:, 0]
 
 
 def _rows(problem: Problem, values: Values, own: Array) -> Array:

@@ -10,6 +10,7 @@ from tailbound.csr import first_row, largest_of, row_sums, rows_of
 from tailbound.execution.context import Context
 from tailbound.execution.streams import Stream
 from tailbound.kernels.projections import project
+from tailbound.oracles.cliffs import foot_of_cliff
 from tailbound.oracles.evaluators import evaluators_of
 from tailbound.oracles.first_stage import staged_scaling
 from tailbound.oracles.metrics import PointMetrics, spreads_of
@@ -19,6 +20,7 @@ from tailbound.problem.expressions.nonlinear import Nonlinear
 from tailbound.problem.model import Problem
 from tailbound.problem.scenario_set import ScenarioSet
 
+ADRIFT = 1e3  # scales from the start, beyond which rounding may decide what a point seems to be
 SAMPLE_ROWS = 4096
 SAMPLE_CELLS = 2_000_000
 FEW_ROWS = 64
@@ -87,6 +89,8 @@ def _scaling(problem: Problem, start: Array | None) -> Scaling:
         )
     oracle = TableOracle(Context(problem), sample_of(problem))
     at, jacobian = _first_point(problem, oracle, start)
+    if (foot := foot_of_cliff(oracle, at)) is not None:
+        at, jacobian = _first_point(problem, oracle, foot)
     assert at.metrics is not None
     with np.errstate(all="ignore"):
         typical = typical_subgradients(problem, at.x, first_row(problem.form.weights))

@@ -18,7 +18,7 @@ from tailbound.certificates.tolerances import (
 )
 from tailbound.oracles.magnitudes import magnitudes_of
 from tailbound.oracles.metrics import PointMetrics, exact, spreads_of
-from tailbound.oracles.scaling import Scaling
+from tailbound.oracles.scaling import ADRIFT, Scaling
 from tailbound.problem.model import Problem
 from tailbound.refinement.descent import DescentState
 from tailbound.refinement.step import Accuracy
@@ -27,7 +27,6 @@ AIM = 0.98  # of the tolerance, so that rounding does not undo a move
 BOUND_ONLY_AIM = 0.1  # which leaves the rest of it to the point that was offered
 MARGIN = 0.2  # of the objective's tolerance, that aiming inside curved constraints may cost
 MOST_MARGIN = 1e-4  # of the size of a row's terms
-ADRIFT = 1e3  # scales from the start, beyond which a point may only look feasible
 BLUR = 1e-5  # of a limit's constant, that rounding may hide there
 VIOLATION_DIGITS = 2e-5  # to which the least violation is found
 

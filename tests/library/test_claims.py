@@ -202,11 +202,47 @@ def test_drift_along_a_level_direction_does_not_widen_the_tolerance(far, steep, 
         "cvar(norm(A @ x + e) + exp(42 - t), 0.99)",
     ],
 )
-def test_a_point_lost_in_rounding_is_not_called_optimal(objective):
-    """Each has the infimum 122.8024, as t grows."""
+def test_a_steep_start_does_not_spoil_the_scales(objective):
+    """Each has the infimum 122.8024, as t grows. It is not attained, so it may have no proof."""
     result = tailbound.solve(RandomProblem(717367, "hostile").document() | {"minimize": objective})
-    assert result.status == "stalled" or result.objective.value == approx(122.8024, rel=0.01)
+    assert result.objective.value == approx(122.8024, rel=0.01)
     assert result.objective.bound <= 122.8025
+
+
+@pytest.mark.parametrize("height", [15, 42, 300])
+@pytest.mark.parametrize("side", ["objective", "constraint"])
+def test_an_exponential_that_drowns_the_rest_at_the_start(height, side):
+    """exp(h − t) + t is least at t = h, and exp(h − t) ≤ 1 from there on."""
+    steep, rest = f"exp({height} - t)", "abs(x - 3) + abs(x - y)"
+    goal = {"minimize": f"{rest} + t + {steep} - 1"}
+    if side == "constraint":
+        goal = {"minimize": "abs(x - 3) + t", "subject_to": {"g": f"{steep} + abs(x - y) <= 1"}}
+    result = tailbound.solve({"variables": {"x": {}, "y": {}, "t": {}}} | goal)
+    assert result.status == "optimal" and result.objective.value == approx(height, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", [700604, 712076, 718136])
+def test_nothing_is_proved_where_the_constraints_have_lost_their_digits(seed):
+    """Each is unbounded, and its descent runs out to where a constraint is only rounding."""
+    case = RandomProblem(seed, "hostile")
+    assert case.reference()[0] == "unbounded"
+    result = tailbound.solve(case.document())
+    assert result.status in ("unbounded", "stalled") and result.objective.bound is None
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_no_bound_along_the_null_space_of_a_quadratic_form(seed):
+    rng = np.random.default_rng(seed)
+    root, cost = rng.normal(size=(3, 2)), rng.normal(size=3)
+    result = tailbound.solve(
+        {
+            "variables": {"x": {"size": 3}},
+            "data": {"P": root @ root.T, "c": cost},
+            "minimize": "c @ x",
+            "subject_to": {"g": f"quad_form(x - 1, P) <= {10.0 ** -(seed % 4)}"},
+        }
+    )
+    assert result.status in ("unbounded", "stalled") and result.objective.bound is None
 
 
 @pytest.mark.parametrize("distance, kept", [(10, True), (1e10, False), (1e16, False)])
