@@ -23,8 +23,8 @@ random:
 recourse:
   operation:
     variables:
-      output: {size: [4, 3], lower: 0}  # of each plant, in each season
-      unserved: {size: 3, lower: 0}
+      output: {labels: [[nuclear, gas, peaker, wind], [peak, day, night]], lower: 0}
+      unserved: {labels: [peak, day, night], lower: 0}
     define:
       available: (firm + wind * windy) * built
     minimize: (running + gas * gas_used) @ output @ hours + lost_load * hours @ unserved

@@ -20,6 +20,7 @@ data:
   linear_cost: [20, 35, 70]
   quadratic_cost: [0.01, 0.02, 0.05]
   capacity: [500, 350, 300]
+  sites: [[1, 0, 0], [0, 1, 0]]  # the plants at North, and at East
   forecast: [120, 80]
   rating: [150, 420, 400]  # North to East, North to City, East to City
   shift:  # the flow on each line for 1 MW sent to City from North, and from East
@@ -32,7 +33,7 @@ random:
   error: {columns: [north, east]}
 define:
   output: schedule - share * sum(error)
-  flow: shift @ (output[:2] + forecast + error)
+  flow: shift @ (sites @ output + forecast + error)
 minimize: mean(linear_cost @ output + quadratic_cost @ square(output))
 subject_to:  # on a vector, cvar gives one constraint for each line or plant
   forward: cvar(flow, 0.95) <= rating

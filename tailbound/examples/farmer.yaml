@@ -21,7 +21,7 @@ recourse:
   trade:  # decided after the harvest; its name stands for the best that can then be done
     variables:
       buy: {labels: [wheat, corn], lower: 0}
-      sell: {size: 4, lower: 0, upper: [null, null, 6000, null]}
+      sell: {labels: [wheat, corn, beets, beets over quota], lower: 0, upper: [null, null, 6000, null]}
     maximize: sold_at @ sell - bought_at @ buy
     subject_to:
       cattle: crop[:2] + buy - sell[:2] >= feed

@@ -78,6 +78,17 @@ def test_the_chart_shows_the_best_bound_so_far(tab, server):
     assert traces(card(tab, "Convergence"))[1]["y"] == [1, 4, 4, 4, 5]
 
 
+def test_the_chart_does_not_magnify_rounding(tab, server):
+    job = server.submit({"variables": {"x": {"lower": 5}}, "minimize": "x"})
+    rounds = [{"index": k, "objective": 108390, "bound": 108390 - 4e-9 / k} for k in (1, 2)]
+    tab.route("**/history*", lambda route: route.fulfill(json={"points": rounds}))
+    server.result(job)
+    tab.goto(f"{server.url}/#/jobs/{job}")
+    ticks = card(tab, "Convergence").locator(".ytick")
+    expect(ticks.first).to_be_visible()
+    assert max(map(len, ticks.all_text_contents())) <= len("108,389.95")
+
+
 def test_a_sweep_is_found_unfolded_and_compared(either, server):
     name = uuid4().hex
     problem = (FOLDER / "portfolio.yaml").read_text().replace("name: portfolio", f"name: x{name}")

@@ -9,6 +9,8 @@ import { heading } from "./heading.js";
 import { planSummary } from "./plan.js";
 import { headline, lacksOptimum, resultColumns } from "./result.js";
 
+const LEAST_MARGIN = 1e-6; // of the objective, so that the axis does not magnify rounding
+
 /** The objective's axis. A first bound can be so far off that it would flatten the rest. */
 function rangeOf(points) {
   const known = (key, list) => list.map((point) => point[key]).filter((value) => value != null);
@@ -19,7 +21,8 @@ function rangeOf(points) {
   const [low, high] = [Math.min, Math.max].map((pick) =>
     values.reduce((a, b) => pick(a, b), values[0]),
   );
-  return high > low ? { range: [low - 0.08 * (high - low), high + 0.08 * (high - low)] } : {};
+  const margin = Math.max(0.08 * (high - low), LEAST_MARGIN * Math.abs(high));
+  return margin > 0 ? { range: [low - margin, high + margin] } : {};
 }
 
 /** A bound that is once proved stays true, whatever a later round finds. */
