@@ -223,13 +223,14 @@ def on_actors(sample: Sample, workers: int) -> tuple[float, float]:
 
 
 def workers(usual: int) -> None:
-    sample = Sample(network(), 16 * usual, usual)
-    print(f"| {sample.count:,} scenarios | One worker | Two | Ratio |\n|---|---|---|---|")
-    for name, solve in (("A server's actors", on_actors), ("Threads", with_tailbound)):
-        one, two = (solve(sample, count) for count in (1, 2))
-        if one[1] != two[1]:
-            raise SystemExit("The answer depends on the workers.")
-        print(f"| {name} | {one[0]:.3g} | {two[0]:.3g} | {one[0] / two[0]:.2f} |", flush=True)
+    print("| Scenarios | Workers | One | Two | Ratio |\n|---|---|---|---|---|")
+    for sample in (Sample(network(), count, usual) for count in (8 * usual, 128 * usual)):
+        for name, solve in (("A server's actors", on_actors), ("Threads", with_tailbound)):
+            (one, first), (two, second) = (solve(sample, count) for count in (1, 2))
+            if first != second:
+                raise SystemExit("The answer depends on the workers.")
+            cells = f"{sample.count:,} | {name} | {one:.3g} | {two:.3g} | {one / two:.2f}"
+            print(f"| {cells} |", flush=True)
 
 
 def main() -> None:
@@ -245,7 +246,7 @@ def main() -> None:
         if path.stem in (args.only or [path.stem]):
             paths = (path.with_suffix(each[0]) for each in SUFFIXES.values())
             problems[path.stem] = {each.name: each.read_bytes() for each in paths}
-    with_tailbound(Sample(network(), 10, 10))  # loads the solver
+    with_tailbound(Sample(network(), 60, 60))  # loads the solver and its compiled code
     if "race" in args.parts:
         race(problems, args)
     for part in (part for part in (growth, workers) if part.__name__ in args.parts):

@@ -13,8 +13,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from tailbound.jit import jit
 from tailbound.kernels import projections
-from tailbound.kernels.jit import jit
 from tailbound.problem.expressions import atoms
 from tailbound.problem.risk import MEASURES
 

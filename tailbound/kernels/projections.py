@@ -3,7 +3,7 @@
 import numpy as np
 
 from tailbound.arrays import Array
-from tailbound.kernels.jit import jit
+from tailbound.jit import jit
 from tailbound.problem.sets import Domain
 
 

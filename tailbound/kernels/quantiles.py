@@ -12,7 +12,7 @@ from functools import lru_cache
 import numpy as np
 
 from tailbound.arrays import Array
-from tailbound.kernels.jit import jit
+from tailbound.jit import jit
 from tailbound.kernels.streams import Bits
 from tailbound.problem.distributions import family
 

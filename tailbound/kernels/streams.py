@@ -8,7 +8,7 @@ streams are never shifts of each other.
 import numpy as np
 from numpy.typing import NDArray
 
-from tailbound.kernels.jit import jit
+from tailbound.jit import jit
 
 Bits = NDArray[np.uint64]
 WEYL = np.uint64(0x9E3779B97F4A7C15)

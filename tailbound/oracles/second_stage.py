@@ -29,6 +29,7 @@ from tailbound.problem.scenario_set import ScenarioSet
 BLOCKS, EVEN = 64, 4  # of a pass, unless they would be too small or too large; and a divisor
 LEAST_BLOCK = 24  # scenarios
 LEAST_WORK = 2**22  # of a block: its scenarios times the square of their rows and columns
+LEAST_CELLS = 60_000  # and times their rows and columns
 FEASIBILITY_CUTS = 50  # from one pass, for each second stage
 SHOWN_SOURCES, SHOWN_VALUES = 4, 6
 
@@ -103,7 +104,7 @@ class StageOracle:
     @cached_property
     def _blocks(self) -> list[range]:
         count = len(self.live)
-        least = max(LEAST_BLOCK, LEAST_WORK // self.size**2)
+        least = max(LEAST_BLOCK, LEAST_WORK // self.size**2, LEAST_CELLS // self.size)
         most = max(LEAST_BLOCK, BLOCK_CELLS // (self.size + self.problem.width))
         blocks = min(BLOCKS, count // least)
         return spans(count, max(blocks - blocks % EVEN or blocks, -(-count // most)))

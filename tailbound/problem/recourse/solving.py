@@ -1,8 +1,8 @@
 """Solve a second stage in a block of scenarios. The answer depends on the arguments alone.
 
-A basis that two scenarios share is tried on all that are left. Each of the others goes to HiGHS,
-from the basis that was its own last time. Once a scenario is found to have no solution, the elastic
-program sorts out all that are left.
+A basis that several scenarios share is tried on all that are left. Each of the others starts from
+the basis that was its own last time: a few pivots repair it, or else HiGHS goes on from it. Once a
+scenario is found to have no solution, the elastic program sorts out all that are left.
 """
 
 from collections import Counter
@@ -13,10 +13,12 @@ import numpy as np
 
 from tailbound.arrays import AnyArray, Array, Indices
 from tailbound.problem.recourse.bunching import bunch, can_bunch
+from tailbound.problem.recourse.pivoting import can_repair, repair
 from tailbound.problem.recourse.program import RHS_ROUNDING, SLACK, Instances, LinearProgram
 from tailbound.problem.recourse.simplex import FALLBACKS, Simplex, Vertex
 
 SHARED = 2  # scenarios with one basis, from which it is tried on the rest
+SHARED_A_ROW = 0.5  # the same for each row of a program, where bases can be repaired instead
 LEAST_BUNCH = 4  # scenarios left, below which HiGHS is quicker
 ROUNDING = 1e-13  # of the terms of a feasibility cut
 LARGEST = 1e19  # in a solver's units: HiGHS takes 1e20 for infinity
@@ -94,13 +96,17 @@ class _Block:
         self._sorted = elastic  # whether all that are open are known to be feasible
 
     def solved(self, start: Bases | None) -> "_Block":
-        uses: Counter[bytes] = Counter()
-        if start is not None:
+        program, uses = self.instances.program, Counter[bytes]()
+        simplex, tried = None, np.zeros(len(self.open), bool)
+        repairs = can_repair(program, len(self.open))
+        if start is not None and len(start.statuses):
             counts = np.bincount(start.index + 1, minlength=1)[1:]
-            for number in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts >= SHARED)]:
+            shared = max(SHARED, SHARED_A_ROW * len(program.equal) * repairs)
+            for number in np.argsort(-counts, kind="stable")[: np.count_nonzero(counts >= shared)]:
                 uses[start.statuses[number].tobytes()] = SHARED
                 self._bunch(start.statuses[number])
-        simplex, tried = None, np.zeros(len(self.open), bool)
+            if repairs:
+                tried[self._repair(start)], repairs = True, False
         while self.open[row := int(self.open.argmax())]:
             simplex = simplex or Simplex(self.instances)
             own = start.statuses[start.index[row]] if start and start.index[row] >= 0 else None
@@ -108,6 +114,9 @@ class _Block:
                 self._sort_out()
             else:
                 self._record(row, vertex)
+                if repairs:  # the others have no basis yet
+                    first = Bases(vertex.basis[None], np.full(len(self.open), -1))
+                    tried[self._repair(first)], repairs = True, False
                 uses[key := vertex.basis.tobytes()] += 1
                 if uses[key] == SHARED:
                     self._bunch(vertex.basis)
@@ -129,6 +138,16 @@ class _Block:
         self.decisions[row], self.prices[row] = vertex.decisions, vertex.prices
         self.index[row], self.open[row] = self._number(vertex.basis), False
 
+    def _repair(self, start: Bases) -> Indices:
+        """Returns the scenarios that it has answers for, which are still to be checked."""
+        rows = np.flatnonzero(self.open)
+        index = start.index[rows]
+        found = repair(self.instances.take(rows), start.statuses[index], index >= 0)
+        rows, solved = rows[found.solved], found.solved
+        self.decisions[rows], self.prices[rows] = found.decisions[solved], found.prices[solved]
+        self.index[rows], self.open[rows] = list(map(self._number, found.bases[solved])), False
+        return rows
+
     def _bunch(self, basis: AnyArray) -> None:
         rows = np.flatnonzero(self.open)
         if len(rows) < LEAST_BUNCH or not can_bunch(self.instances.program):
@@ -142,7 +161,7 @@ class _Block:
                 self.decisions[rows] = found.decisions
 
     def _unsolved(self, rows: Indices) -> Indices:
-        """Check what HiGHS has given for these scenarios, and return those that fail."""
+        """Check the answers for these scenarios, and return those that fail."""
         if not len(rows):
             return rows
         own = self.instances.take(rows)

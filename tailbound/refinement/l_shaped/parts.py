@@ -44,9 +44,8 @@ class Parts:
 
     def __init__(self, oracle: StageOracle) -> None:
         self.problem, form, self.live = oracle.problem, oracle.problem.form, oracle.live
-        wanted = np.clip(
-            oracle.size / L_SHAPED.size_per_group, L_SHAPED.least_groups, L_SHAPED.most_groups
-        )
+        cost = L_SHAPED.size_per_group * max(1, self.problem.domain.size / L_SHAPED.dense_variables)
+        wanted = np.clip(oracle.size / cost, L_SHAPED.least_groups, L_SHAPED.most_groups)
         self.step = max(1, round(len(self.live) / wanted))  # scenarios in a group
         self.chances = oracle.rows.probabilities(self.live)
         self.masses = np.add.reduceat(self.chances, np.arange(0, len(self.live), self.step))

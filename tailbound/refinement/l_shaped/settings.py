@@ -8,6 +8,7 @@ class LShapedSettings:
     least_groups: int = 16  # of scenarios, each with cuts of its own
     most_groups: int = 300
     size_per_group: float = 3.0  # rows and columns of the second stages, that pay for one more
+    dense_variables: int = 66  # of the first stage, beyond which a group costs more in proportion
     most_split: int = 8  # elements of a vector term that is still split into groups
     wide_tail: float = 2.0  # times a tail, whose scenarios get cuts where each is a group
     first_radius: float = 0.1  # in the variables' scales

@@ -37,3 +37,9 @@ def jit(function: F, cache: bool = True, **options: Any) -> F:
         with suppress(RuntimeError, OSError):  # there is no source file, or nowhere to write
             compiled._cache = _ForgivingCache(function)
     return cast(F, compiled)
+
+
+def inner(function: F) -> F:
+    """For a function that allocates nothing and that only compiled code calls. With no wrappers and
+    no counting of references, it compiles several times as fast."""
+    return jit(function, False, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)
