@@ -80,7 +80,7 @@ def test_the_chart_shows_the_best_bound_so_far(tab, server):
 
 def test_the_chart_does_not_magnify_rounding(tab, server):
     job = server.submit({"variables": {"x": {"lower": 5}}, "minimize": "x"})
-    rounds = [{"index": k, "objective": 108390, "bound": 108390 - 4e-9 / k} for k in (1, 2)]
+    rounds = [{"index": k, "objective": 108390, "bound": 108390 - 4e-9 / k} for k in (1, 2, 3)]
     tab.route("**/history*", lambda route: route.fulfill(json={"points": rounds}))
     server.result(job)
     tab.goto(f"{server.url}/#/jobs/{job}")
