@@ -21,6 +21,7 @@ from tailbound.methods.validation import (
     advance_stage,
     conclude,
     least_samples,
+    proposal_near,
     samples_for,
     start_stage,
 )
@@ -237,9 +238,8 @@ class Planned:
         problem, context, least = self.problem, self.context, least_samples(self.problem)
         passes = min(problem.domain.size, MEASURE_PASSES)  # more with more variables
         most = MEASURE_CELLS // (passes * (1 + evaluators_of(problem).row_cost))
-        training = draw_training(
-            context, 0, max(LEAST_TRAINING, min(least, most) // 2), means.average
-        )
+        proposal = proposal_near(problem, 0, means.average)
+        training = draw_training(context, 0, max(LEAST_TRAINING, min(least, most) // 2), proposal)
         at = TableOracle(context, training).metrics(means.average)
         wanted = min(self.state.tolerance, tolerances_of(problem, at)[0] or math.inf)
         samples = (
@@ -247,7 +247,8 @@ class Planned:
             if quickly
             else max(least, min(most, samples_for(problem, at, wanted / STANDARD_ERRORS)))
         )
-        stage = start_stage(problem, 0, at, np.append(1.0, means.multipliers[1:]), samples)
+        weights = np.append(1.0, means.multipliers[1:])
+        stage = start_stage(problem, 0, at, weights, samples, proposal)
         stage.candidate.moves = 0 if quickly else MEASURE_MOVES
         while not stage.finished:
             advance_stage(context, scaling_of(problem), stage)

@@ -11,6 +11,7 @@ part of each value is added to the margins, and no limit is given where that par
 import math
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -42,6 +43,7 @@ TAIL_DRAWS = 50  # that a batch is to have in the thinnest tail
 STRATIFIED_BATCH = 8192  # has that many in any tail, since every depth gets its share
 BATCH_CELLS = 12_000_000  # the most work on one pass over a batch
 WAVE_CELLS = 20_000_000  # the work between two checkpoints
+TASK_CELLS = 300_000  # smaller batches share a task, since sending one costs milliseconds
 MOVES = 8  # that a batch may spend on its bound
 PLAIN_POWER, SOBOL_POWER = 2.0, 1.5  # errors fall as 1/√n, or between that and 1/n
 BOUND_SHARE = 0.1  # of the tolerance, by which that bound may fall short
@@ -113,29 +115,44 @@ def proposal_near(problem: Problem, number: int, x: Array) -> Proposal:
 
 
 def start_stage(
-    problem: Problem, number: int, at: PointMetrics, weights: Array, samples: float
+    problem: Problem,
+    number: int,
+    at: PointMetrics,
+    weights: Array,
+    samples: float,
+    proposal: Proposal | None = None,
 ) -> Stage:
     most = max(LEAST_BATCH, BATCH_CELLS // (1 + evaluators_of(problem).row_cost))
     size = power_of_two(min(most, samples / BATCHES))
     weights = np.append(weights[0], (weights * problem.random_rows)[1:])
-    candidate = Candidate(number, at, weights, size, MOVES, proposal_near(problem, number, at.x))
+    proposal = proposal or proposal_near(problem, number, at.x)
+    candidate = Candidate(number, at, weights, size, MOVES, proposal)
     return Stage(candidate, max(BATCHES, round(samples / max(size, most))))
 
 
 def advance_stage(context: Context, scaling: Scaling, stage: Stage) -> int:
     """Run a wave of batches, and return the number of scenarios drawn."""
-    task = partial(run_batch, candidate=stage.candidate, scaling=scaling)
+    task = partial(run_batches, candidate=stage.candidate, scaling=scaling)
     cells, first = (
         stage.candidate.size * (1 + evaluators_of(context.problem).row_cost),
         len(stage.values),
     )
     count = min(max(WAVE_CELLS // cells, 2 * context.workers), stage.batches - first)
-    for batch in context.run([partial(task, index=first + k) for k in range(count)]):
+    indices = range(first, first + count)
+    each = max(1, min(math.ceil(count / context.workers), TASK_CELLS // cells))
+    tasks = [partial(task, indices=indices[k : k + each]) for k in range(0, count, each)]
+    for batch in chain.from_iterable(context.run(tasks)):
         stage.add(batch)
     return count * stage.candidate.size
 
 
-def run_batch(problem: Problem, *, candidate: Candidate, index: int, scaling: Scaling) -> Batch:
+def run_batches(
+    problem: Problem, *, candidate: Candidate, indices: range, scaling: Scaling
+) -> list[Batch]:
+    return [_batch(problem, candidate, index, scaling) for index in indices]
+
+
+def _batch(problem: Problem, candidate: Candidate, index: int, scaling: Scaling) -> Batch:
     rng = problem.rng(Stream.VALIDATION, candidate.stage, index)
     sample = stratified(problem, rng, candidate.size, candidate.proposal)
     oracle = TableOracle(Context(problem), sample.rows)

@@ -20,11 +20,12 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from tailbound.arrays import AnyArray, Array
-from tailbound.csr import largest_of
+from tailbound.arrays import AnyArray, Array, Matrix
+from tailbound.csr import largest_of, row_sums, rows_of, with_entries
 from tailbound.execution.context import Context
 from tailbound.oracles.cuts import BALL, Cuts
 from tailbound.problem.intervals import Interval
+from tailbound.problem.model import Problem
 from tailbound.problem.recourse.simplex import counting, new_highs
 
 SETTINGS: dict[str, bool | int | float | str] = {
@@ -66,15 +67,11 @@ class MasterProblem:
         self.elements = np.flatnonzero(self.piece_unit)
         self.column = np.full(len(pieces) + 1, -1)
         self.column[self.elements] = len(x) + np.arange(len(self.elements))
-        self.matrix = sparse.hstack(
-            [
-                self.form.linear * unit,
-                (self.form.weights * self.piece_unit).tocsr()[:, self.elements],
-            ],
-            format="csr",
-        )
-        self.transpose = self.matrix.T.tocsr()
-        self.row_unit = abs(self.matrix).max(axis=1).toarray().ravel()
+        joined, self.width = context.problem.cached(_joined, _joined), len(x) + len(self.elements)
+        entries = joined.data * np.append(unit, self.piece_unit)[joined.indices]
+        self.matrix = with_entries(joined, entries)
+        self.places = np.append(np.arange(len(x)), self.column)[self.matrix.indices]  # in the LP
+        self.row_unit = largest_of(self.matrix.data, np.diff(self.matrix.indptr))
         self.row_unit = np.maximum(self.row_unit, LEAST_ROW_UNIT * np.abs(self.base))
         self.row_unit[self.row_unit == 0] = 1.0
         complete = self.form.weights @ (self.piece_unit == 0) == 0
@@ -95,9 +92,11 @@ class MasterProblem:
         ]
         lower = np.concatenate([np.zeros(size), opened(floors), np.zeros(count)])
         self.highs.addVars(len(lower), lower, np.full(len(lower), np.inf))
-        scaled = self.matrix[self.rows] * (1 / self.row_unit[self.rows, None])
-        rows = sparse.hstack([scaled, -sparse.eye_array(count)], format="csr")
-        self._add_rows(np.zeros(count), rows.indptr[:-1], rows.indices, rows.data)
+        owners, lengths = rows_of(self.matrix), np.diff(self.matrix.indptr)[self.rows]
+        held, ends = np.isin(owners, self.rows, kind="table"), np.cumsum(lengths)
+        data = np.insert((self.matrix.data * (1 / self.row_unit)[owners])[held], ends, -1.0)
+        places = np.insert(self.places[held], ends, self.width + np.arange(count))
+        self._add_rows(np.zeros(count), ends - lengths + np.arange(count), places, data)
         for variable in self.domain.budgets:
             unit = self.unit[variable.span]
             columns = np.arange(size, dtype=np.int32)[variable.span]
@@ -145,7 +144,9 @@ class MasterProblem:
             for row, end in enumerate(upper):
                 highs.changeRowBounds(row, -np.inf, max(end, -FARTHEST))
             self._limits = limits
-        costs, prices = self.transpose @ weights, (penalty * self.row_unit)[self.rows]
+        terms = weights[rows_of(self.matrix)] * self.matrix.data
+        costs = np.bincount(self.places, terms, self.width).astype(float)
+        prices = (penalty * self.row_unit)[self.rows]
         unit = float(np.max(weights * self.row_unit) * costs.any() or prices.max(initial=0) or 1.0)
         unit /= COST_SCALE
         costs = np.concatenate([costs / unit, (prices / unit).clip(max=HIGHEST_PRICE)])
@@ -163,13 +164,18 @@ class MasterProblem:
         columns, duals = np.array(found.col_value), -np.array(found.row_dual)
         self.duals = duals = np.where(duals > ZERO_DUAL, duals * unit, 0.0)
         excess, multipliers = np.zeros((2, len(self.base)))
-        split = self.matrix.shape[1]
-        slacks = columns[split : split + count]
+        slacks = columns[self.width : self.width + count]
         excess[self.rows] = np.where(slacks > ZERO_SLACK, slacks, 0) * self.row_unit[self.rows]
         multipliers[self.rows] = duals[:count] / self.row_unit[self.rows]
         shares = duals[count + len(self.domain.budgets) :][: len(self.cut_unit)] / self.cut_unit
         x = self.x + columns[:size] * self.unit
-        return Solution(x, self.base + self.matrix @ columns[:split], excess, multipliers, shares)
+        values = self.base + row_sums(self.matrix, self.matrix.data * columns[self.places])
+        return Solution(x, values, excess, multipliers, shares)
+
+
+def _joined(problem: Problem) -> Matrix:
+    """[A W]"""
+    return sparse.hstack([problem.form.linear, problem.form.weights], format="csr")
 
 
 def watch(highs: highspy.Highs, context: Context) -> bool:

@@ -158,7 +158,7 @@ class WorkingSet(TableOracle):
 
     def evaluate(self, x: Array, full: bool = False, keep: float = 1.0) -> Evaluation:
         if self.whole and not self.smoothing:
-            return self.table.evaluate(x)
+            return self.origin if x is self.origin.x else self.table.evaluate(x)
         self.context.check()
         scanned = Scan()
         if self.problem.form.means:

@@ -70,8 +70,11 @@ def repair(instances: Instances, bases: AnyArray, own: Mask) -> Repaired:
     columns, rows = _with_slacks(program)
     lower = np.append(instances.lower, np.zeros(size))
     upper = np.append(instances.upper, np.where(program.equal, 0.0, np.inf))
-    work = *np.zeros((4, program.size)), np.zeros(program.size, np.intp)
-    tableau = _Tableau(columns, rows, lower, upper, *work)
+    (x, reduced, row, weights), listed = (
+        np.zeros((4, program.size)),
+        np.zeros(program.size, np.intp),
+    )
+    tableau = _Tableau(columns, rows, lower, upper, x, reduced, row, weights, listed)
     inverse = etas.new_inverse(size, FILL * len(columns.places), UPDATES)
     costs = np.hstack([instances.costs, np.zeros((len(instances.costs), size))])
     decisions, prices = np.zeros((count, len(instances.lower))), np.zeros((count, size))
