@@ -60,6 +60,7 @@ def _run(settings: Settings, listener: socket.socket, database: Database, pool: 
             server_header=False,
             lifespan="off",
             ws="none",
+            http="h11",  # which limits the size of headers
             timeout_keep_alive=75,
             timeout_graceful_shutdown=5,
         )

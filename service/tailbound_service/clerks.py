@@ -7,6 +7,7 @@ One that runs out of memory fails its own call and nothing else.
 import multiprocessing
 import os
 import pickle
+import select
 import signal
 import threading
 import time
@@ -78,7 +79,7 @@ class Clerks(Generic[S]):
         clerk, outcome = self._take(), None
         try:
             clerk.line.send((work, args, named))
-            while not clerk.line.poll(WATCH_SECONDS):
+            while not clerk.ready(WATCH_SECONDS):
                 check()
                 self._watch(clerk)
             outcome = clerk.line.recv_bytes()
@@ -100,7 +101,7 @@ class Clerks(Generic[S]):
 
     def _take(self) -> "_Clerk":
         with self._lock:
-            while self._idle and self._idle[-1].line.poll():  # it has died
+            while self._idle and self._idle[-1].ready(0):  # it has died
                 self._idle.pop().dismiss()
             clerk = self._idle.pop() if self._idle else _Clerk(self._duties)
             self._busy.add(clerk)
@@ -131,11 +132,17 @@ class _Clerk:
         process = context.Process(target=_serve, args=(theirs, *duties), daemon=True)
         process.start()
         theirs.close()
+        self._poll = select.poll()
+        self._poll.register(self.line, select.POLLIN)
         self.growth = self._at_rest = 0
         self._process: psutil.Process | None = None
         with suppress(psutil.Error):
             self._process = psutil.Process(process.pid)
         self._at_rest, self.growth = self.measure(), 0
+
+    def ready(self, seconds: float) -> bool:
+        """Whether it answers or ends within this time."""
+        return bool(self._poll.poll(1000 * seconds))
 
     def measure(self) -> int:
         """Its growth, without the pages of mapped files."""

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import shutil
 import time
 import weakref
@@ -29,7 +30,12 @@ class Scratch:
 
     def __init__(self, parent: Path, server: str) -> None:
         self.path = parent / f"{SCRATCH}-{server}-{new_id()}"
-        self.remove = weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
+        self.remove = weakref.finalize(self, _remove, str(self.path))
+
+
+def _remove(folder: str) -> None:
+    if os.path.isdir(folder):  # most are never made
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 class Datasets:

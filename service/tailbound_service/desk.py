@@ -1,6 +1,7 @@
 """What a clerk does: whatever needs a document parsed, a table read or a problem built."""
 
 import gc
+import pickle
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -62,7 +63,7 @@ class Built:
     """A job's problem, ready for an actor."""
 
     parcel: Parcel
-    known: dict[type, object]
+    known: bytes
     plan: Plan | None
     warm_start: str | None
     size: int  # bytes, in memory and in its scratch folder
@@ -271,8 +272,8 @@ def _built(problem: Problem, plan: Plan | None, start: str | None, scratch: Path
     parcel, derived = pack(problem), vars(problem.as_written).get("_derived", {})
     made = [table.source.nbytes for table in parcel.tables if not isinstance(table.source, Path)]
     tables = tuple(_spilled(table, scratch, at) for at, table in enumerate(parcel.tables))
-    known: dict[type, object] = {kind: derived[kind] for kind in CARRIED if kind in derived}
-    size = len(parcel.content) + len(start or "") + sum(made)
+    known = pickle.dumps({kind: derived[kind] for kind in CARRIED if kind in derived})
+    size = len(parcel.content) + len(known) + len(start or "") + sum(made)
     return Built(replace(parcel, tables=tables), known, plan, start, size)
 
 

@@ -39,6 +39,7 @@ START = (
 FENCED = update(jobs).where(
     jobs.c.id == bindparam("job"), jobs.c.fence == bindparam("token"), IS_RUNNING
 )
+ADD_HISTORY, ADD_RESULT = insert(history), insert(results)
 FORGET = delete(history).where(
     history.c.job == bindparam("job"), history.c.round >= bindparam("first")
 )
@@ -141,7 +142,7 @@ class JobStore:
         }
         with self._database.transaction() as connection:
             self._record(connection, job, fence, points, changes)
-            connection.execute(insert(results), {"job": job.id, "result": result})
+            connection.execute(ADD_RESULT, {"job": job.id, "result": result})
 
     def fail(
         self, job: Job, fence: int, points: Iterable[HistoryPoint], kind: ErrorKind, error: str
@@ -186,7 +187,7 @@ class JobStore:
         rows = [{"job": job.id, "round": p.index, "point": p.model_dump_json()} for p in points]
         if rows:  # an earlier write may have got further than its checkpoint
             connection.execute(FORGET, {"job": job.id, "first": rows[0]["round"]})
-            connection.execute(insert(history), rows)
+            connection.execute(ADD_HISTORY, rows)
         if "finished_at" in changes:
             self._publish(connection, job.id, job.sweep)
 

@@ -99,7 +99,8 @@ class Lease:
 
     def close(self) -> None:
         self.account.open = False
-        self._queue.wake()
+        if self.account.last_seconds:  # an actor may be lingering for its next task
+            self._queue.wake()
         while self._packed:
             self._payloads.release(self._packed.popitem()[1])
 

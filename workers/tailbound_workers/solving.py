@@ -1,6 +1,7 @@
 """A job as a routine: the library's driver, with an observer that reports over the link."""
 
 import math
+import pickle
 import time
 from dataclasses import dataclass, field
 
@@ -37,10 +38,10 @@ class Solve:
     warm_start: str | None  # a result, as JSON
     checkpoint: bytes | None
     queue_seconds: float
-    known: dict[type, object]  # what planning derived from the problem, by `Problem.cached`
+    known: bytes  # what planning derived by `Problem.cached`, in a pickle that the server passes on
 
     def __call__(self, problem: Problem, link: Link) -> Solved:
-        for kind, value in self.known.items():
+        for kind, value in pickle.loads(self.known).items():
             problem.as_written.cached(kind, lambda _: value)  # noqa: B023
         start = None if self.warm_start is None else Result.model_validate_json(self.warm_start)
         reporter = Reporter(link)
