@@ -79,6 +79,7 @@ class Sample:
         outcomes = [dict(zip(self.keys, row, strict=True)) for row in self.values.tolist()]
         one = Factor("sample", 0, outcomes, [1 / self.count] * self.count, keys=self.keys)
         self.document = document_of(self.core, self.periods, [one])
+        self.document["data"] |= {"risk_weight": WEIGHT, "level": LEVEL}
         columns = range(len(self.core.columns))
         self.lower = np.array([self.core.lower.get(k, 0.0) for k in columns])
         self.upper = np.array([self.core.upper.get(k, np.inf) for k in columns])
@@ -108,9 +109,9 @@ class Sample:
 
 def with_tailbound(sample: Sample, workers: int | None = None) -> tuple[float, float]:
     """Seconds, and the optimum as a minimum."""
-    data, start = {"risk_weight": WEIGHT, "level": LEVEL}, time.perf_counter()
+    start = time.perf_counter()
     result = tailbound.solve(
-        sample.document, data=data, relative_tolerance=TOLERANCE, workers=workers, progress=False
+        sample.document, relative_tolerance=TOLERANCE, workers=workers, progress=False
     )
     if result.status != "optimal":
         raise SystemExit(result.message)
@@ -212,11 +213,8 @@ def growth(usual: int) -> None:
 
 
 def on_actors(sample: Sample, workers: int) -> tuple[float, float]:
-    data = sample.document["data"] | {"risk_weight": WEIGHT, "level": LEVEL}
     with serving(workers) as service:
-        seconds, result = service.solve(
-            sample.document | {"data": data}, relative_tolerance=TOLERANCE
-        )
+        seconds, result = service.solve(sample.document, relative_tolerance=TOLERANCE)
     if result["status"] != "optimal":
         raise SystemExit(result["message"])
     return seconds, result["objective"]["value"]
