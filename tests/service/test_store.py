@@ -60,6 +60,18 @@ def add(database, key=None, name="name", queue_size=10):
     return Submissions(database, queue_size).add(Submission({}, key), name, None, None, set())[0]
 
 
+def test_submissions_are_found_by_their_text_and_their_ending(database, store):
+    odd, plain = add(database, name="100% Front_ier"), add(database, name="1000 frontier")
+    store.cancel([plain], lambda _: False)
+
+    def listed(search, ending=None):
+        return [each.id for each in Submissions(database, 10).page(search, ending, 9, None).items]
+
+    assert listed("0% fRONT") == listed("t_i") == listed(odd[2:]) == [odd]
+    assert listed("FRONT") == [plain, odd]
+    assert listed("front", "cancelled") == [plain] and listed("front", "solved") == []
+
+
 def at_once(settings, work, count=6):
     """Each call has connections of its own, as another process would."""
     barrier = threading.Barrier(count)
