@@ -39,7 +39,8 @@ def main() -> int:
         status, optimum = case.reference()
         try:
             result = tailbound.solve(case.document(), workers=1, time_limit=20)
-        except tailbound.TailboundError as error:
+        except Exception as error:
+            faulty += not isinstance(error, tailbound.TailboundError)
             counts[type(error).__name__, status] += 1
             print(f"seed {seed}: {error}", flush=True)
             continue
@@ -51,7 +52,7 @@ def main() -> int:
     print("| Tailbound | CVXPY | Problems |\n|---|---|---|")
     for (ours, theirs), count in counts.most_common():
         print(f"| {ours} | {theirs} | {count} |")
-    print(f"Problems with a false claim: {faulty}")
+    print(f"Problems with a false claim or a crash: {faulty}")
     return int(faulty > 0)
 
 

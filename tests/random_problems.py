@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 from scipy import special
+from scipy.sparse.linalg import ArpackNoConvergence
 
 SLACK = 1e-6  # the reference's own accuracy, in its units
 LAST_DIGITS = 1e-14  # as nearly as floating point can meet a limit
@@ -248,7 +249,7 @@ class RandomProblem:
                     )
                 except cp.SolverError:
                     continue
-                except cp.DCPError:  # it may take a singular matrix for indefinite, here or below
+                except (cp.DCPError, ArpackNoConvergence):  # a singular matrix may puzzle it
                     break
                 except ValueError as error:
                     if "indefinite" not in str(error):

@@ -12,7 +12,7 @@ dependent, σ is tiny and nothing is proved. Where they are exactly so, r has no
 A steep piece can make another's true slope look like rounding. So the bound is lowered by at least
 SAFETY · |r|·|x|, and then holds for SAFETY times each variable's size around x, whatever r is.
 Where |r|·|x| is a fair share of the functions' size, nothing is proved. Nor is anything at a point
-so far out that the rounding of the weighted constraints' products is such a share.
+so far out that the rounding of the weighted rows' products is such a share.
 """
 
 import numpy as np
@@ -31,7 +31,7 @@ FLAT = 1e-10  # of its terms: a steeper slope is never forgiven
 LEVEL = 2e-13  # of its terms: the most that is put down to rounding with no further check
 ROUNDING = 1e-16
 FAR = 1e4  # times a variable's size, beyond which its bound is as good as none
-LOST = 1e-14  # of a row's products: what rounding may hide in its value
+LOST = 1e-14  # of a constraint's products: what rounding may hide in its value
 SIGNIFICANT = 1e-6  # of a slope's terms, that a form must make up to count among the multipliers'
 SAFETY = 10.0
 MOST_CHANGE = 1e-2  # δ, beyond which the multipliers say nothing
@@ -71,7 +71,8 @@ def lowest(
     drift = float(np.abs(reduced[columns]) @ np.abs(near[columns]))
     harmless = change < MOST_CHANGE and drift <= MOST_CHANGE * size + rounding
     if harmless and scaling_of(problem).distance(near) > ADRIFT:
-        harmless = LOST * weights[1:] @ worst_magnitudes(problem, near)[1:] <= MOST_CHANGE * size
+        products = weights * worst_magnitudes(problem, near)
+        harmless = ROUNDING * products[0] + LOST * products[1:].sum() <= MOST_CHANGE * size
     forgiven = rest - SAFETY * max(change * size, drift) if harmless else -np.inf
     # A slope that rounds to zero proves no more than one that nearly does.
     if plain >= forgiven and np.isfinite((high - low)[columns]).all():

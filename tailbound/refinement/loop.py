@@ -16,7 +16,7 @@ from tailbound.certificates.tolerances import tolerances_of
 from tailbound.oracles.magnitudes import magnitudes_of
 from tailbound.oracles.metrics import PointMetrics
 from tailbound.oracles.precise import precisely
-from tailbound.oracles.scaling import Scaling, scaling_of
+from tailbound.oracles.scaling import ADRIFT, Scaling, scaling_of
 from tailbound.oracles.table import TableOracle
 from tailbound.problem.model import Problem
 from tailbound.refinement.choice import Choice
@@ -154,7 +154,7 @@ class Refinement:
             goal = descent.state.goal
             penalty = np.where(self.problem.hidden_rows, HIDDEN_PRICE, 1.0) * goal.penalty
             goal = Goal(0 * goal.weights, goal.limits, penalty)
-            start = incumbent if distance < FAR else self._measured(self.scaling.metrics.x)
+            start = incumbent if distance < ADRIFT else self._measured(self.scaling.metrics.x)
             state.feasibility = start_descent(self.choice, goal, start, 0 * goal.weights)
             state.checked = True
         elif grade == Grade.CERTIFIED:

@@ -79,7 +79,8 @@ class Termination:
         if self.feasible or self.scaling.distance(at.x) < ADRIFT:
             return False
         rounding = STRICTLY_FEASIBLE * magnitudes_of(self.problem, at).rows
-        constants = np.maximum(np.abs(self.problem.form.offset), self.scaling.metrics.values)
+        written = np.abs(self.problem.form.offset)  # an outlier may inflate the start's values
+        constants = np.where(written > 0, written, self.scaling.metrics.values)
         lost = (rounding > BLUR * constants) & (constants > 0) & (at.values > -rounding)
         return bool(lost[1:].any())
 

@@ -12,6 +12,7 @@ from solving import build, solve
 from tailbound.certificates.dual_bound import Proof
 from tailbound.certificates.free_directions import lowest
 from tailbound.certificates.tolerances import tolerances_of
+from tailbound.evaluation.figures import histogram_of
 from tailbound.execution.context import Context
 from tailbound.oracles.scaling import scaling_of
 from tailbound.oracles.table import TableOracle
@@ -228,6 +229,36 @@ def test_nothing_is_proved_where_the_constraints_have_lost_their_digits(seed):
     assert case.reference()[0] == "unbounded"
     result = tailbound.solve(case.document())
     assert result.status in ("unbounded", "stalled") and result.objective.bound is None
+
+
+@pytest.mark.parametrize("outlier", [1, 1e2, 1e4])
+@pytest.mark.parametrize("seed", range(4))
+def test_an_outlier_does_not_let_a_far_point_pass_for_feasible(seed, outlier):
+    """No sum of squares is negative, though along its null space the objective falls."""
+    row = outlier * np.random.default_rng(seed).normal(size=(1, 4))
+    problem = {
+        "variables": {"x": {"size": 3}},
+        "random": {"r": {"columns": "all"}},
+        "minimize": "max(x)",
+        "subject_to": {"g": "abs(x[0] - x[1]) + cvar(square(r[3] - r[:3] @ x), 0.9) <= -0.001"},
+    }
+    assert tailbound.solve(problem, scenarios=row).status == "infeasible"
+
+
+def test_an_infeasible_problem_with_an_outlier_is_not_called_unbounded():
+    assert tailbound.solve(RandomProblem(724654, "hostile").document()).status == "infeasible"
+
+
+def test_nothing_is_proved_where_the_objective_has_lost_its_digits():
+    result = tailbound.solve(RandomProblem(810340, "wide").document())
+    assert result.status in ("unbounded", "stalled") and result.objective.bound is None
+
+
+@pytest.mark.parametrize("size", [0, 5e-324, 1e-320, 1e-300, 1, 1e299])
+@pytest.mark.parametrize("losses", [[1, 1], [1, 3], [-2, 0], [-1, -1]])
+def test_losses_of_any_size_have_a_histogram(size, losses):
+    found = histogram_of(size * np.array(losses, float), np.array([0.25, 0.75]))
+    assert (np.diff(found.edges) > 0).all() and sum(found.probabilities) == 1
 
 
 @pytest.mark.parametrize("seed", range(12))
