@@ -29,7 +29,7 @@ def objective_floor(problem: Problem, at: PointMetrics) -> float:
     """Rounding level, so that an optimum of zero can be certified."""
     scaling, sizes = scaling_of(problem), magnitudes_of(problem, at)
     usual = max(scaling.metrics.measures[0], scaling.units[0])
-    magnitude = min(sizes.objective, sizes.tangent + MOST_BEND * usual)
+    magnitude = sizes.tangent + min(sizes.objective, MOST_BEND * usual)
     most = min(MOST_FLOOR * usual, MOST_DRIFT * sizes.undrifted)
     zero = min(ZERO * magnitude, most)
     rounding = max(min(ROUNDING * max(magnitude, at.measures[0]), most), TINY)

@@ -6,6 +6,7 @@ Sizes pass through a linear operation as its absolute value does. A nonlinear on
 
 That is its slope times the size. The objective also counts its second derivative times the size
 squared, which sees a square at zero. θ stays small, or an exponential would excuse anything.
+So does the size that a variable at zero is given there: a power would magnify a poor guess of it.
 A random piece takes the median over a few scenarios, so that no outlier counts.
 """
 
@@ -25,9 +26,9 @@ from tailbound.problem.model import Problem
 
 SCENARIOS = 15
 # A value of each for the first three fields of `Magnitudes`:
-LEAST_SIZES = np.array([1e-3, 0.1, 0.1])[:, None]  # of a variable at zero, for its scale or for 1
+LEAST_SIZES = np.array([1e-3, 1e-5, 0.1])[:, None]  # of a variable at zero, for its scale or for 1
 STEPS = np.array([1e-8, 1e-4, 1e-13])[:, None, None]  # θ
-BENDS = np.array([0.0, 0.05, 0.0])[:, None, None]  # the share of the second derivative that counts
+BENDS = np.array([0.0, 1e-4, 0.0])[:, None, None]  # the share of the second derivative that counts
 TRAVELLED = 1e4  # times its size at the start, from which a variable may have drifted
 REMEMBERED = 8  # points
 
@@ -52,7 +53,7 @@ def _parts(problem: Problem) -> _Parts:
     }
     scaling = scaling_of(problem)
     least = LEAST_SIZES * np.minimum(scaling.scale, 1.0)
-    first = np.abs(scaling.metrics.x) + least
+    first = np.abs(scaling.metrics.x) + least[-1]
     return _Parts(program, samples, least, first, abs(problem.form.linear), matrices)
 
 
@@ -79,8 +80,10 @@ def _magnitudes(problem: Problem, x: Array) -> Magnitudes:
     parts = problem.cached(_Parts, _parts)
     values = parts.program.forward(x[None], parts.samples)
     rows = _rows(problem, values, np.abs(x) + parts.least)
-    travelled = (np.abs(x) > TRAVELLED * parts.first[1]).any()
-    undrifted = float(_rows(problem, values, parts.first)[0, 1]) if travelled else np.inf
+    travelled = (np.abs(x) > TRAVELLED * parts.first).any()
+    undrifted = (
+        float(_rows(problem, values, parts.first + 0 * parts.least)[0, 1]) if travelled else np.inf
+    )
     return Magnitudes(rows[:, 0], float(rows[0, 1]), float(rows[0, 2]), undrifted)
 
 

@@ -26,7 +26,9 @@ SAMPLE_CELLS = 2_000_000
 FEW_ROWS = 64
 WILD = 10.0  # times a row's size
 WORTH_TAMING = 0.5  # a milder factor ends the search
-TAMINGS, LEAST_TAMING = 8, 1e-3  # the most times that a scale is shortened, and by what factor
+INNOCENT = 1e-6  # of the largest effect: a variable with less only looks steep beside that one
+LONGEST_STEP = 1e15  # that a slope may suggest
+TAMINGS, LEAST_TAMING = 12, 1e-3  # the most times that a scale is shortened, and by what factor
 MEASURED_TAILS = 300  # each costs a sweep; the other rows take the median
 MEASURED_ROWS = 32  # of those that have crowded pieces; the others are probed
 PROBES, PROBE = 8, 1e-6  # steps at random, and their length in scales
@@ -202,6 +204,7 @@ def _scales(problem: Problem, metrics: PointMetrics, jacobian: Matrix, typical: 
     by_rows = np.exp(np.bincount(columns[real], steps[real], len(natural)) / counts)
     natural = np.where((natural > 0) & ~(natural > TRUSTED_SCALE * by_rows), natural, by_rows)
     natural = np.where((natural > 0) & (natural < np.inf), natural, np.nan)
+    natural = natural.clip(max=LONGEST_STEP)
     extent = problem.domain.hull.high - problem.domain.hull.low
     free = np.nan_to_num(np.fmax(natural, np.abs(metrics.x)))
     free[free == 0] = 1.0
@@ -232,7 +235,8 @@ def _tamed(problem: Problem, oracle: TableOracle, start: PointMetrics, scale: Ar
         factors = np.full(len(scale), LEAST_TAMING**0.5)
         if there.finite:
             effects = abs(_jacobian(problem, oracle, there)[wild]) * (1 / sizes[wild, None])
-            factors = np.sqrt(WILD / (effects.max(axis=0).toarray().ravel() * scale))
+            blame = effects.max(axis=0).toarray().ravel() * scale
+            factors = np.sqrt(WILD / np.where(blame < INNOCENT * blame[loose].max(), 0.0, blame))
         factors = np.where(loose, np.nan_to_num(factors, nan=1.0).clip(LEAST_TAMING, 1), 1.0)
         if factors.min() > WORTH_TAMING:
             break

@@ -326,6 +326,37 @@ def test_a_steep_function_does_not_make_a_huge_objective_count_as_zero(steepness
     assert result.status != "optimal" or result.objective.value == approx(2, rel=1e-3)
 
 
+@pytest.mark.parametrize("power", [2, 4])
+@pytest.mark.parametrize("unit", [1e-4, 1e-6, 1e-8])
+def test_a_power_of_a_variable_in_small_units_does_not_count_as_zero(power, unit):
+    """With z = x / unit, the slope of zᵖ/p − 2√z is zero at z = 1."""
+    objective = f"(x / {unit}) ** {power} / {power} - 2 * sqrt(x / {unit})"
+    result = tailbound.solve({"variables": {"x": {"lower": 0}}, "minimize": objective})
+    assert result.status == "optimal"
+    assert result.objective.value == approx(1 / power - 2, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", [730191, 735960])
+def test_an_outlier_under_a_power_does_not_widen_the_tolerance(seed):
+    case = RandomProblem(seed, "hostile")
+    result = tailbound.solve(case.document())
+    assert result.status == "optimal" and not case.faults(result, *case.reference())
+
+
+@pytest.mark.parametrize("depth", [10, 60, 200, 600])
+def test_a_function_that_is_flat_at_the_start_excuses_no_slope(depth):
+    """The objective falls along x = t. The logistic's slope at zero suggests a huge scale for x."""
+    limit = f"square(1000 * (x - t)) + logistic(-{depth} - x) <= 0.01"
+    problem = {"variables": {"x": {}, "t": {"lower": -1}}, "minimize": f"-{depth} - t"}
+    result = tailbound.solve(problem | {"subject_to": {"g": limit}})
+    assert result.status == "unbounded" and result.objective.bound is None
+
+
+def test_a_start_where_every_slope_is_tiny():
+    result = tailbound.solve(RandomProblem(730980, "hostile").document())
+    assert result.status in ("unbounded", "stalled") and result.objective.bound is None
+
+
 def test_exactly_dependent_columns_are_no_obstacle():
     seasons = np.eye(4)[np.arange(40) % 4]
     full, least = (np.column_stack([np.ones(40), TIMES, seasons[:, k:]]) for k in (0, 1))
