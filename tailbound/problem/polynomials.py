@@ -48,10 +48,11 @@ class Polynomial:
         """Like terms added up, and in the order of their rows and atoms."""
         atoms = np.sort(self.atoms)[:, ::-1]
         atoms = atoms[:, : max(1, atoms.any(axis=0).sum())]
-        keys, index = np.unique(np.column_stack([self.rows, atoms]), axis=0, return_inverse=True)
-        net, gross = (
-            np.bincount(index.ravel(), w, len(keys)) for w in (self.weights, abs(self.weights))
-        )
+        keys = np.column_stack([self.rows, atoms])
+        order = np.lexsort(keys.T[::-1])
+        firsts = np.diff(keys[order], axis=0, prepend=-1).any(axis=1)
+        keys, index, weights = keys[order[firsts]], np.cumsum(firsts) - 1, self.weights[order]
+        net, gross = (np.bincount(index, w, len(keys)) for w in (weights, abs(weights)))
         whole = Polynomial(self.size, keys[:, 0], net.astype(float), keys[:, 1:])
         return whole.picked(np.flatnonzero(abs(net) > CANCELLED * gross))
 

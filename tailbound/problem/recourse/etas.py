@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tailbound.arrays import Array, Indices
+from tailbound.arrays import AnyArray, Array, Indices
 from tailbound.jit import inner
 
+PLACE = np.uint32  # with no sign, compiled code need not check an index for one
 ZERO = 1e-14  # a smaller entry is rounding
 LEAST_PIVOT = 1e-7
 
@@ -18,8 +19,8 @@ LEAST_PIVOT = 1e-7
 class Sparse(NamedTuple):
     """By rows or by columns."""
 
-    starts: Indices
-    places: Indices
+    starts: AnyArray  # of PLACE, as the next is
+    places: AnyArray
     values: Array
 
 
@@ -34,7 +35,7 @@ class Inverse(NamedTuple):
 def new_inverse(size: int, entries: int, updates: int) -> Inverse:
     """With room for a factorisation of so many entries, and then for so many pivots."""
     room = entries + (updates + 1) * size
-    etas = Sparse(np.zeros(size + updates + 2, np.intp), np.empty(room, np.intp), np.empty(room))
+    etas = Sparse(np.zeros(size + updates + 2, PLACE), np.empty(room, PLACE), np.empty(room))
     counts = np.zeros(1, np.intp), np.zeros(size, np.intp)
     return Inverse(etas, *counts, np.zeros(size), np.zeros((4, size), np.intp))
 

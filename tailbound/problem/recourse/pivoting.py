@@ -18,7 +18,7 @@ from scipy import sparse
 from tailbound.arrays import AnyArray, Array, Indices, Mask
 from tailbound.jit import inner, jit
 from tailbound.problem.recourse import etas
-from tailbound.problem.recourse.etas import LEAST_PIVOT, ZERO, Inverse, Sparse
+from tailbound.problem.recourse.etas import LEAST_PIVOT, PLACE, ZERO, Inverse, Sparse
 from tailbound.problem.recourse.program import SLACK, Instances, LinearProgram
 from tailbound.problem.recourse.simplex import AT_LOWER, AT_UPPER, BASIC
 
@@ -89,7 +89,7 @@ def _with_slacks(program: LinearProgram) -> tuple[Sparse, Sparse]:
     matrix = sparse.hstack([-program.matrix, sparse.eye_array(len(program.equal))], format="csr")
     matrix.eliminate_zeros()
     columns, rows = (
-        Sparse(each.indptr.astype(np.intp), each.indices.astype(np.intp), each.data)
+        Sparse(each.indptr.astype(PLACE), each.indices.astype(PLACE), each.data)
         for each in (matrix.tocsc(), matrix)
     )
     return columns, rows

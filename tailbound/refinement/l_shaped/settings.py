@@ -11,7 +11,7 @@ class LShapedSettings:
     dense_variables: int = 66  # of the first stage, beyond which a group costs more in proportion
     most_split: int = 8  # elements of a vector term that is still split into groups
     wide_tail: float = 2.0  # times a tail, whose scenarios get cuts where each is a group
-    first_radius: float = 0.1  # in the variables' scales
+    first_radius: float = 0.05  # in the variables' scales
     warm_radius: float = 0.03  # after a smaller sample
     least_radius: float = 1e-9
     accept_ratio: float = 1e-4  # least actual / predicted reduction that moves the centre
@@ -24,7 +24,7 @@ class LShapedSettings:
     most_shrink: float = 4.0
     widening: float = 4.0  # of a region in which the model has no point, or nothing left to gain
     small_gain: float = 0.1  # of the gap that is wanted
-    most_idle: int = 6  # solves in which a cut was slack, before it is dropped
+    most_idle: int = 4  # solves in which a cut was slack, before it is dropped
     first_bound: int = 16  # passes before a bound that only shows the progress; then they double
     outer_rounds: int = 30  # of cuts on what needs no scenario, for each pass
     outer_share: float = 0.1  # of the predicted reduction, that their model may be off by
