@@ -214,32 +214,35 @@ def growth(usual: int) -> None:
 
 def on_actors(sample: Sample, workers: int) -> tuple[float, float]:
     with serving(workers) as service:
+        service.solve(Sample(network(), 300, 300).document)  # loads each actor's compiled code
         seconds, result = service.solve(sample.document, relative_tolerance=TOLERANCE)
     if result["status"] != "optimal":
         raise SystemExit(result["message"])
     return seconds, result["objective"]["value"]
 
 
-def workers(usual: int) -> None:
-    print("| Scenarios | Workers | One | Two | Ratio |\n|---|---|---|---|---|")
-    for sample in (Sample(network(), count, usual) for count in (8 * usual, 128 * usual)):
-        for name, solve in (("A server's actors", on_actors), ("Threads", with_tailbound)):
-            (one, first), (two, second) = (solve(sample, count) for count in (1, 2))
+def workers(problems: dict[str, dict[str, bytes]], count: int) -> None:
+    print("| Problem | Scenarios | Workers | One | Two | Ratio |\n|---|---|---|---|---|---|")
+    for name, files in problems.items():
+        sample = Sample(files, count, count)
+        for kind, solve in (("Threads", with_tailbound), ("A server's actors", on_actors)):
+            (one, first), (two, second) = (solve(sample, each) for each in (1, 2))
             if first != second:
                 raise SystemExit("The answer depends on the workers.")
-            cells = f"{sample.count:,} | {name} | {one:.3g} | {two:.3g} | {one / two:.2f}"
+            cells = f"`{name}` | {count:,} | {kind} | {one:.3g} | {two:.3g} | {one / two:.2f}"
             print(f"| {cells} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--smps", type=Path, help="a folder with .cor files at any depth")
-    parser.add_argument("--only", nargs="+", help="names of problems in that folder")
+    parser.add_argument("--only", nargs="+", help="names of problems, of which network is one")
     parser.add_argument("--mpi-sppy", help="the Python of an environment with mpi-sppy and highspy")
     parser.add_argument("--scenarios", type=int, default=300)
     parser.add_argument("--limit", type=float, default=120, help="seconds for each peer")
     parser.add_argument("--parts", nargs="+", default=["race", "growth", "workers"])
     args, problems = parser.parse_args(), {"network": network()}
+    problems = problems if "network" in (args.only or problems) else {}
     for path in sorted(args.smps.rglob("*.cor")) if args.smps else ():
         if path.stem in (args.only or [path.stem]):
             paths = (path.with_suffix(each[0]) for each in SUFFIXES.values())
@@ -247,8 +250,10 @@ def main() -> None:
     with_tailbound(Sample(network(), 60, 60))  # loads the solver and its compiled code
     if "race" in args.parts:
         race(problems, args)
-    for part in (part for part in (growth, workers) if part.__name__ in args.parts):
-        part(args.scenarios)
+    if "growth" in args.parts:
+        growth(args.scenarios)
+    if "workers" in args.parts:
+        workers(problems, 16 * args.scenarios)
 
 
 if __name__ == "__main__":

@@ -1,13 +1,16 @@
 """What every part of a run shares: the problem, the pool, the clock and the way to be stopped."""
 
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Literal, TypeVar
 
 from tailbound.execution.observer import Observer
 from tailbound.execution.pool import Pool
+from tailbound.execution.shards import OnRows, spans
 from tailbound.problem.model import Problem
 
 T = TypeVar("T")
@@ -61,6 +64,14 @@ class Context:
             answers.append(task(self.problem))
         return answers
 
+    def run_bundled(self, tasks: Sequence[Callable[[Problem], T]], most: int) -> list[T]:
+        """For tasks so short that sending each would be felt. Up to `most` travel as one, in
+        bundles that divide evenly among the workers."""
+        waves = math.ceil(len(tasks) / (max(most, 1) * self.workers))
+        parts = spans(len(tasks), min(len(tasks), waves * self.workers))
+        bundles = [_bundled(tasks[part.start : part.stop]) for part in parts]
+        return [answer for each in self.run(bundles, here=len(tasks) == 1) for answer in each]
+
     @contextmanager
     def timed(self, phase: str) -> Iterator[None]:
         start = time.monotonic()
@@ -68,3 +79,12 @@ class Context:
             yield
         finally:
             self.seconds[phase] = self.seconds.get(phase, 0.0) + time.monotonic() - start
+
+
+def _bundled(tasks: Sequence[Callable[[Problem], T]]) -> Callable[[Problem], list[T]]:
+    bundle = partial(_run_each, tasks=tasks)
+    return OnRows(bundle, tasks[0].rows) if isinstance(tasks[0], OnRows) else bundle
+
+
+def _run_each(problem: Problem, *, tasks: Sequence[Callable[[Problem], T]]) -> list[T]:
+    return [task(problem) for task in tasks]

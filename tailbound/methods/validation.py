@@ -11,7 +11,6 @@ part of each value is added to the margins, and no limit is given where that par
 import math
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import chain
 
 import numpy as np
 
@@ -43,7 +42,7 @@ TAIL_DRAWS = 50  # that a batch is to have in the thinnest tail
 STRATIFIED_BATCH = 8192  # has that many in any tail, since every depth gets its share
 BATCH_CELLS = 12_000_000  # the most work on one pass over a batch
 WAVE_CELLS = 20_000_000  # the work between two checkpoints
-TASK_CELLS = 300_000  # smaller batches share a task, since sending one costs milliseconds
+TASK_CELLS = 300_000  # of the batches that share a task
 MOVES = 8  # that a batch may spend on its bound
 PLAIN_POWER, SOBOL_POWER = 2.0, 1.5  # errors fall as 1/√n, or between that and 1/n
 BOUND_SHARE = 0.1  # of the tolerance, by which that bound may fall short
@@ -132,27 +131,19 @@ def start_stage(
 
 def advance_stage(context: Context, scaling: Scaling, stage: Stage) -> int:
     """Run a wave of batches, and return the number of scenarios drawn."""
-    task = partial(run_batches, candidate=stage.candidate, scaling=scaling)
+    task = partial(run_batch, candidate=stage.candidate, scaling=scaling)
     cells, first = (
         stage.candidate.size * (1 + evaluators_of(context.problem).row_cost),
         len(stage.values),
     )
     count = min(max(WAVE_CELLS // cells, 2 * context.workers), stage.batches - first)
-    indices = range(first, first + count)
-    each = max(1, min(math.ceil(count / context.workers), TASK_CELLS // cells))
-    tasks = [partial(task, indices=indices[k : k + each]) for k in range(0, count, each)]
-    for batch in chain.from_iterable(context.run(tasks)):
+    tasks = [partial(task, index=first + k) for k in range(count)]
+    for batch in context.run_bundled(tasks, TASK_CELLS // cells):
         stage.add(batch)
     return count * stage.candidate.size
 
 
-def run_batches(
-    problem: Problem, *, candidate: Candidate, indices: range, scaling: Scaling
-) -> list[Batch]:
-    return [_batch(problem, candidate, index, scaling) for index in indices]
-
-
-def _batch(problem: Problem, candidate: Candidate, index: int, scaling: Scaling) -> Batch:
+def run_batch(problem: Problem, *, candidate: Candidate, index: int, scaling: Scaling) -> Batch:
     rng = problem.rng(Stream.VALIDATION, candidate.stage, index)
     sample = stratified(problem, rng, candidate.size, candidate.proposal)
     oracle = TableOracle(Context(problem), sample.rows)

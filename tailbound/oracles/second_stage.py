@@ -30,6 +30,7 @@ BLOCKS, EVEN = 64, 4  # of a pass, unless they would be too small or too large; 
 LEAST_BLOCK = 24  # scenarios
 LEAST_WORK = 2**22  # of a block: its scenarios times the square of their rows and columns
 LEAST_CELLS = 60_000  # and times their rows and columns
+TASK_CELLS = 400_000  # of the blocks that share a task
 FEASIBILITY_CUTS = 50  # from one pass, for each second stage
 SHOWN_SOURCES, SHOWN_VALUES = 4, 6
 
@@ -114,7 +115,7 @@ class StageOracle:
         weights = self.rows.probabilities(self.live) if decide else None
         blocks_and_bases = zip_longest(self._blocks, starts)
         tasks = [self._task(x, span, bases, weights) for span, bases in blocks_and_bases]
-        answers = self.context.run(tasks, here=len(tasks) == 1)
+        answers = self.context.run_bundled(tasks, TASK_CELLS * len(tasks) // self.cells)
         parts, unserved, decisions = list(self.rows.parts), [], []
         for stage, blocks in zip(self.problem.stages, zip(*answers, strict=True), strict=True):
             endings = np.concatenate([each.endings for each in blocks])
