@@ -84,7 +84,7 @@ def test_one_job_lives_through_every_fault(server, mortal):
 
 def test_a_two_stage_job_lives_through_a_lost_worker_and_a_lost_server(server, mortal):
     rng = np.random.default_rng(0)
-    demand, freight = {"values": rng.gamma(4, 3, (1000, 20)).tolist()}, rng.uniform(1, 9, (12, 20))
+    demand, freight = {"values": rng.gamma(4, 3, (9000, 20)).tolist()}, rng.uniform(1, 9, (12, 20))
     problem = depots(demand, freight) | {"options": {"relative_tolerance": 1e-7}}
     expected, job = server.solve(problem), mortal.submit(problem)
     checkpointed(mortal, job)
