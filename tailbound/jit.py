@@ -40,6 +40,6 @@ def jit(function: F, cache: bool = True, **options: Any) -> F:
 
 
 def inner(function: F) -> F:
-    """For a function that allocates nothing and that only compiled code calls. With no wrappers and
-    no counting of references, it compiles several times as fast."""
+    """For a function that allocates nothing and that only compiled code calls. It needs no wrappers
+    and no counting of references."""
     return jit(function, False, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)

@@ -45,9 +45,8 @@ def defined_labels(defined: dict[str, Definition], dimension: int) -> dict[str, 
 
 def histogram_of(losses: Array, weights: Array) -> Histogram | None:
     losses, weights = losses[weights > 0], weights[weights > 0]
-    if not np.abs(losses).max() < 1e300:
+    if not (size := np.abs(losses).max()) < 1e300:
         return None
-    size = np.abs(losses).max()
     pad = 0.5 if size < 1e-290 else 0.0 if np.ptp(losses) > 1e-9 * size else 0.05 * abs(losses[0])
     edges = np.linspace(losses.min() - pad, losses.max() + pad, BINS + 1)
     return Histogram(

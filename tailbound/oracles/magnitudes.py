@@ -6,7 +6,7 @@ Sizes pass through a linear operation as its absolute value does. A nonlinear on
 
 That is its slope times the size. The objective also counts its second derivative times the size
 squared, which sees a square at zero. θ stays small, or an exponential would excuse anything.
-So does the size that a variable at zero is given there: a power would magnify a poor guess of it.
+A variable at zero is given a small size there too, or a power would magnify a poor guess of it.
 A random piece takes the median over a few scenarios, so that no outlier counts.
 """
 
@@ -38,7 +38,7 @@ class _Parts:
     program: Program
     samples: list[Array]
     least: Array
-    first: Array  # the variables' sizes at the start
+    first: Array  # the variables' sizes at the start, for each θ
     linear: Matrix
     matrices: dict[Node, MatVec]
 
@@ -53,7 +53,7 @@ def _parts(problem: Problem) -> _Parts:
     }
     scaling = scaling_of(problem)
     least = LEAST_SIZES * np.minimum(scaling.scale, 1.0)
-    first = np.abs(scaling.metrics.x) + least[-1]
+    first = np.broadcast_to(np.abs(scaling.metrics.x) + least[-1], least.shape)
     return _Parts(program, samples, least, first, abs(problem.form.linear), matrices)
 
 
@@ -81,9 +81,7 @@ def _magnitudes(problem: Problem, x: Array) -> Magnitudes:
     values = parts.program.forward(x[None], parts.samples)
     rows = _rows(problem, values, np.abs(x) + parts.least)
     travelled = (np.abs(x) > TRAVELLED * parts.first).any()
-    undrifted = (
-        float(_rows(problem, values, parts.first + 0 * parts.least)[0, 1]) if travelled else np.inf
-    )
+    undrifted = float(_rows(problem, values, parts.first)[0, 1]) if travelled else np.inf
     return Magnitudes(rows[:, 0], float(rows[0, 1]), float(rows[0, 2]), undrifted)
 
 

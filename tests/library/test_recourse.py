@@ -153,7 +153,8 @@ def test_the_means_of_the_decisions():
     assert trade.variables["sell"] == approx([225, 16, 5000, 0], abs=1e-6)
     assert trade.tail_variables["buy"] == approx([0, 48], abs=1e-6)
     assert (trade.mean, trade.tail_mean, trade.level) == approx((217_290, 157_720, 0.8))
-    assert trade.labels["buy"] == trade.labels["sell"][:2] == ["wheat", "corn"]
+    sold = ["wheat", "corn", "beets", "beets over quota"]
+    assert trade.labels == {"buy": ["wheat", "corn"], "sell": sold}
     assert sum(result.risk_terms[0].histogram.probabilities) == approx(1)
 
 
