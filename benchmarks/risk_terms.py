@@ -60,9 +60,9 @@ def objective(text: str, table: Array, weights: Array) -> float:
 
 
 def timed(solve: Callable[[], Array], patience: float = 1.0) -> tuple[float, Array]:
-    """The median of up to five runs, or of as many as start within the patience."""
+    """The median of up to 51 runs, or of as many as start within the patience."""
     seconds: list[float] = []
-    while len(seconds) < 5 and sum(seconds) < patience:
+    while len(seconds) < 51 and sum(seconds) < patience:
         started = time.perf_counter()
         weights = solve()
         seconds.append(time.perf_counter() - started)

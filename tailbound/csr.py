@@ -7,10 +7,18 @@ import numpy as np
 
 from tailbound.arrays import Array, Indices, Matrix
 
+DENSE_CELLS, CELLS_PER_ENTRY = 50_000, 4  # up to which a dense matrix is the quicker
+
+
+def compacted(matrix: Matrix) -> Array | Matrix:
+    """Dense or sparse, whichever multiplies finite numbers sooner."""
+    small = matrix.shape[0] * matrix.shape[1] < DENSE_CELLS + CELLS_PER_ENTRY * len(matrix.data)
+    return matrix.toarray() if small else matrix
+
 
 def rows_of(matrix: Matrix) -> Indices:
     """The row of each entry."""
-    return np.repeat(np.arange(matrix.shape[0]), matrix.indptr[1:] - matrix.indptr[:-1])
+    return np.arange(len(matrix.indptr) - 1).repeat(matrix.indptr[1:] - matrix.indptr[:-1])
 
 
 def with_entries(matrix: Matrix, values: Array) -> Matrix:

@@ -1,10 +1,8 @@
 """Solve, evaluate, plan and sweep in the caller's process, with no server and no Ray."""
 
-import os
 import threading
 from collections.abc import Iterable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -26,35 +24,31 @@ def _blas() -> Any:
 
 
 @cache
-def _holder(process: int) -> ThreadPoolExecutor:
-    """Kept, as starting a thread would be felt in a small solve. A forked process needs its own."""
-    return ThreadPoolExecutor(1, "blas-limit")
+def _process_wide() -> Any:
+    """Those whose limit holds for every thread."""
+    shared = [each for each in _blas().info() if each.get("threading_layer") != "openmp"]
+    return _blas().select(filepath=[each["filepath"] for each in shared])
 
 
 class _SharedLimit:
-    """OpenBLAS has one limit for the whole process, which only the thread that set it can lift.
-
-    So a thread of its own holds it, from the start of the first run to the end of the last.
-    """
+    """It is set by the first of some overlapping runs, and lifted by the last."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._runs = 0
-        self._held = ExitStack()
+        self._limit: Any = None
 
     def __enter__(self) -> None:
         with self._lock:
-            if not self._runs:
-                holder = _holder(os.getpid())
-                limit = holder.submit(_blas().limit, limits=1).result()
-                self._held.callback(lambda: holder.submit(limit.__exit__, *[None] * 3).result())
+            self._limit = self._limit if self._runs else _process_wide().limit(limits=1)
             self._runs += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._runs -= 1
             if not self._runs:
-                self._held.close()
+                with self._limit:  # leaving it restores the first numbers
+                    pass
 
 
 _shared_limit = _SharedLimit()
@@ -62,7 +56,9 @@ _shared_limit = _SharedLimit()
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The pool fills the cores itself. The inner limit serves where the caller has set one."""
+    """The pool fills the cores itself. The inner limit serves where each thread has its own. Its
+    end also lets other threads change a shared one, which threadpoolctl keeps for whoever set it.
+    """
     with _shared_limit, _blas().limit(limits=1):
         yield
 

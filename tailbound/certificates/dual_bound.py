@@ -68,10 +68,12 @@ def prove(
     charged = multipliers[multipliers > 0] @ limits[multipliers > 0]
     constant = total @ form.offset + cut.offset - charged
     size = float(total @ np.abs(form.offset) + cut.size + gross @ np.abs(near))
-    scale = total @ np.abs(form.offset + form.linear @ near) + abs(cut.offset + cut.slope @ near)
+    scale = total @ np.abs(form.offset + form.compact[0] @ near) + abs(
+        cut.offset + cut.slope @ near
+    )
     scale += total @ np.abs(form.offset) + abs(charged)
     with np.errstate(all="ignore"):
-        least, drift = lowest(problem, cost, gross, total, near, scale)
+        least, drift = lowest(problem, cost, gross, total, near, float(scale))
         bound = constant + least - ROUNDING * size
     valid = bound < np.inf and (multipliers >= 0).all()
     return Proof(float(bound) if valid else -np.inf, multipliers, size, drift)

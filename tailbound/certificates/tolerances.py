@@ -60,7 +60,7 @@ def _allowed(problem: Problem, at: PointMetrics, multipliers: Array | None, shar
         allowed = np.maximum(allowed, relative * (at.upper_spreads + plain))
         size = max(size, SPREAD_FLOOR * at.upper_spreads[0])
     objective = max(absolute, relative * size, objective_floor(problem, at))
-    if multipliers is not None:
+    if multipliers is not None and len(allowed) > 1:
         with np.errstate(over="ignore"):
             affordable = objective / multipliers.clip(TINY)
         allowed = np.minimum(allowed, np.maximum(affordable, rounding_of(problem, at)))

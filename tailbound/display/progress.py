@@ -2,6 +2,7 @@
 
 import sys
 import time
+from functools import cached_property
 from typing import Any, Self
 
 from rich.console import Console
@@ -40,13 +41,16 @@ class ProgressBar:
     """Shown where someone is watching, unless `show` decides. A log gets a line now and then."""
 
     def __init__(self, show: bool | None = None) -> None:
-        self._console = Console(stderr=True)
-        watched = self._console.is_terminal or self._console.is_jupyter
+        watched = show is not False and (self._console.is_terminal or self._console.is_jupyter)
         self._shown = watched if show is None else show
         self._progress = Progress()
         self._due = time.monotonic() + (QUIET_SECONDS if watched else LOG_SECONDS)
         self._live: Live | None = None
         self._cell: Any = None
+
+    @cached_property
+    def _console(self) -> Console:
+        return Console(stderr=True)
 
     def __enter__(self) -> Self:
         if self._shown and self._console.is_terminal and not self._console.is_jupyter:

@@ -49,10 +49,12 @@ class Entries:
 
     def on(self, node: Node) -> "Entries":
         """A single number is broadcast."""
-        return replace(self, elements=np.zeros(len(self), np.intp)) if node.size == 1 else self
+        if node.size > 1:
+            return self
+        return Entries(self.rows, self.scenarios, np.zeros(len(self), np.intp), self.weights)
 
     def times(self, factors: Array) -> "Entries":
-        return replace(self, weights=self.weights * factors)
+        return Entries(self.rows, self.scenarios, self.elements, self.weights * factors)
 
     def nonzero(self) -> "Entries":
         return self if self.weights.all() else self.picked(np.flatnonzero(self.weights))
@@ -64,9 +66,10 @@ class Entries:
 
     def over(self, scenarios: Indices, probabilities: Array) -> "Entries":
         """To each of these scenarios."""
-        picked = self.picked(np.tile(np.arange(len(self)), len(scenarios)))
-        picked = replace(picked, scenarios=np.repeat(scenarios, len(self)))
-        return picked.times(probabilities[picked.scenarios])
+        own = np.arange(len(self)) if self.rows is None else self.rows
+        rows, elements = (a[None].repeat(len(scenarios), 0).ravel() for a in (own, self.elements))
+        weights = probabilities[scenarios, None] * self.weights
+        return Entries(rows, scenarios.repeat(len(self)), elements, weights.ravel())
 
     def through(self, matrix: Array | Matrix) -> "Entries":
         """From the elements of `matrix @ v` to those of v."""
@@ -101,8 +104,10 @@ class Scene:
 
     def read(self, node: Node, entries: Entries) -> Array:
         values = self.values[node][0]
-        rows, columns = values.shape
-        return np.asarray(values[entries.scenarios * (rows > 1), entries.elements * (columns > 1)])
+        if len(values) == 1 or values.shape[1] == 1:
+            index = entries.elements if len(values) == 1 else entries.scenarios
+            return np.full(len(index), values.item()) if values.size == 1 else values.take(index)
+        return np.asarray(values[entries.scenarios, entries.elements])
 
 
 class AffineParts:

@@ -19,7 +19,7 @@ from tailbound.problem.expressions.linear import dense
 
 LEAST_SHIFT = 1e-15  # added to a unit diagonal; iterative refinement takes it out again
 SHIFT_GROWTH = 100.0  # each time that the factorisation fails
-BLOCK_CELLS = 2**17  # of a basis, scaled at once: they stay in a core's cache
+BLOCK_CELLS = 2**15  # of a basis, scaled at once: they stay in a core's cache
 LEAST_BLOCK = 512  # rows, so that the product runs at full speed
 PANEL = 1024  # columns that are factorised between two looks at the clock
 

@@ -19,7 +19,7 @@ from tailbound.interior.jacobian import Basis, Jacobian, Term
 from tailbound.interior.kinks import Hinge, Largest, Limit
 from tailbound.interior.rows import Child, Rows
 from tailbound.interior.rows import Node as TreeNode
-from tailbound.interior.smooth import Expansion, Quadratic, Smooth
+from tailbound.interior.smooth import Expansion, Length, Norm, Quadratic, Smooth, Squares
 from tailbound.interior.triangle import LEAST_ROWS, triangle_of
 from tailbound.problem.expressions.linear import (
     Add,
@@ -132,7 +132,7 @@ class Lifter:
         if (triangle := triangle_of(tall, self.check)) is None:
             return False
         ones = np.ones(triangle.count)
-        squares = Smooth(triangle.rows(ones), len(ones), square, False)
+        squares = Squares(triangle.rows(ones))
         rows.children.append(Child(squares, np.full(len(ones), entries.rows[0]), signs[0] * ones))
         return True
 
@@ -232,10 +232,6 @@ def anywhere(count: int) -> Interval:
     return Interval(np.full(count, -np.inf), np.full(count, np.inf))
 
 
-def square(a: Array) -> Expansion:
-    return Expansion(a[0] * a[0], 2 * a, np.full_like(a, 2.0))
-
-
 def elementwise(
     op: Elementwise, arm: Arm, bounds: Interval, signs: Array
 ) -> tuple[TreeNode, Reader]:
@@ -251,12 +247,12 @@ def elementwise(
         bend = (signs * atom.bend(a, p)).clip(0)
         return Expansion(signs * atom.value(a[0], p), signs * atom.slope(a, p), bend)
 
-    smooth = Smooth(arm(np.ones(count)), count, expand, op.one_sided)
+    rows = arm(np.ones(count))
+    smooth = Squares(rows) if op == SQUARE else Smooth(rows, count, expand, op.one_sided)
     return smooth, lambda: smooth.arguments[0]
 
 
 def reduction(op: Reduction, arm: Arm, bounds: Interval, count: int) -> tuple[TreeNode, Reader]:
-    """A norm is taken of the elements' sizes. They stay positive, and there it is smooth."""
     atom, p, ones = op.atom, op.parameter, np.ones(len(bounds.low))
     if atom.bend is None:
         largest = Largest([arm(ones)], count)
@@ -272,8 +268,7 @@ def reduction(op: Reduction, arm: Arm, bounds: Interval, count: int) -> tuple[Tr
         smooth = Smooth(arm(ones), count, expand, False)
         return smooth, lambda: smooth.arguments.ravel()
     sizes, signs = elementwise(ABS, arm, bounds, ones)
-    inner = Rows(0 * ones, Jacobian(len(ones)), [Child(sizes, None, ones)])
-    norm = Smooth(inner, count, expand, True)
     assert isinstance(sizes, Hinge)
+    norm = (Length if op == NORM else Norm)(sizes, count, expand)
     # Near zero its slope is erratic, while the multipliers of the sizes are what cancel.
     return norm, lambda: sizes.multipliers.sum(axis=0) / norm.weight[norm.groups] * signs()

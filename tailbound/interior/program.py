@@ -87,6 +87,11 @@ class LiftedProgram:
         self._roots = [(child, np.zeros(child.node.count)) for child in objective.children]
         self._kind: type[System] | None = None
 
+    def origin(self) -> Iterate:
+        """All zeros."""
+        sizes = self.size, self.epigraphs, self.pairs, self.pairs, len(self.targets)
+        return Iterate(*map(np.zeros, sizes))
+
     def values(self, at: Iterate) -> float:
         """The objective. Every node keeps its own arguments at this point."""
         image = Image(at.y)

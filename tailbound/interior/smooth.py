@@ -7,7 +7,8 @@ import numpy as np
 
 from tailbound.arrays import Array
 from tailbound.interior.jacobian import Curvature, Gradient, Image, Jacobian
-from tailbound.interior.rows import Iterate, Node, Rows, Sweep
+from tailbound.interior.kinks import Hinge
+from tailbound.interior.rows import Child, Iterate, Node, Rows, Sweep
 
 
 @dataclass(frozen=True)
@@ -132,6 +133,39 @@ class Smooth(Node):
 
     def split(self, weight: Array) -> Array:
         return weight * np.abs(self.local.slope)
+
+
+class Squares(Smooth):
+    """Of each row."""
+
+    def __init__(self, rows: Rows) -> None:
+        super().__init__(rows, rows.count, _square, False)
+
+    def summed(self, weight: float = 1.0) -> Rows:
+        child = Child(self, np.zeros(self.count, np.intp), np.full(self.count, weight))
+        return Rows(np.zeros(1), Jacobian(1), [child])
+
+
+def _square(a: Array) -> Expansion:
+    return Expansion(a[0] * a[0], 2 * a, np.full(a.shape, 2.0))
+
+
+class Norm(Smooth):
+    """It is taken of the elements' sizes. They stay positive, and there it is smooth."""
+
+    def __init__(self, sizes: Hinge, count: int, expand: Callable[[Array], Expansion]) -> None:
+        child = Child(sizes, None, np.ones(sizes.count))
+        rows = Rows(np.zeros(sizes.count), Jacobian(sizes.count), [child])
+        super().__init__(rows, count, expand, True)
+        self.sizes = sizes
+
+
+class Length(Norm):
+    """The Euclidean norm."""
+
+    @property
+    def inner(self) -> Rows:
+        return self.sizes.arms[0]
 
 
 class Quadratic(Node):

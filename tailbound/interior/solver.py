@@ -112,6 +112,7 @@ class Solver:
 
     def visit(self, at: Iterate) -> Residuals:
         """Leaves the program's nodes at this point."""
+        self._visited: Iterate | None = at
         return self.program.residuals(at, self.program.values(at))
 
     def step(self) -> Ending | None:
@@ -144,7 +145,7 @@ class Solver:
         if moved is None:
             return "stuck"
         self._before, progress.at, progress.steps = at, moved, progress.steps + 1
-        return self._assess()
+        return self.assess()
 
     def _damping(self, reach: Array) -> Array:
         """Of μ: a proximal term. With an open side and no cost, a barrier pushes without end."""
@@ -228,18 +229,18 @@ class Solver:
         allowed = gap + (float(at.duals @ np.abs(self.residuals.inequalities)) if before else 0.0)
         for _ in range(SETTINGS.most_backtracks):
             moved = at.moved(step, length * primal, length * dual)
-            objective = program.values(moved)
+            objective, self._visited = program.values(moved), None
             if math.isfinite(objective) and all(node.defined for node in program.smooth):
                 rise = sum(
                     each.rise(node) for each, node in zip(before, program.smooth, strict=True)
                 )
                 if rise <= SETTINGS.model_error * length * primal * decrement + allowed:
-                    self.residuals = program.residuals(moved, objective)
+                    self.residuals, self._visited = program.residuals(moved, objective), moved
                     return moved
             length *= SETTINGS.backtrack
         return None
 
-    def _assess(self) -> Ending | None:
+    def assess(self) -> Ending | None:
         progress, residuals = self.progress, self.residuals
         at, slopes = progress.at, np.abs(residuals.gradient)
         reach = self.radius + np.abs(at.y)
@@ -295,6 +296,8 @@ class Solver:
     def cleaned(self, at: Iterate, negligible: float) -> float:
         """Visit the point with every share of a maximum that is this small set to zero, and give
         the objective there."""
+        if at is self._visited and not negligible:
+            return self.residuals.objective
         duals = at.duals.copy()
         for node in self.program.maxima:
             own = duals[node.span].reshape(node.arity, -1)
@@ -307,19 +310,20 @@ class Solver:
         By Tapia's indicator, those are the ones whose slack fell faster than their multiplier.
         """
         program, at, before = self.program, self.progress.at, self._before
-        if before is None:
-            return None
-        box = program.box.span
-        fallen = at.slacks[box] / before.slacks[box]
-        active = np.flatnonzero((fallen < 0.5) & (fallen < 0.5 * at.duals[box] / before.duals[box]))
+        box, y = program.box.span, at.y.copy()
+        active = np.flatnonzero(at.slacks[box] == 0)
+        if before is not None:
+            fallen, held = at.slacks[box] / before.slacks[box], at.duals[box] / before.duals[box]
+            active = np.flatnonzero((fallen < 0.5) & (fallen < 0.5 * held))
         if not len(active):
             return None
-        aims = np.zeros(program.pairs)
-        aims[active] = -at.slacks[active]
-        y = at.y + program.shift(aims)
         columns, low = program.bounded[active], program.sides[active] < 0
-        if len(program.targets):  # which the shift has met only nearly
-            y[columns] = np.where(low, program.lower[columns], program.upper[columns])
-            y += program.system.solve(0 * y, program.targets - program.equalities @ y)[0]
+        if before is not None:
+            aims = np.zeros(program.pairs)
+            aims[active] = -at.slacks[active]
+            y += program.shift(aims)
+            if len(program.targets):  # which the shift has met only nearly
+                y[columns] = np.where(low, program.lower[columns], program.upper[columns])
+                y += program.system.solve(0 * y, program.targets - program.equalities @ y)[0]
         y[columns] = np.where(low, -np.inf, np.inf)
         return y

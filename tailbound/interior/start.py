@@ -81,8 +81,7 @@ def first_iterate(
 
     Also gives the size of the rows of every limit, by which their violation is judged.
     """
-    sizes = (program.size, program.epigraphs, program.pairs, program.pairs, len(program.targets))
-    at = Iterate(*map(np.zeros, sizes))
+    at = program.origin()
     probe, box = _Probe(at, radius), program.box.rows.count
     limits = [limit for limit in program.limits if limit is not program.box]
     roots = [program.objective, *(limit.rows for limit in limits)]

@@ -5,13 +5,12 @@ batch drawn at the new point serves both the dual step and the next primal step.
 """
 
 import math
-from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from tailbound.arrays import Array, Matrix
+from tailbound.arrays import Array
 from tailbound.execution.context import Context
 from tailbound.execution.streams import Stream
 from tailbound.kernels.projections import project, project_rows
@@ -24,7 +23,6 @@ from tailbound.oracles.scaling import Scaling
 from tailbound.oracles.table import LOCAL_CELLS
 from tailbound.problem.expressions.node import Values
 from tailbound.problem.model import Problem
-from tailbound.problem.risk.measure import RiskMeasure
 
 FIRST_STEPS, FEWEST_STEPS = 100, 20
 BRIEF_STEPS, BRIEF_BATCH = 2, 16  # where the interior-point step needs no start
@@ -44,7 +42,6 @@ FULL_BATCH_CHAINS = 8  # more chains share the draws of this many
 GROUP_CHAINS, MOST_GROUPS = 4, 64  # a brief round's groups are twice as large
 SCENARIO_PASSES, VARIABLE_CELLS = 3, 50  # the work of one chain's step
 DRAWN_CELLS = 2**16  # random values that are drawn at once
-DENSE_CELLS, CELLS_PER_ENTRY = 50_000, 4  # up to which a dense matrix is the quicker
 
 
 @dataclass
@@ -160,7 +157,7 @@ def start_round(
     size = max(1, min(max(GROUP_CHAINS * (1 + brief), chains // MOST_GROUPS), fitting))
     groups = []
     for first in range(0, chains, size):
-        x, thresholds, duals = (np.tile(v, (min(size, chains - first), 1)) for v in (at.x, u, z))
+        x, thresholds, duals = (v[None].repeat(min(size, chains - first), 0) for v in (at.x, u, z))
         groups.append(Group(x, thresholds, duals, 0 * x, 0 * duals, *np.zeros((2, len(x)))))
     return Round(pace, groups)
 
@@ -200,7 +197,8 @@ def average_of(problem: Problem, means: ChainMeans) -> Array:
 
 
 def advance_group(problem: Problem, *, pace: Pace, group: Group, index: int, steps: int) -> Group:
-    group = replace(deepcopy(group), node=node_name())
+    arrays = {name: a.copy() for name, a in vars(group).items() if isinstance(a, np.ndarray)}
+    group = Group(**arrays, done=group.done, node=node_name())
     stepper = _Stepper(problem, pace, group)
     rng = problem.rng(Stream.ROUNDS, pace.number, index, group.done)
     chains, batch = len(group.x), pace.batch
@@ -215,31 +213,11 @@ def advance_group(problem: Problem, *, pace: Pace, group: Group, index: int, ste
     return group
 
 
-def _on_batches(measure: RiskMeasure, losses: Array) -> tuple[Array, Array]:
-    """The measure and its shares, as if each chain's batch were all the scenarios."""
-    chains, count, size = losses.shape
-    values, shares = np.empty((chains, size)), np.zeros(losses.shape)
-    for chain, element in np.ndindex(chains, size):
-        found = measure.weigh(losses[chain, :, element], None, count)
-        values[chain, element], shares[chain, found.rows, element] = found.value, found.shares
-    return values, shares
-
-
-def _compact(matrix: Matrix) -> Matrix:
-    return (
-        matrix.toarray()
-        if matrix.shape[0] * matrix.shape[1] < DENSE_CELLS + CELLS_PER_ENTRY * matrix.nnz
-        else matrix
-    )
-
-
 class _Stepper:
     def __init__(self, problem: Problem, pace: Pace, group: Group) -> None:
         self.problem, self.pace, self.group = problem, pace, group
         self.loss, form = evaluators_of(problem).pieces, problem.form
-        self.linear, self.weights = problem.cached(
-            _Stepper, lambda _: (_compact(form.linear), _compact(form.weights))
-        )
+        self.linear, self.weights = form.compact
         self.size = 1 / math.sqrt(pace.steps)
         self.reach = FIRST_REACH * REACH_DECAY**pace.number * self.size * pace.scale
         self.metric = ((pace.scale / pace.scale.max()) ** 2).clip(1e-200)
@@ -270,7 +248,7 @@ class _Stepper:
                     piece.sign * share.T[None],
                 )
             elif not piece.banded or piece.measure.why_no_plan:
-                pieces[:, span], slope = _on_batches(piece.measure, value)
+                pieces[:, span], slope = piece.measure.on_batches(value)
             else:
                 above, factor = value - group.u[:, None, span], piece.measure.factor
                 slope = piece.measure.marginal(above, share[0, 0] * factor)

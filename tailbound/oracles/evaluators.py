@@ -25,7 +25,6 @@ class Evaluators:
         functions = [problem.objective, *problem.constraints]
         self.outer = Program([*problem.roots, *(n for f in functions for n in f.sides + f.terms)])
         nodes = in_order(piece.node for piece in form.pieces)
-        self.everything = Program([*problem.roots, *nodes], pointwise=True)
         # Work, in cells read or written: once for any number of scenarios, and for each one.
         self.fixed_cost: int = sum(
             node.op.matrix.size for node in nodes if isinstance(node.op, MatVec) and not node.noise

@@ -15,9 +15,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from tailbound.arrays import Array, Matrix
-from tailbound.execution.streams import Stream
 from tailbound.oracles.metrics import PointMetrics
-from tailbound.oracles.scaling import scaling_of
+from tailbound.oracles.scaling import few_rows, scaling_of
 from tailbound.problem.expressions.linear import MatVec
 from tailbound.problem.expressions.node import Decision, Node, Values
 from tailbound.problem.expressions.nonlinear import Elementwise, Nonlinear, QuadForm
@@ -39,13 +38,13 @@ class _Parts:
     samples: list[Array]
     least: Array
     first: Array  # the variables' sizes at the start, for each θ
-    linear: Matrix
+    linear: Array | Matrix
     matrices: dict[Node, MatVec]
 
 
 def _parts(problem: Problem) -> _Parts:
     program = Program(piece.node for piece in problem.form.pieces)
-    samples = problem.sample(problem.rng(Stream.SCALING), SCENARIOS).block(0, SCENARIOS)
+    samples = few_rows(problem).block(0, SCENARIOS)
     matrices = {
         node: node.op if node.op.matrix.min() >= 0 else MatVec(abs(node.op.matrix))
         for node in program.nodes
@@ -53,8 +52,8 @@ def _parts(problem: Problem) -> _Parts:
     }
     scaling = scaling_of(problem)
     least = LEAST_SIZES * np.minimum(scaling.scale, 1.0)
-    first = np.broadcast_to(np.abs(scaling.metrics.x) + least[-1], least.shape)
-    return _Parts(program, samples, least, first, abs(problem.form.linear), matrices)
+    first = (np.abs(scaling.metrics.x) + least[-1:]).repeat(len(least), 0)
+    return _Parts(program, samples, least, first, abs(problem.form.compact[0]), matrices)
 
 
 @dataclass(frozen=True)
@@ -72,8 +71,10 @@ def magnitudes_of(problem: Problem, at: PointMetrics) -> Magnitudes:
             known.clear()
         found = known[key] = _magnitudes(problem, at.x)
     own = np.abs(at.values - problem.form.offset)
-    objective = (each + own[0] for each in (found.objective, found.tangent, found.undrifted))
-    return Magnitudes(found.rows + own, *objective)
+    first = own.item(0)
+    return Magnitudes(
+        found.rows + own, found.objective + first, found.tangent + first, found.undrifted + first
+    )
 
 
 def _magnitudes(problem: Problem, x: Array) -> Magnitudes:
@@ -116,7 +117,7 @@ def _rows(problem: Problem, values: Values, own: Array) -> Array:
         for piece in form.pieces:
             each = sizes[piece.node]
             pieces[:, piece.span] = np.sort(each, axis=1)[:, each.shape[1] // 2]
-        rows = form.weights @ np.where(pieces < np.inf, pieces, 0.0).T + parts.linear @ own.T
+        rows = form.compact[1] @ np.where(pieces < np.inf, pieces, 0.0).T + parts.linear @ own.T
     return np.asarray(rows)
 
 

@@ -70,6 +70,10 @@ def sample_of(problem: Problem) -> ScenarioSet | None:
     return problem.cached(sample_of, draw)
 
 
+def few_rows(problem: Problem) -> ScenarioSet:
+    return problem.cached(few_rows, lambda p: p.sample(p.rng(Stream.SCALING), FEW_ROWS))
+
+
 def given_start(problem: Problem, default: Array) -> Array:
     x = default.copy()
     for variable in problem.domain.variables:
@@ -150,6 +154,8 @@ def _jacobian(problem: Problem, oracle: TableOracle, at: Evaluation) -> Matrix:
     for piece in form.tails:
         wanted[piece.span.start + max(room, 1) : piece.span.stop] = False
         room -= piece.node.size
+    if not form.crowded:
+        return oracle.jacobian(at, wanted, np.zeros(0, np.intp))
     rows = _crowded_rows(problem)
     spaced = np.linspace(0, len(rows) - 1, min(len(rows), MEASURED_ROWS)).astype(np.intp)
     return oracle.jacobian(at, wanted, rows[spaced])
@@ -181,12 +187,12 @@ def typical_subgradients(problem: Problem, x: Array, weights: Array) -> Array:
     seeds: dict[Node, Array] = {}
     for piece in problem.form.pieces:
         if piece.measure and weights[piece.span].any():
-            seed = np.tile(piece.sign * weights[piece.span], (FEW_ROWS, 1, 1))
+            seed = (piece.sign * weights[None, None, piece.span]).repeat(FEW_ROWS, 0)
             seeds[piece.node] = seeds.get(piece.node, 0.0) + seed
     if not seeds:
         return np.zeros(len(x))
-    rows = problem.cached(typical_subgradients, lambda p: p.sample(p.rng(Stream.SCALING), FEW_ROWS))
-    outcomes = evaluators_of(problem).lean.at(x[None], rows.take(np.arange(FEW_ROWS)[:, None]))
+    samples = [each.swapaxes(0, 1) for each in few_rows(problem).block(0, FEW_ROWS)]
+    outcomes = evaluators_of(problem).lean.at(x[None], samples)
     slopes = np.abs(outcomes.subgradient(seeds))
     return np.asarray(np.where(slopes < np.inf, slopes, 0.0).mean(axis=0))
 
@@ -206,7 +212,7 @@ def _scales(problem: Problem, metrics: PointMetrics, jacobian: Matrix, typical: 
     natural = np.where((natural > 0) & (natural < np.inf), natural, np.nan)
     natural = natural.clip(max=LONGEST_STEP)
     extent = problem.domain.hull.high - problem.domain.hull.low
-    free = np.nan_to_num(np.fmax(natural, np.abs(metrics.x)))
+    free = np.fmax(natural, np.abs(metrics.x))
     free[free == 0] = 1.0
     extent[problem.functions.epigraphs.columns] = np.inf  # an interval bound may be far too wide
     scale = np.where(
@@ -218,7 +224,8 @@ def _scales(problem: Problem, metrics: PointMetrics, jacobian: Matrix, typical: 
 def _tamed(problem: Problem, oracle: TableOracle, start: PointMetrics, scale: Array) -> Array:
     """Where a slope is nearly zero, the step that it suggests may be far too long for a curved
     function. Shorten the scales that are to blame, until a step of them changes no row wildly."""
-    nodes = in_order(piece.node for piece in problem.form.pieces)
+    loose = problem.domain.hull.high - problem.domain.hull.low > scale
+    nodes = in_order(piece.node for piece in problem.form.pieces) if loose.any() else ()
     if not any(
         node.varies and isinstance(node.op, Nonlinear) and node.op.steepens for node in nodes
     ):
@@ -226,8 +233,7 @@ def _tamed(problem: Problem, oracle: TableOracle, start: PointMetrics, scale: Ar
     sizes = np.maximum(start.measures, spreads_of(problem, start.figures))
     way = problem.rng(Stream.SCALING).choice([-1.0, 1.0], len(scale)) / len(scale) ** 0.5
     way = np.where(start.x - scale < problem.domain.lower, np.abs(way), way)
-    loose = problem.domain.hull.high - problem.domain.hull.low > scale
-    for _ in range(TAMINGS * loose.any()):
+    for _ in range(TAMINGS):
         there = oracle.evaluate(project(problem.domain, start.x + way * scale * loose))
         wild = np.flatnonzero((np.abs(there.values - start.values) > WILD * sizes) & (sizes > 0))
         if not len(wild) and there.finite:

@@ -110,6 +110,9 @@ def _lean_sums(
         part.subgradients.append(subgradients_of(problem, piece, outcomes, weights, every))
     for piece, floor in zip(problem.form.tails, floors, strict=True):
         losses = np.ascontiguousarray(outcomes.values[piece.node][0].T)
+        if len(floor) == 1 and floor[0] == -np.inf:
+            part.tails.append(Contenders(np.zeros(len(live), np.intp), live, losses[0]))
+            continue
         kept = np.flatnonzero(~(losses < floor[:, None]))  # NaN is kept, to be found
         elements = kept // losses.shape[1]
         found = kept - elements * losses.shape[1]
@@ -149,7 +152,8 @@ def subgradients_of(
     """Of a piece's node, weighted: a row for each element, or one row if they share no variable."""
     node, width = piece.node, evaluators_of(problem).each[piece].width
     if node.size == 1 or piece.owners is not None:
-        seed = np.broadcast_to(weights[None, :, None], (1, len(weights), node.size))
+        seed = weights[None, :, None]
+        seed = seed if node.size == 1 else np.broadcast_to(seed, (1, len(weights), node.size))
         return outcomes.subgradient({node: seed})
     step = max(1, 4 * BLOCK_CELLS // (len(weights) * max(node.size, width)))
     found = []
@@ -181,8 +185,12 @@ def tail_subgradients(
         piece = problem.form.tails[request.tail]
         loss = evaluators.each[piece]
         step = max(LEAST_BLOCK, BLOCK_CELLS // (2 * (problem.width + loss.width)))
+        whole = not piece.banded and len(request.rows) == rows.count  # in order: nothing to gather
+        step = max(step, whole * BLOCK_CELLS // max(loss.width, 4))
         for at in range(0, len(request.rows), step):
-            outcomes = loss.at(x[None], rows.take(request.rows[None, at : at + step]), shared)
+            own = request.rows[None, at : at + step]
+            samples = rows.block(at, at + step) if whole else rows.take(own)
+            outcomes = loss.at(x[None], samples, shared)
             seed = np.zeros(outcomes.values[piece.node].shape)
             seed[0, :, request.element] = request.shares[at : at + step]
             total += outcomes.subgradient({piece.node: seed})[0]

@@ -19,6 +19,7 @@ from tailbound.oracles.scan import Request, Scan, merge, scan, subgradients_of, 
 from tailbound.problem.canonical import MOST_SLOPES, Piece
 from tailbound.problem.expressions.linear import compressed, selection
 from tailbound.problem.expressions.node import Node
+from tailbound.problem.expressions.program import Program
 from tailbound.problem.risk.measure import Weighting
 from tailbound.problem.scenario_set import ScenarioSet
 
@@ -113,7 +114,8 @@ class TableOracle:
     def overflow(self, x: Array) -> NumericalError:
         """The error that names the expression which is not finite at this point."""
         step = max(16, LOCAL_CELLS // (8 * self.evaluators.row_cost + 1))
-        program = self.evaluators.everything
+        pieces = (piece.node for piece in self.problem.form.pieces)
+        program = Program([*self.problem.roots, *pieces], pointwise=True)
         for start in range(0, self.rows.count, step):
             values = program.forward(x[None], self.rows.block(start, start + step))
             if not all(np.isfinite(value).all() for value in values.values()):

@@ -286,10 +286,10 @@ def with_given(problem: Problem, bounds: Bounds) -> Bounds:
         problem.written,
         tail_factors(problem),
     )
+    if given.C_F is None and given.C_G is None and given.D_G is None:
+        return bounds
     slopes = np.append(np.nan if given.C_F is None else given.C_F, _by_row(problem, "C_G"))
     sizes = np.append(np.nan, _by_row(problem, "D_G"))
-    if np.isnan(slopes).all() and np.isnan(sizes).all():
-        return bounds
     risky = _columns_times(form.weights, tails)
     highest, rows = np.ones(problem.row_count), risky.tocoo().row
     np.maximum.at(highest, rows, factors[risky.indices])

@@ -36,7 +36,8 @@ LARGEST, SMALLEST = 1e150, 1e-150  # of the theorem's constants, whose products 
 
 
 def first_point(problem: Problem) -> Array:
-    return project(problem.domain, given_start(problem, np.zeros(problem.domain.size)))
+    zero = np.zeros(problem.domain.size)
+    return problem.cached(first_point, lambda p: project(p.domain, given_start(p, zero))).copy()
 
 
 def make_plan(problem: Problem, workers: int | None = None) -> Plan:
@@ -79,7 +80,8 @@ def optional_plan(problem: Problem, multipliers: Array | None, workers: int | No
     problem = problem.as_written
     try:
         bounds_of(problem)
-        return plan_with(problem, dual_bound(problem, multipliers=multipliers), workers)
+        dual = dual_bound(problem, multipliers=multipliers)
+        return problem.cached((dual, workers or cores()), lambda p: plan_with(p, dual, workers))
     except (InvalidInput, SolveFailed):
         return None
 
@@ -181,7 +183,7 @@ def _tolerance(problem: Problem) -> float:
 
     def at_start(problem: Problem) -> float:
         x, metrics = first_point(problem), scaling_of(problem).metrics
-        if not np.allclose(x, metrics.x, SAME, 0.0):
+        if not (np.abs(x - metrics.x) <= SAME * np.abs(metrics.x)).all():
             metrics = TableOracle(Context(problem), sample_of(problem)).metrics(x)
         span = np.ptp(np.array(bounds_of(problem).ranges)[:, 0])
         fallback = (problem.options.relative_tolerance or DEFAULT_RELATIVE) * (

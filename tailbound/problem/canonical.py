@@ -12,6 +12,7 @@ from scipy import sparse
 
 from tailbound.arrays import Array, Indices, Mask, Matrix
 from tailbound.budget import afford
+from tailbound.csr import compacted, with_entries
 from tailbound.problem.expressions.linear import (
     Add,
     Dot,
@@ -76,7 +77,14 @@ class CanonicalForm:
     junctions: list[Node]  # among the pieces and inside them
 
     def values(self, x: Array, pieces: Array) -> Array:
-        return np.asarray(self.linear @ x + self.offset + self.weights @ pieces)
+        finite = np.isfinite(pieces).all()  # or else a zero weight would make NaN
+        linear, weights = self.compact if finite else (self.linear, self.weights)
+        return np.asarray(linear @ x + self.offset + weights @ pieces)
+
+    @cached_property
+    def compact(self) -> tuple[Array | Matrix, Array | Matrix]:
+        """`linear` and `weights`."""
+        return compacted(self.linear), compacted(self.weights)
 
     @cached_property
     def fixed(self) -> list[Piece]:
@@ -120,7 +128,7 @@ class CanonicalForm:
     @property
     def has_pieces(self) -> Mask:
         """For each row; the others are plain linear ones."""
-        return np.asarray(np.diff(self.weights.indptr) > 0)
+        return np.asarray(self.weights.indptr[1:] > self.weights.indptr[:-1])
 
     @property
     def thinnest_tail(self) -> float:
@@ -212,10 +220,7 @@ class _Splitter:
                 sizes = (sign * signed.data).clip(0)
                 reported = measure is not None and not measure.additive and sign > 0
                 if sizes.any() or reported:
-                    weights = sparse.csr_array(
-                        (sizes, signed.indices.copy(), signed.indptr.copy()), signed.shape
-                    )
-                    weights.eliminate_zeros()
+                    weights = with_entries(signed, sizes)
                     node, weights, owners = self._grouped(measure, leaf, weights)
                     first = pieces[-1].span.stop if pieces else 0
                     span = slice(first, first + node.size)
@@ -284,9 +289,10 @@ class _Splitter:
     ) -> tuple[Node, Matrix, Indices | None]:
         """Join a mean's elements row by row where each would cost a sweep over the scenarios."""
         owners = _owners(node, self.variables) if node.size > 1 and self.split_means else None
-        used = np.flatnonzero(np.diff(weights.indptr))
         splits = self.split_means and measure is not None and measure.additive
-        if not splits or owners is not None or len(used) >= node.size:
+        if not splits or owners is not None or node.size == 1:
+            return node, weights, owners
+        if len(used := np.flatnonzero(np.diff(weights.indptr))) >= node.size:
             return node, weights, owners
         rows = weights[used] if len(used) * node.size > FEW_ENTRIES else dense(weights[used])
         joined = self.graph.make(MatVec(rows), (node,), (len(used),))

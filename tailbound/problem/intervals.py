@@ -11,7 +11,7 @@ from tailbound.arrays import Array
 def times(a: Array, b: Array) -> Array:
     """A product in which zero times infinity is zero."""
     with np.errstate(all="ignore"):
-        return np.where((a == 0) | (b == 0), 0.0, a * b)
+        return np.where(np.logical_and(a, b), a * b, 0.0)
 
 
 class Interval(NamedTuple):

@@ -195,7 +195,7 @@ def _unused_weights_note(selection: Selection, names: list[str]) -> list[str]:
     table = selection.table
     with np.errstate(all="ignore"):
         total = table.mean * len(table.values)
-    like_weights = (table.low >= 0) & (np.isclose(total, 1, 1e-2) | np.isclose(total, 100, 1e-2))
+        like_weights = (table.low >= 0) & ((abs(total - 1) <= 0.01) | (abs(total - 100) <= 1))
     for at in np.flatnonzero(like_weights):
         if says(PROBABILITY, name := table.columns[at]) and name in names:
             return [

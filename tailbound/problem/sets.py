@@ -42,8 +42,8 @@ class Variable:
             return Interval(*(np.full_like(self.lower, r) for r in (-self.radius, self.radius)))
         if self.total is None:
             return Interval(self.lower, self.upper)
-        low = np.clip(self.total - _others(self.upper, np.inf), self.lower, self.upper)
-        high = np.clip(self.total - _others(self.lower, -np.inf), low, self.upper)
+        low = (self.total - _others(self.upper, np.inf)).clip(self.lower, self.upper)
+        high = (self.total - _others(self.lower, -np.inf)).clip(low, self.upper)
         return Interval(low, high)
 
     def lowest(self, cost: Array) -> float:
@@ -58,12 +58,13 @@ class Variable:
 
     def budget_price(self, cost: Array) -> float:
         """The cost of the element at which the budget runs out, filling the cheapest first."""
-        order = np.argsort(cost)
-        low, high = self.hull.low[order], self.hull.high[order]
+        order = cost.argsort()
+        spent = self.hull.high[order].cumsum()
         with np.errstate(invalid="ignore"):
-            spent = np.cumsum(high) + np.append(np.cumsum(low[::-1])[-2::-1], 0.0)
-        enough = ~(spent < (self.total or 0.0))
-        return float(cost[order[enough.argmax() if enough.any() else -1]])
+            spent[:-1] += self.hull.low[order[:0:-1]].cumsum()[::-1]
+        short = spent < (self.total or 0.0)
+        short[-1] = False
+        return float(cost[order[short.argmin()]])
 
     def range_of(self, cost: Interval) -> Interval:
         """Bounds on `cost @ x` that use the budget or the ball, and not just the hull."""
@@ -90,12 +91,12 @@ class Variable:
 def _others(ends: Array, infinity: float) -> Array:
     """For each element, the sum of the others."""
     open_ended = np.isinf(ends)
-    if open_ended.sum() > 1:
+    if (count := np.count_nonzero(open_ended)) > 1:
         return np.full(len(ends), infinity)
-    finite = np.where(open_ended, 0.0, ends)
-    before = np.append(0.0, np.cumsum(finite)[:-1])
-    after = np.append(np.cumsum(finite[::-1])[-2::-1], 0.0)
-    return np.where(open_ended.sum() - open_ended > 0, infinity, before + after)
+    finite, sums = np.where(open_ended, 0.0, ends), np.zeros(len(ends))
+    sums[1:] = finite[:-1].cumsum()
+    sums[:-1] += finite[:0:-1].cumsum()[::-1]
+    return np.where(count > open_ended, infinity, sums)
 
 
 class Domain:
@@ -106,10 +107,16 @@ class Domain:
         self.size = variables[-1].span.stop
         self.lower = np.concatenate([v.lower for v in variables])
         self.upper = np.concatenate([v.upper for v in variables])
-        self.hull = Interval(*map(np.concatenate, zip(*(v.hull for v in variables), strict=True)))
         self.budgets = [v for v in variables if v.total is not None]
         self.balls = [v for v in variables if v.radius is not None]
-        self.bounded = bool(np.isfinite(self.hull.magnitude).all())
+
+    @cached_property
+    def hull(self) -> Interval:
+        return Interval(*map(np.concatenate, zip(*(v.hull for v in self.variables), strict=True)))
+
+    @cached_property
+    def bounded(self) -> bool:
+        return bool(np.isfinite(self.hull.magnitude).all())
 
     def lowest(self, cost: Array) -> float:
         return sum(v.lowest(cost[v.span]) for v in self.variables)
@@ -140,11 +147,11 @@ def make_variable(
         if isinstance(given, list) and len(given) != size:
             message = f"has {len(given)} entries, but the variable has {size}."
             raise invalid(f"{path}.{key}", f"{message} Give one number, or one for each element.")
-        entries = given if isinstance(given, list) else [given] * size
+        entries = given if isinstance(given, list) else [given]
         values = np.array([missing if entry is None else entry for entry in entries], float)
         if not (np.isfinite(values) | (values == missing)).all():
             raise invalid(f"{path}.{key}", "must be a finite number, or be left out.")
-        return values
+        return values.repeat(size // len(values))
 
     lower, upper = vector("lower", -np.inf), vector("upper", np.inf)
     if spec.labels is not None and (counts := tuple(map(len, spec.axis_labels()))) != shape:
@@ -174,7 +181,7 @@ def _check_set(path: str, spec: VariableSpec, variable: Variable) -> None:
     if spec.sum is None:
         return
     total = float(spec.sum)
-    ends = np.abs([*lower, *upper, total])
+    ends = np.abs(np.concatenate([lower, upper, [total]]))
     if (ends[np.isfinite(ends)] > 1e300).any():
         raise invalid(
             f"{path}.sum", "overflows with numbers this large. For no bound, leave it out."

@@ -60,6 +60,8 @@ def axis_of(shape: Shape, axis: int) -> int:
 
 def common_shape(*nodes: Node) -> Shape:
     shapes = [node.shape for node in nodes]
+    if len(distinct := {*shapes} - {()}) <= 1:
+        return distinct.pop() if distinct else ()
     try:
         return np.broadcast_shapes(*shapes)
     except ValueError:

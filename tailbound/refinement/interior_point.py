@@ -14,9 +14,10 @@ import numpy as np
 from tailbound.arrays import Array
 from tailbound.certificates.dual_bound import Proof, prove
 from tailbound.csr import combined
+from tailbound.interior.active_set import solved_outright
 from tailbound.interior.affine import Scene
 from tailbound.interior.lifting import Unsuitable
-from tailbound.interior.solver import Progress, Solver
+from tailbound.interior.solver import Ending, Progress, Solver
 from tailbound.interior.start import first_iterate
 from tailbound.kernels.projections import fit_shares, project
 from tailbound.oracles.minorant import Minorant, minorant_of
@@ -57,51 +58,67 @@ class InteriorPoint:
             if task.hurried and memory:
                 reached = memory.at.y, memory.best.y
                 return Proposal([_point(model, y) for y in reached], task.proof)
+            if memory is None and (solver := _outright(task, model)):
+                return _proposal(task, model, solver, "converged")
             return self._solve(task, model, memory or _first_progress(task, model, model.radius))
 
     def _solve(self, task: Task, model: Model, progress: Progress) -> Proposal:
-        accuracy, domain = task.accuracy, model.problem.domain
-
-        def aim(value: float) -> float:
-            if accuracy.rounding is None or not task.working.whole:
-                return SAFETY * accuracy.gap(value)
-            cheap = max(CHEAP_DIGITS * abs(value), accuracy.rounding)
-            return SAFETY * min(accuracy.gap(value), cheap)
-
-        check, pause = task.working.context.check, time.monotonic() + PAUSE_SECONDS
-        enough = aim(0.0) if task.goal.feasibility else -np.inf
-        extent = domain.hull.high - domain.hull.low
-        solver = Solver(model.program, progress, aim, check, extent, enough)
+        solver, pause = _solver(task, model, progress), time.monotonic() + PAUSE_SECONDS
         while (ending := solver.step()) is None:
-            check()
+            solver.check()
             if time.monotonic() > pause:
                 self._paused = solver.progress, model
                 return Proposal([], task.proof, solver.progress, paused=True)
         first_try = ending == "stuck" and np.array_equal(progress.radius, model.radius)
         if first_try and (wider := solver.wider_radius()) is not None:
             return self._solve(task, model, _first_progress(task, model, wider))
-        best, last, self._paused = solver.progress.best, solver.progress.at, None
-        steps = [solver.snapped() if ending == "converged" else None, best.y]
-        steps += [last.y] * (last is not best)
-        points = [_point(model, y) for y in steps if y is not None]
-        if steps[0] is not None and _breaks_linear_rows(task, points[0]):
-            del points[0]
-        points = points if task.working.whole else points[:1]  # a pass is dear
-        proof: Proof | None = None
-        for negligible in NEGLIGIBLE:
-            objective = solver.cleaned(best, negligible)
-            multipliers = model.multipliers(best)
-            sizes = multipliers * task.scaling.units
-            multipliers *= sizes >= negligible * (
-                sizes.sum() + task.goal.weights @ task.scaling.units
-            )
-            found = _proof(task, model, model.point(best.y), multipliers)
-            proof = proof.or_better(found) if proof else found
-            if objective - proof.bound <= accuracy.gap(objective) or ending == "diverged":
-                break
-        assert proof is not None
-        solved, whole = ending == "converged", task.working.whole
-        return Proposal(points, proof, settled=solved and whole, failed=not solved)
+        self._paused = None
+        return _proposal(task, model, solver, ending)
+
+
+def _solver(task: Task, model: Model, progress: Progress) -> Solver:
+    accuracy, hull = task.accuracy, model.problem.domain.hull
+
+    def aim(value: float) -> float:
+        if accuracy.rounding is None or not task.working.whole:
+            return SAFETY * accuracy.gap(value)
+        cheap = max(CHEAP_DIGITS * abs(value), accuracy.rounding)
+        return SAFETY * min(accuracy.gap(value), cheap)
+
+    check, enough = task.working.context.check, aim(0.0) if task.goal.feasibility else -np.inf
+    return Solver(model.program, progress, aim, check, hull.high - hull.low, enough)
+
+
+def _outright(task: Task, model: Model) -> Solver | None:
+    """At the solution, if pivoting finds one that Newton's method would end at."""
+    if found := solved_outright(model.program, model.radius, task.working.context.check):
+        at, sizes = found
+        solver = _solver(task, model, Progress(at, model.radius, sizes, np.inf, at))
+        return solver if solver.assess() == "converged" else None
+    return None
+
+
+def _proposal(task: Task, model: Model, solver: Solver, ending: Ending) -> Proposal:
+    best, last = solver.progress.best, solver.progress.at
+    steps = [solver.snapped() if ending == "converged" else None, best.y]
+    steps += [last.y] * (last is not best)
+    points = [_point(model, y) for y in steps if y is not None]
+    if steps[0] is not None and _breaks_linear_rows(task, points[0]):
+        del points[0]
+    points = points if task.working.whole else points[:1]  # a pass is dear
+    proof: Proof | None = None
+    for negligible in NEGLIGIBLE:
+        objective = solver.cleaned(best, negligible)
+        multipliers = model.multipliers(best)
+        sizes = multipliers * task.scaling.units
+        multipliers *= sizes >= negligible * (sizes.sum() + task.goal.weights @ task.scaling.units)
+        found = _proof(task, model, model.point(best.y), multipliers)
+        proof = proof.or_better(found) if proof else found
+        if objective - proof.bound <= task.accuracy.gap(objective) or ending == "diverged":
+            break
+    assert proof is not None
+    solved, whole = ending == "converged", task.working.whole
+    return Proposal(points, proof, settled=solved and whole, failed=not solved)
 
 
 def _breaks_linear_rows(task: Task, x: Array) -> bool:
@@ -186,7 +203,8 @@ def _proof(task: Task, model: Model, x: Array, multipliers: Array) -> Proof:
             weights = np.zeros(weights.shape)
             for band in (band for band in working.every if band.piece is piece):
                 weight = own[band.element]
-                places = np.searchsorted(scene.rows, band.rows)
+                every = not piece.banded and len(band.rows) == len(scene.rows)
+                places = slice(None) if every else np.searchsorted(scene.rows, band.rows)
                 held, penalty = shares.get(band, (band.caps, 0.0))
                 weights[places, band.element] = weight * held
                 above = weight * (band.above - penalty)

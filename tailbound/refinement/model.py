@@ -14,10 +14,10 @@ from tailbound.csr import combined, rows_of
 from tailbound.interior.affine import AffineParts, Entries, Scene
 from tailbound.interior.jacobian import SMALL_CELLS, Jacobian, Term, shifted
 from tailbound.interior.kinks import Hinge, Limit
-from tailbound.interior.lifting import MOST_COPIES, Lifter, Reader, anywhere, elementwise, square
+from tailbound.interior.lifting import MOST_COPIES, Lifter, Reader, anywhere, elementwise
 from tailbound.interior.program import LiftedProgram
 from tailbound.interior.rows import Child, Iterate, Node, Rows
-from tailbound.interior.smooth import Smooth
+from tailbound.interior.smooth import Squares
 from tailbound.oracles.forms import frame_of
 from tailbound.problem.canonical import Piece
 from tailbound.problem.expressions.linear import dense
@@ -87,6 +87,8 @@ class Model:
     def _constraints(self, objective: Rows, limits: Array) -> list[Rows]:
         """Add the inequalities, in batches of like rows, and return the equalities."""
         problem, count = self.problem, self.problem.row_count
+        if not problem.constraints:
+            return []
         kinds = 1 + problem.form.has_pieces + problem.random_rows.astype(int)
         kinds[np.isinf(limits)] = 0
         pairs = [c for c in problem.constraints if c.mirror and not self.goal.feasibility]
@@ -123,10 +125,8 @@ class Model:
                 total = np.array([own.constant.sum() - (variable.total or 0.0)])
                 found.append(Rows(total, own.affine.gathered(0 * every[variable.span], 1)))
         for ball in (ball for ball in domain.balls if ball.radius):
-            columns, unit = every[ball.span], float(ball.radius or 0) ** -2
-            squares = Smooth(plain(columns), len(columns), square, False)
-            child = Child(squares, 0 * columns, np.full(len(columns), unit))
-            self.lifter.limits.append((Limit(Rows(-np.ones(1), Jacobian(1), [child])), np.ones(1)))
+            squares = Squares(plain(every[ball.span])).summed(float(ball.radius or 0) ** -2)
+            self.lifter.limits.append((Limit(replace(squares, constant=-np.ones(1))), np.ones(1)))
         if pinned.any():
             found.append(replace(plain(every[pinned]), constant=np.zeros(pinned.sum())))
         return found

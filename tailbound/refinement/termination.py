@@ -62,7 +62,9 @@ class Termination:
         return self._eased(aims_of(self.problem, at, self.proof.multipliers), at)
 
     def _errors(self, at: PointMetrics) -> Array:
-        return np.append(abs(at.values[0] - self.proof.bound), at.values[1:])
+        errors = at.values.copy()
+        errors[0] = abs(errors[0] - self.proof.bound)
+        return errors
 
     def error(self, at: PointMetrics) -> float:
         """The largest of the gap and the violations, in tolerances: at most 1 is a certificate."""

@@ -224,6 +224,8 @@ class WorkingSet(TableOracle):
 
     def drift(self, x: Array) -> float:
         """How far rows have moved against each other since the origin, in widths of their band."""
+        if self.whole:
+            return 0.0
         with np.errstate(all="ignore"):
             moves = [
                 (self._losses(band, x) - self._first(band)).std() / band.span
@@ -234,4 +236,4 @@ class WorkingSet(TableOracle):
 
     def holds(self, x: Array) -> bool:
         """Whether the model can be expected to be close to the truth at x."""
-        return self.whole or self.drift(x) <= BANDS.safe_drift
+        return self.drift(x) <= BANDS.safe_drift

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from hashlib import sha256
+from math import isfinite
 from pathlib import Path
 from typing import TYPE_CHECKING
 from uuid import uuid4
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     import polars as pl
 
 CHUNK_CELLS = 2**19
+LONG_ROW = 1024  # cells
 PREVIEW_ROWS, PREVIEW_COLUMNS = 5, 50
 # Reasons to leave a column out.
 EMPTY, EXCLUDED = "empty", "excluded on request"
@@ -118,6 +120,16 @@ def row_slices(rows: int, width: int) -> Iterator[slice]:
     return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 
 
+def _down_columns(operation: np.ufunc, chunk: Array) -> Array:
+    """NumPy is slow along short rows, so several are laid end to end."""
+    together = LONG_ROW // max(chunk.shape[1], 1)
+    if not (1 < together < len(chunk) and chunk.size and chunk.flags.c_contiguous):
+        return np.asarray(operation.reduce(chunk))
+    whole = len(chunk) - len(chunk) % together
+    folded = operation.reduce(chunk[:whole].reshape(whole // together, -1)).reshape(together, -1)
+    return np.asarray(operation.reduce(np.concatenate([folded, chunk[whole:]])))
+
+
 class Summary:
     """Column statistics, gathered one chunk of rows at a time."""
 
@@ -130,10 +142,10 @@ class Summary:
         self._seen = 0
 
     def add(self, chunk: Array) -> None:
-        low, high = chunk.min(axis=0), chunk.max(axis=0)
+        low, high = _down_columns(np.minimum, chunk), _down_columns(np.maximum, chunk)
         self.low, self.high = np.minimum(self.low, low), np.maximum(self.high, high)
         with np.errstate(all="ignore"):
-            total = chunk.sum(axis=0)
+            total = _down_columns(np.add, chunk)
             finite = np.isfinite(total).all()
             self.mean += total / self.rows if finite else (chunk / self.rows).sum(axis=0)
         for column in np.flatnonzero(~(np.isfinite(low) & np.isfinite(high))).tolist():
@@ -145,13 +157,13 @@ class Summary:
         self._seen += len(chunk)
 
     def table(self, values: Array, columns: tuple[str, ...], form: str) -> Table:
-        corner = values[:PREVIEW_ROWS, :PREVIEW_COLUMNS]
+        corner = values[:PREVIEW_ROWS, :PREVIEW_COLUMNS].tolist()
         report = TableReport(
             format=form,
             rows=self.rows,
             columns=list(columns),
             bad_cells={columns[at]: self.bad[at] for at in sorted(self.bad)},
-            preview=[[cell if np.isfinite(cell) else None for cell in row] for row in corner],
+            preview=[[cell if isfinite(cell) else None for cell in row] for row in corner],
         )
         return Table(values, columns, self.low, self.high, self.mean, report=report)
 

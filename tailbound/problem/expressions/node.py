@@ -3,9 +3,10 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Container, Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
+from operator import attrgetter
 from typing import ClassVar
 
 import numpy as np
@@ -34,6 +35,8 @@ class Noise(IntEnum):
 
 class Leaf:
     """What a node with no arguments stands for."""
+
+    is_risk: ClassVar[bool] = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,10 +120,10 @@ class Node:
     has_risk: bool = False
     noise: Noise = Noise.NONE
     origin: str = ""  # where the user wrote it, for messages
+    size: int = field(init=False)
 
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
+    def __post_init__(self) -> None:
+        self.size = math.prod(self.shape)
 
     @property
     def affine(self) -> Mask:
@@ -136,7 +139,7 @@ class Node:
 
     @property
     def is_risk(self) -> bool:
-        return isinstance(self.op, Operation) and self.op.is_risk
+        return self.op.is_risk
 
     @property
     def array(self) -> Array:
@@ -155,7 +158,7 @@ class Node:
 
     @property
     def operation(self) -> Operation:
-        assert isinstance(self.op, Operation), "a leaf has no operation"
+        assert not isinstance(self.op, Leaf), "a leaf has no operation"
         return self.op
 
 
@@ -171,7 +174,7 @@ def in_order(
             found[node] = None
             if (inside_risks or not node.is_risk) and node not in known:
                 stack += node.args
-    return sorted(found, key=lambda node: node.id)
+    return sorted(found, key=attrgetter("id"))
 
 
 def unknown(node: Node) -> TypeError:

@@ -14,8 +14,8 @@ from tailbound.errors import NumericalError
 from tailbound.problem.expressions.node import (
     Constant,
     Decision,
+    Leaf,
     Node,
-    Operation,
     Random,
     Values,
     in_order,
@@ -67,7 +67,7 @@ class Program:
                     continue
                 if isinstance(op, Decision):
                     gradient[:, op.variable.span] += adjoint[:, 0]
-                elif isinstance(op, Operation | Tangent):
+                elif not isinstance(op, Leaf):
                     for position, arg in enumerate(op.followed(node.args)):
                         if arg.varies:
                             share = _fit(op.pull(node, position, adjoint, values), arg)
@@ -95,19 +95,21 @@ class Program:
 
 
 def forward(nodes: list[Node], x: Array, samples: Sequence[Array], values: Values) -> Values:
+    if not nodes:
+        return values
     with np.errstate(all="ignore"):
         for node in nodes:
             if node in values:
                 continue
             op = node.op
-            if isinstance(op, Decision):
+            if not isinstance(op, Leaf):
+                values[node] = op.value([values[arg] for arg in node.args])
+            elif isinstance(op, Decision):
                 values[node] = x[:, None, op.variable.span]
             elif isinstance(op, Random):
                 values[node] = samples[op.source]
             elif isinstance(op, Constant):
                 values[node] = op.array.reshape(1, 1, -1)
-            elif isinstance(op, Operation):
-                values[node] = op.value([values[arg] for arg in node.args])
             else:
                 raise unknown(node)
     return values
@@ -116,7 +118,8 @@ def forward(nodes: list[Node], x: Array, samples: Sequence[Array], values: Value
 def _fit(share: Array, arg: Node) -> Array:
     """Sum over the axes along which the argument was broadcast."""
     if not arg.noise and share.shape[1] > 1:
-        share = np.ones((1, share.shape[1])) @ share
+        tall = share.shape[2] > 1  # where a product is quicker than a sum
+        share = np.ones((1, share.shape[1])) @ share if tall else np.add.reduce(share, 1)[:, None]
     if arg.size == 1 and share.shape[2] > 1:
         share = share @ np.ones((share.shape[2], 1))
     return share

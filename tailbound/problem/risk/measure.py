@@ -75,6 +75,15 @@ class RiskMeasure(Operation):
         """The value for each column, of a table that holds every scenario."""
         return np.array([self.weigh(each, probabilities, len(each)).value for each in losses.T])
 
+    def on_batches(self, losses: Array) -> tuple[Array, Array]:
+        """The values and their shares, as if each group's scenarios were all that there are."""
+        groups, count, size = losses.shape
+        values, shares = np.empty((groups, size)), np.zeros(losses.shape)
+        for group, element in np.ndindex(groups, size):
+            found = self.weigh(losses[group, :, element], None, count)
+            values[group, element], shares[group, found.rows, element] = found.value, found.shares
+        return values, shares
+
     @staticmethod
     def disutility(excess: Any, k: float) -> Any:
         """φ. Like an atom's formulas, it must work on arrays and in a Numba kernel."""

@@ -33,6 +33,11 @@ class RootMeanSquare(FullMeasure):
         value = unit * float(chances @ np.square(losses / unit)) ** 0.5
         return value, 0.0, chances * (losses / (value or 1.0))
 
+    def on_batches(self, losses: Array) -> tuple[Array, Array]:
+        count = losses.shape[1]
+        values = np.hypot.reduce(losses, axis=1, initial=0.0) / count**0.5
+        return values, losses / (count * (values + (values == 0)))[:, None]
+
     def admitted(self, shares: Array, chances: Array) -> tuple[Array, float]:
         return shares / max(1.0, float(shares @ (shares / chances)) ** 0.5), 0.0
 
