@@ -22,6 +22,7 @@ from benchmarks.everyday import returns
 from tailbound.arrays import Array
 
 PEER_ERROR = 1e-4  # relative, by which Tailbound's answer may be the worse
+MOST_RUNS, PATIENCE = 51, 1.5  # of each solver, which starts no more after so many seconds
 TERMS = {
     "cvar(-gain, 0.95)": RiskMeasure.CVAR,
     "worst(-gain)": RiskMeasure.WORST_REALIZATION,
@@ -59,14 +60,17 @@ def objective(text: str, table: Array, weights: Array) -> float:
     return -portfolio.mean / risk if "/" in text else risk
 
 
-def timed(solve: Callable[[], Array], patience: float = 1.0) -> tuple[float, Array]:
-    """The median of up to 51 runs, or of as many as start within the patience."""
-    seconds: list[float] = []
-    while len(seconds) < 51 and sum(seconds) < patience:
-        started = time.perf_counter()
-        weights = solve()
-        seconds.append(time.perf_counter() - started)
-    return median(seconds), weights
+def timed(*solvers: Callable[[], Array]) -> list[tuple[float, Array]]:
+    """Each one's median time and answer. They take turns, so that a slow spell falls on all."""
+    seconds: list[list[float]] = [[] for _ in solvers]
+    answers = [np.zeros(0)] * len(solvers)
+    for _ in range(MOST_RUNS):
+        for k, solve in enumerate(solvers):
+            if sum(seconds[k]) < PATIENCE:
+                started = time.perf_counter()
+                answers[k] = solve()
+                seconds[k].append(time.perf_counter() - started)
+    return list(zip(map(median, seconds), answers, strict=True))
 
 
 def main() -> int:
@@ -80,22 +84,18 @@ def main() -> int:
     print("|---|---|---|---|---|---|")
     for text in TERMS:
         for table in (prices, wide):
-            ours, found = timed(partial(with_tailbound, text, table))
+            solvers = (partial(solve, text, table) for solve in (with_tailbound, with_skfolio))
+            (ours, found), (theirs, other) = timed(*solvers)
             start = f"| `{text}` | {len(table):,} × {table.shape[1]} |"
-            try:
-                theirs, other = timed(partial(with_skfolio, text, table))
-            except Exception:
-                print(f"{start} fails | {ours:.3g} | | |", flush=True)
-                continue
             mine, peer = (objective(text, table, weights) for weights in (found, other))
             apart = (mine - peer) / abs(peer)
             if apart > PEER_ERROR:
                 raise SystemExit(f"{text}: {mine} is worse than skfolio's {peer}")
             ratios.append(theirs / ours)
             print(
-                f"{start} {theirs:.3g} | {ours:.3g} | {ratios[-1]:.1f} | {apart:.0e} |", flush=True
+                f"{start} {theirs:.3g} | {ours:.3g} | {ratios[-1]:.3g} | {apart:.0e} |", flush=True
             )
-    print(f"\nGeometric mean {geometric_mean(ratios):.1f}, least {min(ratios):.1f}")
+    print(f"\nGeometric mean {geometric_mean(ratios):.1f}, least {min(ratios):.2f}")
     return int(min(ratios) < 1)
 
 

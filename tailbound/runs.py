@@ -86,7 +86,7 @@ class Loaded:
 class _Watcher(Observer):
     def __init__(self, bar: ProgressBar, keys: CtrlC, points: int = 1) -> None:
         self._bar, self._keys, self._points = bar, keys, points
-        self.done = 0
+        self.done, self.wants_progress = 0, bar.shown
 
     def cancelled(self) -> bool:
         return self._keys.pressed

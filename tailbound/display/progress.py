@@ -42,7 +42,7 @@ class ProgressBar:
 
     def __init__(self, show: bool | None = None) -> None:
         watched = show is not False and (self._console.is_terminal or self._console.is_jupyter)
-        self._shown = watched if show is None else show
+        self.shown = watched if show is None else show
         self._progress = Progress()
         self._due = time.monotonic() + (QUIET_SECONDS if watched else LOG_SECONDS)
         self._live: Live | None = None
@@ -53,7 +53,7 @@ class ProgressBar:
         return Console(stderr=True)
 
     def __enter__(self) -> Self:
-        if self._shown and self._console.is_terminal and not self._console.is_jupyter:
+        if self.shown and self._console.is_terminal and not self._console.is_jupyter:
             self._live = Live(
                 console=self._console,
                 get_renderable=self._render,
@@ -65,7 +65,7 @@ class ProgressBar:
 
     def update(self, progress: Progress) -> None:
         self._progress = progress
-        if not self._shown or self._live or time.monotonic() < self._due:
+        if not self.shown or self._live or time.monotonic() < self._due:
             return
         if self._console.is_jupyter:
             self._show_in_notebook()

@@ -107,13 +107,15 @@ def _drive(context: Context, method: Method, began: float) -> Status:
     while method.status is None:
         context.check()
         method.step()
-        progress = _progress(context.problem, method, time.monotonic() - began)
-        if method.rounds > rounds:
+        seconds = time.monotonic() - began
+        progress = _progress(context.problem, method, seconds) if observer.wants_progress else None
+        if progress and method.rounds > rounds:
             rounds = method.rounds
             observer.history(HistoryPoint(index=rounds, **progress.model_dump()))
         if method.status is None:
             save_after(CHECKPOINT_SECONDS)
-        observer.progress(progress)
+        if progress:
+            observer.progress(progress)
     return method.status
 
 

@@ -7,6 +7,7 @@ class Observer:
     """Override what you need. An exception raised here ends the run and reaches its caller."""
 
     wants_checkpoints = False
+    wants_progress = True  # and history
 
     def cancelled(self) -> bool:
         """Asked very often. True ends the run with the best point so far."""

@@ -20,6 +20,7 @@ from tailbound.problem.expressions.linear import dense
 LEAST_SHIFT = 1e-15  # added to a unit diagonal; iterative refinement takes it out again
 SHIFT_GROWTH = 100.0  # each time that the factorisation fails
 BLOCK_CELLS = 2**15  # of a basis, scaled at once: they stay in a core's cache
+MOST_AT_ONCE = 2**21  # cells of one that needs no scaling, between two looks at the clock
 LEAST_BLOCK = 512  # rows, so that the product runs at full speed
 PANEL = 1024  # columns that are factorised between two looks at the clock
 
@@ -77,6 +78,8 @@ def _add_gram(block: Array, basis: Basis, weights: Array, negative: bool, check:
         _diagonal(block)[:] += weights
     elif not isinstance(matrix, np.ndarray):
         block += (basis.transpose @ (sparse.diags_array(weights) @ matrix)).toarray()
+    elif (weights == weights[0]).all() and matrix.size <= MOST_AT_ONCE:
+        block += weights[0] * (matrix.T @ matrix)
     else:
         roots, step = np.sqrt(np.abs(weights)), max(LEAST_BLOCK, BLOCK_CELLS // basis.width)
         for at in range(0, len(matrix), step):

@@ -150,6 +150,8 @@ class Adaptive:
         state, refinement = self.state, self.state.refinement
         state.stages, state.moves_left = state.stages + 1, state.moves_left - 1
         assert refinement.answer is not None
+        if refinement.verdict == "optimal":
+            return
         error = self.refinement.termination.error(refinement.answer)
         if not 0 < state.first_error < math.inf:
             state.first_error = HEAD_START * error

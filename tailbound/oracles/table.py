@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from tailbound.arrays import Array, Indices, Mask, Matrix
+from tailbound.csr import DENSE_CELLS
 from tailbound.errors import NumericalError
 from tailbound.execution.context import Context
 from tailbound.execution.shards import OnRows, pass_spans
@@ -178,8 +179,14 @@ class TableOracle:
             wanted[piece.span] = False
             own = piece.sign * form.weights[rows][:, piece.span].toarray()[:, None]
             seeds[piece.node] = seeds.get(piece.node, 0.0) + own
-        weights = form.weights if wanted.all() else form.weights[:, wanted]
-        total = weights @ self.subgradients(at, wanted)
+        blocks, size = self.subgradient_blocks(at, wanted), len(at.x)
+        if len(form.offset) * size <= DENSE_CELLS and all(map(_is_plain, blocks)):
+            total = compressed(
+                form.compact[1][:, wanted] @ np.vstack([np.zeros((0, size)), *blocks])
+            )
+        else:
+            weights = form.weights if wanted.all() else form.weights[:, wanted]
+            total = weights @ stack_rows(blocks, size)
         total = total + form.linear if form.linear.nnz else total
         if seeds and len(rows):
             slopes = sparse.csr_array(at.fixed.subgradient(seeds))
@@ -225,6 +232,10 @@ class TableOracle:
         tasks = [partial(task, requests=_share(requests, k, count)) for k in range(count)]
         with np.errstate(all="ignore"):
             return np.asarray(sum(self.context.run(tasks, here=count == 1)))
+
+
+def _is_plain(block: Array | Matrix) -> bool:
+    return isinstance(block, np.ndarray) and bool(np.isfinite(block).all())
 
 
 def _share(requests: list[Request], k: int, count: int) -> list[Request]:

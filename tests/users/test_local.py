@@ -170,7 +170,7 @@ def press_ctrl_c(monkeypatch, when, times=1):
 def test_ctrl_c_ends_the_caller_and_keeps_the_best_point(endless, monkeypatch):
     press_ctrl_c(monkeypatch, lambda progress: progress.iterations > 0)
     with pytest.raises(KeyboardInterrupt) as stop:
-        tailbound.solve(endless)
+        tailbound.solve(endless, progress=True)
     assert stop.value.result.status == "cancelled" and abs(stop.value.result.variables["x"]) <= 0.5
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
@@ -178,14 +178,14 @@ def test_ctrl_c_ends_the_caller_and_keeps_the_best_point(endless, monkeypatch):
 def test_a_second_ctrl_c_does_not_wait(endless, monkeypatch):
     press_ctrl_c(monkeypatch, lambda progress: True, times=2)
     with pytest.raises(KeyboardInterrupt) as stop:
-        tailbound.solve(endless)
+        tailbound.solve(endless, progress=True)
     assert stop.type is KeyboardInterrupt
 
 
 def test_ctrl_c_keeps_a_sweeps_solved_points(portfolio, monkeypatch):
     press_ctrl_c(monkeypatch, lambda progress: progress.phase == "point 2 of 3")
     with pytest.raises(tailbound.Interrupted) as stop:
-        tailbound.sweep(portfolio, "limit", [0.015, 0.018, 0.02])
+        tailbound.sweep(portfolio, "limit", [0.015, 0.018, 0.02], progress=True)
     assert [point.status for point in stop.value.result.points[::2]] == ["optimal", "cancelled"]
 
 
@@ -209,5 +209,5 @@ def test_a_solve_holds_blas_to_one_thread_inside_the_callers_own_limit(portfolio
     monkeypatch.setattr(ProgressBar, "update", lambda *_: seen.update(blas_threads()))
     with threadpool_limits(2, "blas"):
         before = blas_threads()
-        tailbound.solve(portfolio)
+        tailbound.solve(portfolio, progress=True)
         assert (seen, blas_threads()) == ({1}, before)
