@@ -25,7 +25,7 @@ from tailbound.methods.validation import Candidate, Stage
 from tailbound.oracles.cuts import Cuts
 from tailbound.oracles.metrics import PointMetrics, TermFigures
 from tailbound.oracles.scaling import Scaling
-from tailbound.problem.recourse.solving import Bases
+from tailbound.problem.recourse.solving import PackedBases
 from tailbound.problem.sampling.mixture import Proposal
 from tailbound.refinement.cutting_planes import TrustRegion
 from tailbound.refinement.descent import DescentState
@@ -129,8 +129,8 @@ RECORDS = [
         "search samples number stage found drawn passes runaways doubts first_error status",
     ),
     record("aim", Aim, "absolute relative proved passes final"),
-    record("cut_model", Model, "cuts limits reasons anchors basic"),
-    record("bases", Bases, "statuses index"),
+    record("cut_model", Model, "cuts limits reasons anchors basic rough"),
+    record("bases", PackedBases, "codes index"),
     record("goal", Goal, "weights limits penalty"),
     record("checkpoint", Checkpoint, "state elapsed seconds"),
 ]

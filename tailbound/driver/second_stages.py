@@ -19,7 +19,7 @@ from tailbound.oracles.loss import losses_of
 from tailbound.oracles.second_stage import Pass, StageOracle, subsample
 from tailbound.problem.model import Problem
 from tailbound.problem.recourse.operations import block_of, stages_in
-from tailbound.problem.recourse.solving import Bases
+from tailbound.problem.recourse.solving import PackedBases
 from tailbound.problem.risk.tails import tail_of
 from tailbound.problem.sources import Simulator
 from tailbound.results import Result, SecondStage
@@ -54,7 +54,7 @@ def _warn_of_open_ends(problem: Problem, result: Result, reasons: list[str]) -> 
         )
 
 
-def _describe(context: Context, result: Result, x: Array, bases: list[list[Bases]]) -> None:
+def _describe(context: Context, result: Result, x: Array, bases: list[list[PackedBases]]) -> None:
     """Fill in `recourse` and the histograms. On distributions they are estimates."""
     problem, oracle = context.problem, StageOracle(context)
     if not problem.finite:

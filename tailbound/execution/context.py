@@ -10,10 +10,11 @@ from typing import Literal, TypeVar
 
 from tailbound.execution.observer import Observer
 from tailbound.execution.pool import Pool
-from tailbound.execution.shards import OnRows, spans
+from tailbound.execution.shards import OnRows
 from tailbound.problem.model import Problem
 
 T = TypeVar("T")
+SHRINKING = 6  # times, from the first bundles of tasks to the last
 
 
 class Interrupted(Exception):
@@ -65,11 +66,14 @@ class Context:
         return answers
 
     def run_bundled(self, tasks: Sequence[Callable[[Problem], T]], most: int) -> list[T]:
-        """For tasks so short that sending each would be felt. Up to `most` travel as one, in
-        bundles that divide evenly among the workers."""
-        waves = math.ceil(len(tasks) / (max(most, 1) * self.workers))
-        parts = spans(len(tasks), min(len(tasks), waves * self.workers))
-        bundles = [_bundled(tasks[part.start : part.stop]) for part in parts]
+        """For tasks so short that sending each would be felt. Up to `most` travel as one, and
+        fewer towards the end, so that the workers finish together."""
+        least = min(math.ceil(most / SHRINKING), math.ceil(len(tasks) / self.workers))
+        bundles, left = [], tasks
+        while left:
+            count = max(1, least, min(most, math.ceil(len(left) / (2 * self.workers - 1))))
+            bundles.append(_bundled(left[:count]))
+            left = left[count:]
         return [answer for each in self.run(bundles, here=len(tasks) == 1) for answer in each]
 
     @contextmanager

@@ -23,7 +23,7 @@ from tailbound.problem.expressions.program import Program
 from tailbound.problem.model import Problem
 from tailbound.problem.recourse.admission import unbounded_stage
 from tailbound.problem.recourse.operations import BLOCK_CELLS, block_of, by_scenario, prices_of
-from tailbound.problem.recourse.solving import Bases, Ending
+from tailbound.problem.recourse.solving import Ending, PackedBases
 from tailbound.problem.scenario_set import ScenarioSet
 
 BLOCKS, EVEN = 64, 4  # of a pass, unless they would be too small or too large; and a divisor
@@ -41,7 +41,7 @@ class Solved:
 
     cuts: Array
     endings: AnyArray
-    bases: Bases
+    bases: PackedBases
     decisions: Array | None  # summed with the weights that were given
 
 
@@ -50,7 +50,7 @@ def solve_stages(
     *,
     x: Array,
     rows: range | Indices | list[Array],
-    starts: list[Bases] | None,
+    starts: list[PackedBases] | None,
     weights: Array | None,
 ) -> list[Solved]:
     """In these rows of the problem's table, or in these samples."""
@@ -63,11 +63,11 @@ def solve_stages(
     values = program.forward(x[None], rows)
     for number, node in enumerate(nodes):
         args = by_scenario([values[arg] for arg in node.args])
-        cuts, own = block_of(node).solve(
-            args, starts[number] if starts else None, weights is not None
-        )
+        block = block_of(node)
+        start = starts[number].unpacked(block.program.size) if starts else None
+        cuts, own = block.solve(args, start, weights is not None)
         sums = None if weights is None or own.decisions is None else weights @ own.decisions
-        found.append(Solved(cuts, own.endings, own.bases, sums))
+        found.append(Solved(cuts, own.endings, own.bases.packed(), sums))
     return found
 
 
@@ -79,7 +79,7 @@ def _summed(blocks: Sequence[Solved]) -> Array:
 class Pass:
     rows: ScenarioSet  # with each stage's cuts after the sources
     unserved: list[Indices]  # for each stage, the rows in which it is infeasible
-    bases: list[list[Bases]]  # for each block and stage
+    bases: list[list[PackedBases]]  # for each block and stage
     decisions: list[Array]  # the mean of each stage's, if they were asked for
 
     @property
@@ -110,7 +110,7 @@ class StageOracle:
         blocks = min(BLOCKS, count // least)
         return spans(count, max(blocks - blocks % EVEN or blocks, -(-count // most)))
 
-    def solve(self, x: Array, starts: list[list[Bases]], decide: bool = False) -> Pass:
+    def solve(self, x: Array, starts: list[list[PackedBases]], decide: bool = False) -> Pass:
         """`starts` are those of an earlier pass, or none."""
         weights = self.rows.probabilities(self.live) if decide else None
         blocks_and_bases = zip_longest(self._blocks, starts)
@@ -129,18 +129,22 @@ class StageOracle:
         bases = [[each.bases for each in block] for block in answers]
         return Pass(replace(self.rows, parts=parts), unserved, bases, decisions)
 
-    def decisions(self, x: Array, starts: list[list[Bases]], weights: Array) -> list[Array]:
+    def decisions(self, x: Array, starts: list[list[PackedBases]], weights: Array) -> list[Array]:
         """Of each stage, summed with these weights, one for each live scenario."""
         tasks = []
         for span, bases in zip(self._blocks, starts, strict=True):
             if len(own := np.flatnonzero(weights[span.start : span.stop])):
-                bases = [Bases(each.statuses, each.index[own]) for each in bases]
+                bases = [PackedBases(each.codes, each.index[own]) for each in bases]
                 tasks.append(self._task(x, span.start + own, bases, weights))
         answers = self.context.run(tasks, here=len(tasks) == 1)
         return [_summed(blocks) for blocks in zip(*answers, strict=True)]
 
     def _task(
-        self, x: Array, places: range | Indices, starts: list[Bases] | None, weights: Array | None
+        self,
+        x: Array,
+        places: range | Indices,
+        starts: list[PackedBases] | None,
+        weights: Array | None,
     ) -> Callable[[Problem], list[Solved]]:
         """For these of the live scenarios."""
         picks = slice(places.start, places.stop) if isinstance(places, range) else places

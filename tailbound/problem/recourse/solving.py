@@ -22,6 +22,7 @@ SHARED_A_ROW = 0.5  # the same for each row of a program, where bases can be rep
 LEAST_BUNCH = 4  # scenarios left, below which HiGHS is quicker
 ROUNDING = 1e-13  # of the terms of a feasibility cut
 LARGEST = 1e19  # in a solver's units: HiGHS takes 1e20 for infinity
+SHIFTS = np.array([[0], [2], [4], [6]], np.uint8)
 
 
 class Ending(IntEnum):
@@ -35,6 +36,26 @@ class Ending(IntEnum):
 class Bases:
     statuses: AnyArray  # a row for each basis
     index: AnyArray  # each scenario's basis, or −1
+
+    def packed(self) -> "PackedBases":
+        count, size = self.statuses.shape
+        padded = np.zeros((count, size + -size % len(SHIFTS)), np.uint8)
+        padded[:, :size] = self.statuses
+        quarters = padded.reshape(count, len(SHIFTS), padded.shape[1] // len(SHIFTS))
+        return PackedBases(np.bitwise_or.reduce(quarters << SHIFTS, axis=1), self.index)
+
+
+@dataclass(frozen=True)
+class PackedBases:
+    """With two bits for a status, since they go to a worker and back in every pass."""
+
+    codes: AnyArray
+    index: AnyArray
+
+    def unpacked(self, size: int) -> Bases:
+        count, width = self.codes.shape
+        statuses = (self.codes[:, None] >> SHIFTS & 3).reshape(count, len(SHIFTS) * width)
+        return Bases(statuses[:, :size].astype(np.int8), self.index)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,8 @@ from the last basis. So a run that is resumed takes the same steps.
 """
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -30,11 +32,13 @@ from tailbound.problem.recourse.simplex import (
     new_highs,
     set_basis,
 )
+from tailbound.problem.sets import Variable
 from tailbound.refinement.l_shaped.parts import Parts
 from tailbound.refinement.l_shaped.settings import L_SHAPED
 from tailbound.refinement.master import COST_SCALE, SETTINGS, opened, piece_units, run_simplex
 from tailbound.refinement.step import Goal
 
+Block = tuple[Matrix, Array]  # rows, and their upper ends
 TIGHT = -1  # the `idle` of a cut whose row is not basic
 SHARPNESS = 100.0  # of the rows and the feasibility cuts, so that they hold more closely than cuts
 FLAT = 1e-50  # the unit of a piece whose cuts have no slope is below this
@@ -48,6 +52,7 @@ class Model:
     reasons: list[str]
     anchors: Cuts  # one for each threshold, for the proof
     basic: Mask = field(default_factory=lambda: np.zeros(0, bool))  # columns, and rows before cuts
+    rough: bool | None = None  # true once pivots are dear, and false once a proof is wanted
 
     def add_limits(self, cuts: Cuts, reasons: list[str]) -> None:
         self.limits.extend(replace(cuts, piece=cuts.piece + len(self.reasons)))
@@ -58,6 +63,12 @@ class Model:
         slopes, offset = self.limits.slopes, self.limits.offset
         broken = offset + slopes @ x > FEASIBLE * (np.abs(offset) + abs(slopes) @ np.abs(x))
         return bool((broken & (self.limits.piece != BALL)).any())
+
+    def count_idle(self, slack: Mask) -> None:
+        """One more solve for the limits and then the cuts that are slack."""
+        both = self.limits, self.cuts
+        for cuts, own in zip(both, np.split(slack, [len(self.limits)]), strict=True):
+            cuts.idle = np.where(own, cuts.idle.clip(0) + 1, TIGHT)
 
     def forget(self) -> None:
         self.cuts = self.cuts.only(self.cuts.idle <= L_SHAPED.most_idle)
@@ -85,19 +96,31 @@ class Master:
         self.unit = self._units(unit)
         self.base = parts.matrix @ self.origin + form.offset
         rows, self.row_unit = self._scaled(parts.matrix, SHARPNESS)
-        self.highs = new_highs(SETTINGS)
-        self._add_columns()
         count, width = rows.shape
-        excesses = -sparse.eye_array(count, format="csr")
-        self._add_rows(sparse.hstack([rows, excesses], format="csr"), np.full(count, np.inf))
-        for variable in self.domain.budgets:
-            own, left = unit[variable.span], (variable.total or 0.0) - centre[variable.span].sum()
-            end, columns = left / own.max(), counting(self.size)[variable.span]
-            self.highs.addRow(end, end, len(own), columns, own / own.max())
-        self.fixed = self.highs.getNumRow()
-        self.limit_unit = self._add_cuts(model.limits, np.full(len(model.limits), width + count))
-        self.cut_unit = self._add_cuts(model.cuts, parts.width + model.cuts.piece)
-        self._restore_basis()
+        self.columns = width + count + 1
+        self.fixed = count + len(self.domain.budgets)
+        own = sparse.hstack([rows, -sparse.eye_array(count, count + 1)], format="csr")
+        excess = np.full(len(model.limits), width + count)
+        limits, self.limit_unit = self._cut_rows(model.limits, excess)
+        cuts, self.cut_unit = self._cut_rows(model.cuts, parts.width + model.cuts.piece)
+        budgets = map(self._budget_row, self.domain.budgets)
+        matrices, ends = zip((own, np.full(count, np.inf)), *budgets, limits, cuts, strict=True)
+        self.matrix, self.ends = sparse.vstack(matrices, format="csr"), np.concatenate(ends)
+        first = parts.width
+        floors = opened((parts.floors - self.origin[first:]) / self.unit[first:])
+        self.lower = np.append(np.full(first, -np.inf), floors)
+
+    @cached_property
+    def highs(self) -> Any:
+        highs, matrix, count = new_highs(SETTINGS), self.matrix, len(self.base)
+        upper, excesses = np.full(len(self.unit), np.inf), np.zeros(count + 1)
+        highs.addVars(self.columns, np.append(self.lower, excesses), np.append(upper, excesses))
+        lower = np.full(len(self.ends), -np.inf)
+        lower[count : self.fixed] = self.ends[count : self.fixed]
+        places = matrix.indptr[:-1], matrix.indices
+        highs.addRows(len(lower), lower, self.ends, matrix.nnz, *places, matrix.data)
+        self._restore_basis(highs)
+        return highs
 
     def _units(self, unit: Array) -> Array:
         """Of each column. A piece's parts and its threshold share one."""
@@ -119,20 +142,14 @@ class Master:
         data /= np.repeat(units, lengths)
         return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape), units
 
-    def _add_columns(self) -> None:
-        first, excesses = self.parts.width, np.zeros(len(self.base) + 1)
-        floors = opened((self.parts.floors - self.origin[first:]) / self.unit[first:])
-        lower = np.concatenate([np.full(first, -np.inf), floors, excesses])
-        self.highs.addVars(len(lower), lower, np.append(np.full(len(self.unit), np.inf), excesses))
+    def _budget_row(self, variable: Variable) -> Block:
+        own, span = self.unit[variable.span], variable.span
+        left = (variable.total or 0.0) - self.origin[span].sum()
+        entries = own / own.max(), counting(self.size)[span], [0, len(own)]
+        return sparse.csr_array(entries, (1, self.columns)), np.array([left / own.max()])
 
-    def _add_rows(self, matrix: Matrix, upper: Array) -> None:
-        lower, places = np.full(len(upper), -np.inf), (matrix.indptr[:-1], matrix.indices)
-        self.highs.addRows(
-            len(upper), lower, opened(upper).clip(-1e15), matrix.nnz, *places, matrix.data
-        )
-
-    def _add_cuts(self, cuts: Cuts, columns: Indices) -> Array:
-        """Each is at most its column. Returns their units."""
+    def _cut_rows(self, cuts: Cuts, columns: Indices) -> tuple[Block, Array]:
+        """Each is at most its column. With their units."""
         hard, lengths = cuts is self.model.limits, cuts.lengths
         data = cuts.data * self.unit[cuts.columns]
         here = cuts.offset + np.bincount(
@@ -147,12 +164,11 @@ class Master:
         ends = np.cumsum(lengths)
         data = np.insert(data / np.repeat(units, lengths), ends, -own / units)
         places = np.insert(cuts.columns, ends, columns), np.append(0, np.cumsum(lengths + 1))
-        shape = len(cuts), self.highs.getNumCol()
-        self._add_rows(sparse.csr_array((data, *places), shape), -here / units)
-        return units
+        matrix = sparse.csr_array((data, *places), (len(cuts), self.columns))
+        return (matrix, opened(-here / units).clip(-1e15)), units
 
-    def _restore_basis(self) -> None:
-        model, columns = self.model, self.highs.getNumCol()
+    def _restore_basis(self, highs: Any) -> None:
+        model, columns = self.model, self.columns
         if len(model.basic):
             rows = np.concatenate(
                 [model.basic[columns:], model.limits.idle != TIGHT, model.cuts.idle != TIGHT]
@@ -161,10 +177,10 @@ class Master:
                 np.where(model.basic[:columns], BASIC, AT_LOWER),
                 np.where(rows, BASIC, AT_UPPER),
             )
-            set_basis(self.highs, *statuses)
+            set_basis(highs, *statuses)
 
     def keep_basis(self) -> None:
-        """Put it into the model, and count one more solve for the cuts that are slack."""
+        """Put it into the model."""
         model, columns = self.model, self.highs.getNumCol()
         if not self.highs.getNumNz():
             return
@@ -173,9 +189,12 @@ class Master:
             np.zeros(columns + self.highs.getNumRow(), bool),
         )
         basic[np.where(places < 0, columns - 1 - places, places)] = True
-        model.basic, *slack = np.split(basic, np.cumsum([columns + self.fixed, len(model.limits)]))
-        for cuts, own in zip((model.limits, model.cuts), slack, strict=True):
-            cuts.idle = np.where(own, cuts.idle.clip(0) + 1, TIGHT)
+        model.basic, slack = np.split(basic, [columns + self.fixed])
+        model.count_idle(slack)
+        pivots = self.highs.getInfo().simplex_iteration_count
+        many = pivots > L_SHAPED.many_pivots * (self.parts.width + self.fixed)
+        if model.rough is None and many and pivots * self.matrix.nnz > L_SHAPED.dear_work:
+            model.rough = True
 
     def solve(self, box: Interval, goal: Goal, unserved: bool = False) -> Solution | None:
         """Rows may exceed their limits only in the feasibility phase. With `unserved`, the
@@ -194,12 +213,16 @@ class Master:
         costs = np.append((self.parts.matrix.T @ goal.weights) * self.unit, prices)
         unit = float(np.abs(costs).max() or 1.0) / COST_SCALE
         highs.changeColsCost(len(costs), counting(len(costs)), costs / unit)
-        return self._solution(unit) if run_simplex(highs, self.context, size) else None
-
-    def _solution(self, unit: float) -> Solution:
-        found, size, count = self.highs.getSolution(), self.size, len(self.base)
+        if not run_simplex(highs, self.context, size):
+            return None
+        found = highs.getSolution()
         steps = np.array(found.col_value)[: len(self.unit)] * self.unit
-        duals, point = (-unit * np.array(found.row_dual)).clip(0), self.origin + steps
+        return self.solution(steps, -unit * np.array(found.row_dual))
+
+    def solution(self, steps: Array, duals: Array) -> Solution:
+        """From the steps of the columns before the excesses, and the scaled rows' multipliers."""
+        size, count, duals = self.size, len(self.base), duals.clip(0)
+        point = self.origin + steps
         x, rounding = point[:size], SNAP * (np.abs(self.origin) + self.unit)[:size]
         for edge in (np.zeros(size), self.domain.lower, self.domain.upper):
             x = np.where(np.abs(x - edge) <= rounding, edge, x)

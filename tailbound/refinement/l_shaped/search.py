@@ -27,6 +27,7 @@ from tailbound.problem.intervals import Interval
 from tailbound.refinement.l_shaped.learning import Learner, Visit
 from tailbound.refinement.l_shaped.master import SNAP, Master, Solution
 from tailbound.refinement.l_shaped.proof import proof_from
+from tailbound.refinement.l_shaped.rough import solve_roughly
 from tailbound.refinement.l_shaped.settings import L_SHAPED
 from tailbound.refinement.l_shaped.state import SearchState, certified_point, interval_proof
 from tailbound.refinement.loop import HIDDEN_PRICE
@@ -161,6 +162,16 @@ class Search:
         middle, radius = self._middle(), self.state.radius
         return Interval(middle - radius, middle + radius).within(self.problem.domain.hull)
 
+    def _rough(self, master: Master) -> Solution | None:
+        state, goal, gap = self.state, self.state.goal, self._gap()
+        if not (state.model.rough and state.centre) or goal.feasibility:
+            return None
+        inside = replace(goal, limits=goal.limits - self._margins())
+        found = solve_roughly(master, self._box(), inside, gap)
+        gain = self._merit(state.centre.values) - self._merit(found.values) if found else 0.0
+        state.model.rough = gain > gap or bool(found and state.answer and not state.aim.proved)
+        return found if state.model.rough else None
+
     def _local(self, master: Master) -> Solution | None:
         """In the trust region, which is widened until it holds a point of the model."""
         state, goal, hull = self.state, self.state.goal, self.problem.domain.hull
@@ -187,9 +198,10 @@ class Search:
         state.model.forget()
         for _ in range(L_SHAPED.outer_rounds):
             master = self._master()
-            if (found := self._local(master)) is None:
-                return self._seek_conflict(master, visit)
-            master.keep_basis()
+            if (found := self._rough(master)) is None:
+                if (found := self._local(master)) is None:
+                    return self._seek_conflict(master, visit)
+                master.keep_basis()
             if not state.goal.feasibility:
                 state.prices = found.multipliers
                 state.penalty = np.maximum(state.penalty, 2 * state.prices)
@@ -217,7 +229,7 @@ class Search:
             state.verdict = "optimal"
             return False
         due = state.passes >= L_SHAPED.first_bound and state.passes.bit_count() == 1
-        due &= state.aim.final
+        due &= state.aim.final and not state.model.rough
         if close or due:
             whole = self._whole(master) if confined else found
             if whole and (due or value - state.value(whole.values) <= gap):

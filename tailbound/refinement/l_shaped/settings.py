@@ -24,7 +24,11 @@ class LShapedSettings:
     most_shrink: float = 4.0
     widening: float = 4.0  # of a region in which the model has no point, or nothing left to gain
     small_gain: float = 0.1  # of the gap that is wanted
-    most_idle: int = 4  # solves in which a cut was slack, before it is dropped
+    most_idle: int = 3  # solves in which a cut was slack, before it is dropped
+    many_pivots: int = 3  # for each variable and row, after which a master is solved roughly
+    dear_work: float = 1e7  # if those times its entries are as many
+    rough_share: float = 0.1  # of the gain that it promises, to which it then is
+    idle_share: float = 0.02  # of its part's multiplier, under which a cut is slack there
     first_bound: int = 16  # passes before a bound that only shows the progress; then they double
     outer_rounds: int = 30  # of cuts on what needs no scenario, for each pass
     outer_share: float = 0.1  # of the predicted reduction, that their model may be off by

@@ -12,7 +12,7 @@ from tailbound.oracles.cuts import BALL, Cuts
 from tailbound.oracles.metrics import PointMetrics
 from tailbound.oracles.scaling import scaling_of
 from tailbound.problem.model import Problem
-from tailbound.problem.recourse.solving import Bases
+from tailbound.problem.recourse.solving import PackedBases
 from tailbound.refinement.l_shaped.master import Model
 from tailbound.refinement.loop import PENALTY, Verdict
 from tailbound.refinement.step import Goal
@@ -37,7 +37,7 @@ class SearchState:
     proof: Proof
     penalty: Array
     prices: Array  # the master's latest multipliers
-    bases: list[list[Bases]] = field(default_factory=list)
+    bases: list[list[PackedBases]] = field(default_factory=list)
     centre: PointMetrics | None = None  # None until a point has served every scenario
     thresholds: Array = field(default_factory=lambda: np.zeros(0))  # at the centre
     predicted: Array = field(default_factory=lambda: np.zeros(1))  # the model's rows at the trial
