@@ -41,7 +41,7 @@ def test_a_program_with_cuts_a_row_of_many_parts_and_a_repeated_equality(seed):
     assert (matrix @ point <= ends + 1e-8).all() and budget @ point == approx(0.3)
 
 
-@pytest.mark.parametrize("seed", range(50, 65))
+@pytest.mark.parametrize("seed", [*range(50, 65), 830246])
 def test_whole_problems_against_the_extensive_form(solutions, seed):
     case = RandomRecourse(seed)
     status, optimum = case.reference()

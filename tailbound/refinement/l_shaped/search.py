@@ -141,7 +141,8 @@ class Search:
         state.rises += ratio < 0
         if ratio >= L_SHAPED.grow_ratio:
             growth = L_SHAPED.growth ** (2 if ratio >= L_SHAPED.exact_ratio else 1)
-            state.radius = state.radius * growth ** (step >= L_SHAPED.at_edge * state.radius)
+            edge = L_SHAPED.near_edge if state.model.rough else L_SHAPED.at_edge
+            state.radius = state.radius * growth ** (step >= edge * state.radius)
         elif -ratio > (1.0 if state.rises >= L_SHAPED.bad_steps else L_SHAPED.bad_ratio):
             least = L_SHAPED.least_radius * self.scaling.scale
             state.radius = np.maximum(state.radius / min(-ratio, L_SHAPED.most_shrink), least)

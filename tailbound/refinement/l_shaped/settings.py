@@ -19,6 +19,7 @@ class LShapedSettings:
     growth: float = 2.0
     exact_ratio: float = 0.999  # from which the model is taken to be exact, and it grows twice
     at_edge: float = 0.999  # of the radius
+    near_edge: float = 0.8  # the same for a rough solution, which stays inside
     bad_ratio: float = 3.0  # of the rise to the predicted fall, that shrinks the radius at once
     bad_steps: int = 3  # rises after which any ratio above 1 does
     most_shrink: float = 4.0
