@@ -7,6 +7,7 @@ from scipy import stats
 
 from solving import build
 from tailbound.methods.validation import proposal_near
+from tailbound.problem.sampling.inversion import exact_quantiles, quantiles
 from tailbound.problem.sampling.mixture import stratified
 from tailbound.tables.read import table_from
 
@@ -58,3 +59,18 @@ def test_one_outlying_row_of_a_long_table():
     assert estimate({"column": "a"}, "e", table_from({"a": values})) == approx(
         values.mean(), rel=0.01
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "shapes"),
+    [
+        *[("beta", (2, 2)), ("beta", (0.1, 30)), ("t", (2.5,)), ("gamma", (0.05,)), ("chi2", (4,))],
+        *[("triang", (0.3,)), ("dweibull", (3,)), ("pareto", (0.7,)), ("lognorm", (40,))],
+        *[("uniform", ()), ("laplace", ()), ("truncnorm", (-1, 9))],
+    ],
+)
+def test_tabulated_quantiles_are_scipys_in_the_tails_and_at_kinks(name, shapes):
+    rng, shapes = np.random.default_rng(0), [np.array([each], float) for each in shapes]
+    z = np.concatenate([rng.uniform(-9, 9, 4000), rng.normal(size=4000), [-8, 0, 8]])[:, None]
+    exact = exact_quantiles(getattr(stats, name), shapes, z)
+    assert quantiles(name, shapes, z) == approx(exact, rel=1e-10, abs=1e-12 * (exact.min() < 0))

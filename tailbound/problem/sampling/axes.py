@@ -17,7 +17,7 @@ from scipy import special
 from tailbound.arrays import Array, Indices
 from tailbound.problem.discrete import atoms_of
 from tailbound.problem.distributions import Elliptical, Univariate, family
-from tailbound.problem.far_tails import quietly
+from tailbound.problem.sampling.inversion import exact_quantiles, quantiles
 from tailbound.problem.scenario_set import ScenarioSet, scenarios_of
 from tailbound.problem.sources import Finite, Law
 from tailbound.tables.table import row_slices
@@ -53,16 +53,6 @@ class Axes(ABC):
         return wide_ratio(z)
 
 
-def quantiles(law: Any, shapes: list[Array], z: Array) -> Array:
-    """F⁻¹(Φ(z)), with each tail from its own side so that neither loses digits."""
-    tails, found = special.ndtr(-np.abs(z)), np.empty(z.shape)
-    with quietly():
-        for side, inverse in ((z <= 0, law.ppf), (z > 0, law.isf)):
-            own = [s[0] if (s == s[0]).all() else np.broadcast_to(s, z.shape)[side] for s in shapes]
-            found[side] = inverse(tails[side], *own)
-    return found
-
-
 class QuantileAxes(Axes):
     def __init__(self, source: Univariate) -> None:
         self.source, self.count, self.law = source, source.size, family(source.family)
@@ -70,7 +60,11 @@ class QuantileAxes(Axes):
 
     def values(self, z: Array) -> Array:
         if self.source.family != "norm":
-            z = quantiles(self.law, list(self.source.shapes), z.clip(-self.reach, self.reach))
+            z, shapes = z.clip(-self.reach, self.reach), list(self.source.shapes)
+            if self.source.continuous:
+                z = quantiles(self.source.family, shapes, z)
+            else:
+                z = exact_quantiles(self.law, shapes, z)
         values, (low, high) = self.source.loc + self.source.scale * z, self.source.support
         if self.source.continuous:  # a value that rounds onto an end may leave a domain
             values = values.clip(np.nextafter(low, high), np.nextafter(high, low))
@@ -81,7 +75,7 @@ class QuantileAxes(Axes):
         for reach in np.linspace(REACH, LEAST_REACH, 6):
             z = np.tile(np.linspace(-reach, reach, 17)[:, None], self.count)
             try:
-                found = quantiles(self.law, list(self.source.shapes), z)
+                found = exact_quantiles(self.law, list(self.source.shapes), z)
             except (ArithmeticError, ValueError, RuntimeError):
                 continue
             if np.isfinite(found).all() and (np.diff(found, axis=0) >= 0).all():
@@ -99,7 +93,7 @@ class EllipticalAxes(Axes):
         source = self.source
         found = z[:, -source.size :] @ source.factor
         if source.df is not None:
-            squares = quantiles(family("chi2"), [np.array([source.df])], -z[:, :1])
+            squares = quantiles("chi2", [np.array([source.df])], -z[:, :1])
             found *= np.sqrt(source.df / squares)
         return np.asarray(found + np.asarray(source.mean))
 
