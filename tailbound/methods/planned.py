@@ -79,6 +79,7 @@ def start_planned(problem: Problem, plan: Plan, start: Array | None) -> PlannedS
 class Segment:
     slots: Array
     seconds: float
+    loading: float  # the seconds before those, in which the kernel was compiled or fetched
     node: str
 
 
@@ -88,6 +89,7 @@ def advance_chains(
     """Take the steps of `span` on the chains from `first` on."""
     from tailbound.kernels.compiled import load
 
+    began = time.perf_counter()
     kernel = problem.cached(Kernel, lambda problem: generate(problem, clips))
     advance, draws, slots = load(kernel.source), draws_per_step(problem), slots.copy()
     start = time.perf_counter()
@@ -107,7 +109,7 @@ def advance_chains(
             samples = sampler.fill(draws * k, draws * count)
             advance(flat, lanes, steps[:count], samples, kernel.numbers, kernel.indices)
         group[:] = view
-    return Segment(slots, time.perf_counter() - start, node_name())
+    return Segment(slots, time.perf_counter() - start, start - began, node_name())
 
 
 class Planned:
@@ -178,8 +180,6 @@ class Planned:
         workers, chains = context.workers, len(state.slots)
         groups = min(workers, chains)
         if self._step_seconds is None:
-            with context.timed("compile"):
-                context.run([self._task(0, 1, range(0))] * groups)
             self._step_seconds = FIRST_CAUTION * seconds_per_step(self.problem, workers)
         seconds = min(
             LONGEST_SEGMENT, max(SEGMENT_SECONDS, state.slots.nbytes / STATE_BYTES_A_SECOND)
@@ -192,6 +192,9 @@ class Planned:
         )
         with context.timed("chains"):
             answers = context.run([self._task(ends[k], ends[k + 1], span) for k in range(groups)])
+        loading = max(answer.loading for answer in answers)
+        context.seconds["chains"] -= loading
+        context.seconds["compile"] = context.seconds.get("compile", 0.0) + loading
         slots = np.concatenate([answer.slots for answer in answers])
         if not np.isfinite(slots).all():
             raise TableOracle(context, sample_of(self.problem)).overflow(self.chains.average)

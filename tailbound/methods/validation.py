@@ -42,7 +42,7 @@ TAIL_DRAWS = 50  # that a batch is to have in the thinnest tail
 STRATIFIED_BATCH = 8192  # has that many in any tail, since every depth gets its share
 BATCH_CELLS = 12_000_000  # the most work on one pass over a batch
 WAVE_CELLS = 20_000_000  # the work between two checkpoints
-TASK_CELLS = 300_000  # of the batches that share a task
+TASK_CELLS = 2_400_000  # the most, of the batches that share a task
 MOVES = 8  # that a batch may spend on its bound
 PLAIN_POWER, SOBOL_POWER = 2.0, 1.5  # errors fall as 1/√n, or between that and 1/n
 BOUND_SHARE = 0.1  # of the tolerance, by which that bound may fall short
@@ -174,7 +174,7 @@ def measured(oracle: TableOracle, at: Evaluation, candidate: Candidate, sample: 
             centres[span], margins[span] = fixed.threshold, fixed.value - fixed.threshold
             with np.errstate(over="ignore"):
                 above = term.measure.above(losses - centres[span], margins[span])
-            figures.value = pieces[span] = fixed.threshold + np.average(above, 0, rows.weights)
+            figures.value = pieces[span] = fixed.threshold + rows.probabilities() @ above
         elif term.exact:
             exact = Program([term.exact]).forward(x[None])[term.exact][0, 0]
             figures.mean = figures.value = figures.threshold = exact

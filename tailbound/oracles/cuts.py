@@ -34,7 +34,7 @@ class Cuts:
     @property
     def rows(self) -> Indices:
         """The cut of each entry."""
-        return np.repeat(np.arange(len(self)), self.lengths)
+        return np.arange(len(self)).repeat(self.lengths)
 
     @property
     def slopes(self) -> Matrix:
@@ -56,7 +56,8 @@ class Cuts:
         """The most that the cuts say of each piece at x."""
         values = floor.copy()
         real = self.piece != BALL
-        np.maximum.at(values, self.piece[real], (self.offset + self.slopes @ x)[real])
+        here = self.offset + np.bincount(self.rows, self.data * x[self.columns], len(self))
+        np.maximum.at(values, self.piece[real], here[real])
         return values
 
 

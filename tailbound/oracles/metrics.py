@@ -127,12 +127,13 @@ def upper_spreads(problem: Problem, x: Array, figures: list[TermFigures]) -> Arr
                 piece.sign * values[piece.node][0],
                 piece.sign * own[piece.risk, piece.node].value,
             )
-            median = np.median(losses, axis=0)
+            ordered = np.sort(losses, axis=0)
+            median = (ordered[(len(losses) - 1) // 2] + ordered[len(losses) // 2]) / 2
             spread = np.maximum(
                 2 * (losses - median).clip(0).mean(axis=0), (value - median) * piece.has_threshold
             )
             found[piece.span] = np.where(spread > 0, spread, np.abs(value - median))
-    return passed_on(problem, x, form.weights @ np.where(found < np.inf, found, 0.0))
+    return passed_on(problem, x, form.compact[1] @ np.where(found < np.inf, found, 0.0))
 
 
 def spreads_of(problem: Problem, figures: list[TermFigures]) -> Array:

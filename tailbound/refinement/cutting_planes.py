@@ -12,6 +12,7 @@ from scipy import sparse
 
 from tailbound.arrays import Array, Mask
 from tailbound.certificates.dual_bound import minorant_from, prove
+from tailbound.csr import combined
 from tailbound.kernels.projections import project
 from tailbound.oracles.cuts import BALL, Cuts, cuts_at
 from tailbound.oracles.table import Evaluation
@@ -97,7 +98,7 @@ class _Search:
         rows = (excess > 0) | (near & np.isfinite(goal.limits))
         if rows.sum() > (most := REGION.spare_cuts + 2 * len(at.x)):
             rows &= excess >= np.partition(excess[rows], -most)[-most]
-        wanted = (rows + goal.weights) @ form.weights > 0
+        wanted = combined(rows + goal.weights, form.weights) > 0
         known = self.region.cuts.model(at.x, np.full(form.weights.shape[1], -np.inf))
         wanted &= known < at.pieces - ROUNDING * np.abs(at.pieces)
         for piece in (piece for piece in form.crowded if piece.node in form.junctions):

@@ -93,7 +93,7 @@ class MasterProblem:
         lower = np.concatenate([np.zeros(size), opened(floors), np.zeros(count)])
         self.highs.addVars(len(lower), lower, np.full(len(lower), np.inf))
         owners, lengths = rows_of(self.matrix), np.diff(self.matrix.indptr)[self.rows]
-        held, ends = np.isin(owners, self.rows, kind="table"), np.cumsum(lengths)
+        held, ends = np.bincount(self.rows, minlength=len(self.base))[owners] > 0, lengths.cumsum()
         data = np.insert((self.matrix.data * (1 / self.row_unit)[owners])[held], ends, -1.0)
         places = np.insert(self.places[held], ends, self.width + np.arange(count))
         self._add_rows(np.zeros(count), ends - lengths + np.arange(count), places, data)

@@ -5,6 +5,7 @@ must be a record that a checkpoint can hold.
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -26,13 +27,15 @@ class Goal:
     limits: Array
     penalty: Array  # for each row, the price that makes its gradient as long as the objective's
 
-    @property
+    @cached_property
     def feasibility(self) -> bool:
         return not self.weights.any()
 
     def merit(self, values: Array, penalty: Array, margins: Array | float = 0.0) -> float:
         """The exact penalty function, for limits that are drawn in by the margins."""
-        return float(self.weights @ values + penalty @ (values - self.limits + margins).clip(0))
+        return float(
+            self.weights @ values + penalty @ np.maximum(values - self.limits + margins, 0)
+        )
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,6 @@ weights.
 import math
 
 import numpy as np
-from scipy import special
 
 from tailbound.arrays import Array
 from tailbound.problem.model import Problem
@@ -59,7 +58,10 @@ def _fit(rng: np.random.Generator, z: Array, shares: Array) -> tuple[Array, Arra
     means, scales = z[rng.choice(len(z), SHIFTS, p=shares)], np.ones((SHIFTS, 1))
     z, shares, axes = z[shares > 0], shares[shares > 0], z.shape[1]
     for _ in range(FIT_STEPS):
-        owned = special.softmax(log_ratios(z, means, scales), axis=0) * shares
+        owned = log_ratios(z, means, scales)
+        owned -= owned.max(axis=0)
+        np.exp(owned, out=owned)
+        owned *= shares / owned.sum(axis=0)
         owned += np.finfo(float).tiny
         owned /= owned.sum(axis=1, keepdims=True)
         found = owned @ z

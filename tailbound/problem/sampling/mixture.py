@@ -88,11 +88,14 @@ def _uniforms(rng: np.random.Generator, sizes: list[int], axes: int) -> list[Arr
     """For each part: points with one in each of its equal strata of every axis."""
     from scipy.stats import qmc  # slow to import, and tables do not need it
 
-    net, parts = qmc.Sobol(min(axes, SOBOL_AXES), rng=rng).random(sum(sizes)), []
+    bits = sum(sizes).bit_length()  # only a point's stratum is used
+    net, parts = qmc.Sobol(min(axes, SOBOL_AXES), bits=bits, rng=rng).random(sum(sizes)), []
     for block in np.split(net, np.cumsum(sizes)[:-1]):
         size = len(block)
-        rest = rng.permuted(np.tile(np.arange(size)[:, None], axes - net.shape[1]), axis=0)
-        strata = np.hstack([np.floor(block * size), rest])
+        strata = np.floor(block * size)
+        if axes > SOBOL_AXES:
+            rest = rng.permuted(np.tile(np.arange(size)[:, None], axes - SOBOL_AXES), axis=0)
+            strata = np.hstack([strata, rest])
         parts.append((strata + rng.random(strata.shape)) / size)
     return parts
 
@@ -133,14 +136,18 @@ class _Shifted:
         return np.asarray(self.shifts[own] + self.scales[own] * _normal(uniform[:, :-1]))
 
     def density(self, z: Array, ratios: Array) -> Array:
-        return np.asarray(np.exp(log_ratios(z, self.shifts, self.scales)).mean(axis=0))
+        logs = log_ratios(z, self.shifts, self.scales)
+        return np.asarray(np.exp(logs, out=logs).mean(axis=0))
 
 
 def log_ratios(z: Array, shifts: Array, scales: Array) -> Array:
     """Laws × draws: ‖z‖²/2 − ‖z − m‖²/(2s²) − axes · log s."""
     squares = np.einsum("ij,ij->i", z, z)
-    distances = squares - 2 * shifts @ z.T + (shifts * shifts).sum(axis=1, keepdims=True)
-    return np.asarray((squares - distances / scales**2) / 2 - z.shape[1] * np.log(scales))
+    own = (shifts * shifts).sum(axis=1, keepdims=True) / (2 * scales**2)
+    factors = np.hstack([shifts / scales**2, (1 - scales**-2) / 2])
+    found = factors @ np.vstack([z.T, squares])
+    found -= own + z.shape[1] * np.log(scales)
+    return np.asarray(found)
 
 
 @dataclass(frozen=True)
