@@ -63,7 +63,10 @@ class Service:
         return str(self.call("POST", "/v1/jobs", json=problem)["id"])
 
     def result(self, job: str) -> Json:
+        """With the requests that `tailbound.Client` makes."""
         path = f"/v1/jobs/{job}"
+        if (first := self.http.get(f"{path}/result", params={"wait": 0.5})).is_success:
+            return dict(first.json())
         while self.call("GET", path, params={"wait": 30})["state"] in ("queued", "running"):
             pass
         return self.call("GET", f"{path}/result")

@@ -16,6 +16,7 @@ import uvicorn
 
 from tailbound.errors import invalid
 from tailbound_api.access import is_loopback
+from tailbound_api.protocol import Protocol
 from tailbound_service.clerks import preload
 from tailbound_service.database import Database
 from tailbound_service.logs import configure_logging
@@ -60,7 +61,7 @@ def _run(settings: Settings, listener: socket.socket, database: Database, pool: 
             server_header=False,
             lifespan="off",
             ws="none",
-            http="h11",  # which limits the size of headers
+            http=Protocol,
             timeout_keep_alive=75,
             timeout_graceful_shutdown=5,
         )

@@ -1,6 +1,7 @@
 """What a clerk does: whatever needs a document parsed, a table read or a problem built."""
 
 import gc
+import logging
 import pickle
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -40,6 +41,7 @@ from tailbound_service.submissions import Data, Submission, Submissions, with_va
 from tailbound_workers.parcels import Parcel, Values, opened, pack, unpack, values_of
 from tailbound_workers.solving import Solve, Solved
 
+log = logging.getLogger(__name__)
 T = TypeVar("T")
 M = TypeVar("M", bound=BaseModel)
 INLINE = ("columns", "rows")  # of a table that is written in the problem
@@ -64,7 +66,7 @@ class Built:
 
     parcel: Parcel
     known: bytes
-    plan: Plan | None
+    plan: str | None  # as JSON
     warm_start: str | None
     size: int  # bytes, in memory and in its scratch folder
 
@@ -227,7 +229,11 @@ class Desk:
         self, submission: Submission, checked: Checked, plan: Plan | None, start: str | None
     ) -> tuple[str, bool]:
         require_room(self._settings.data_dir)
-        return self._submissions.add(submission, checked.spec.name, plan, start, checked.datasets)
+        name, kind = checked.spec.name, "job" if submission.parameter is None else "sweep"
+        id, new = self._submissions.add(submission, name, plan, start, checked.datasets)
+        if new:
+            log.info(f"{kind} accepted", extra={kind: id})
+        return id, new
 
     def _sweep_request(self, data: Data) -> SweepRequest:
         values, most = data.get("values"), self._settings.queue_size
@@ -274,7 +280,8 @@ def _built(problem: Problem, plan: Plan | None, start: str | None, scratch: Path
     tables = tuple(_spilled(table, scratch, at) for at, table in enumerate(parcel.tables))
     known = pickle.dumps({kind: derived[kind] for kind in CARRIED if kind in derived})
     size = len(parcel.content) + len(known) + len(start or "") + sum(made)
-    return Built(replace(parcel, tables=tables), known, plan, start, size)
+    planned = None if plan is None else plan.model_dump_json()
+    return Built(replace(parcel, tables=tables), known, planned, start, size)
 
 
 def _spilled(table: Values, scratch: Path, place: int) -> Values:

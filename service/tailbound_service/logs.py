@@ -15,7 +15,7 @@ class Formatter(logging.Formatter):
 
     def format(self, record: logging.LogRecord) -> str:
         time = datetime.fromtimestamp(record.created, UTC)
-        facts = {key: value for key, value in vars(record).items() if _is_fact(key)}
+        facts = {k: v for k, v in vars(record).items() if k not in BUILT_IN and k[:1] != "_"}
         trace = {"traceback": self.formatException(record.exc_info)} if record.exc_info else {}
         level, event = record.levelname.lower(), record.getMessage()
         if self._plain:
@@ -26,12 +26,9 @@ class Formatter(logging.Formatter):
         return json.dumps(head | facts | trace, default=str)
 
 
-def _is_fact(key: str) -> bool:
-    return key not in BUILT_IN and not key.startswith("_")
-
-
 def configure_logging(level: str) -> None:
     """`level` is for Tailbound's own events; libraries report only their warnings."""
+    logging.logThreads = logging.logProcesses = logging.logMultiprocessing = False  # not shown
     handler = logging.StreamHandler()
     handler.setFormatter(Formatter(plain=sys.stderr.isatty()))
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)

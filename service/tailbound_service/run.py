@@ -10,8 +10,8 @@ from sqlalchemy import RowMapping
 from sqlalchemy.exc import OperationalError
 
 from tailbound.errors import InvalidInput, NumericalError, SolveFailed, TailboundError
-from tailbound.jobs import ErrorKind
-from tailbound.results import HistoryPoint
+from tailbound.jobs import ErrorKind, Job
+from tailbound.results import HistoryPoint, Plan
 from tailbound_service.clerks import Clerks
 from tailbound_service.datasets import Scratch
 from tailbound_service.desk import Built, Desk
@@ -69,6 +69,7 @@ class Run:
         self.cancelling: bool = row["cancelling"]
         self.attempts: int = row["attempts"]
         self.superseded = self.ended = False
+        self.outcome: tuple[Job, str] | None = None  # the finished job and its result, once stored
         self.unsaved: list[HistoryPoint] = []
         self.started = time.monotonic()
         self._parts, self._row, self._must_yield = parts, row, must_yield
@@ -133,9 +134,11 @@ class Run:
 
     def _solve(self, ready: Ready) -> Solved:
         parts, job, built = self._parts, self.job, ready[0]
-        job.plan, checkpoint = built.plan, parts.checkpoints.take_over(job.id, self.fence)
+        if job.plan is None and built.plan is not None:  # a sweep's point has none until now
+            job.plan = Plan.model_validate_json(built.plan)
+        checkpoint = parts.checkpoints.take_over(job.id, self.fence)
         queued = self._row["started_at"] - self._row["created_at"]
-        solve = Solve(job.plan, built.warm_start, checkpoint, queued, built.known)
+        solve = Solve(built.plan, built.warm_start, checkpoint, queued, built.known)
         log.info("job resumed" if checkpoint else "job started", extra={"job": job.id})
         if self.cancelling and (parts.pool.shortage() or not parts.pool.workers):
             return parts.clerks.watched(self.cancelled, Desk.wind_up, solve, built.parcel)
@@ -162,7 +165,11 @@ class Run:
         ending = {"fraction": fraction, "phase": solved.status, "seconds_left": None}
         job.progress = job.progress.model_copy(update=ending)
         outcome = solved.status, solved.objective, solved.result
-        if self._persist(lambda: store.finish(job, self.fence, self.unsaved, *outcome)):
+
+        def write() -> None:
+            self.outcome = store.finish(job, self.fence, self.unsaved, *outcome), solved.result
+
+        if self._persist(write):
             queued = self._row["started_at"] - self._row["created_at"]
             self._parts.metrics.queue_seconds.observe(queued)
             self._ended(solved.status)

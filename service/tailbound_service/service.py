@@ -21,7 +21,7 @@ from tailbound_service.errors import Conflict, DiskFull, Unavailable, writing
 from tailbound_service.folder import RESERVE_BYTES, Checkpoints, free_bytes, require_room
 from tailbound_service.members import Members
 from tailbound_service.metrics import Metrics
-from tailbound_service.run import Parts
+from tailbound_service.run import Parts, Run
 from tailbound_service.scheduler import Scheduler
 from tailbound_service.settings import Settings
 from tailbound_service.store import JobStore
@@ -120,7 +120,6 @@ class Service:
         scratch = self._scratch()
         accepted = self._clerks.call(Desk.submit, request, self.pool.capacity, scratch.path)
         if accepted.new:
-            log.info("job accepted", extra={"job": accepted.id})
             ready = (accepted.built, scratch) if accepted.built else None
             self._scheduler.submitted(accepted.id, ready)
         return self.job(accepted.id)
@@ -128,7 +127,6 @@ class Service:
     def submit_sweep(self, request: Request) -> Sweep:
         accepted = self._clerks.call(Desk.submit_sweep, request, self.pool.capacity)
         if accepted.new:
-            log.info("sweep accepted", extra={"sweep": accepted.id})
             self._scheduler.wake()
         return self.submissions.sweep(accepted.id)
 
@@ -149,6 +147,9 @@ class Service:
         run = self._scheduler.runs.get(job)
         return None if run is None or run.superseded else self._explained(run.job)
 
+    def run_of(self, job: str) -> Run | None:
+        return self._scheduler.runs.get(job)
+
     def job(self, job: str) -> Job:
         return self.running(job) or self._explained(self._store.get(job))
 
@@ -167,6 +168,9 @@ class Service:
     def problem(self, job: str) -> str:
         """As JSON."""
         return self._clerks.call(Desk.problem, job)
+
+    def stored_result(self, job: str) -> str | None:
+        return self._store.result(job)
 
     def result(self, job: str) -> str:
         """The result as JSON."""

@@ -133,7 +133,8 @@ class JobStore:
         status: Status,
         objective: float | None,
         result: str,
-    ) -> None:
+    ) -> Job:
+        """The job as it is now stored."""
         changes = {
             "state": "cancelled" if status == "cancelled" else "finished",
             "finished_at": time.time(),
@@ -143,6 +144,7 @@ class JobStore:
         with self._database.transaction() as connection:
             self._record(connection, job, fence, points, changes)
             connection.execute(ADD_RESULT, {"job": job.id, "result": result})
+        return Job.model_validate(vars(job) | changes | {"waiting_for": None})
 
     def fail(
         self, job: Job, fence: int, points: Iterable[HistoryPoint], kind: ErrorKind, error: str

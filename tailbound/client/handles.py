@@ -2,6 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import Generic, TypeVar
 from urllib.parse import quote
 
@@ -68,11 +69,18 @@ class JobHandle(Handle[Job]):
 
     def result(self, timeout: float | None = None, progress: bool | None = None) -> Result:
         """Wait for the end. After a TimeoutError or Ctrl-C, the job goes on."""
-        job = self._wait(timeout, progress)
+        fetch = partial(self._connection.fetch, Result, "GET", f"{self._path}/result")
+        started, first = time.monotonic(), POLL_SECONDS if timeout is None else timeout
+        try:  # a short job then takes one request
+            return fetch(params={"wait": max(0, min(POLL_SECONDS, first))})
+        except ServiceError as error:
+            if error.status != 409:
+                raise
+        job = self._wait(timeout and timeout - (time.monotonic() - started), progress)
         if job.status is None:
             with self._origin.located():
                 raise _failure(job)
-        return self._connection.fetch(Result, "GET", f"{self._path}/result")
+        return fetch()
 
     def history(self) -> list[HistoryPoint]:
         """The objective, bound and violation after each round so far."""

@@ -9,7 +9,7 @@ import pytest
 from pytest import approx
 
 from serving import until
-from workloads import ENDLESS, EXPOSURE, LOSSES, PAPER, SHORT, with_options
+from workloads import ENDLESS, EXPOSURE, LOSSES, PAPER, SHORT, planned, with_options
 
 
 @pytest.fixture(scope="module")
@@ -167,6 +167,22 @@ def test_metrics_and_logs_follow_a_job(server):
     events = [json.loads(line) for line in server.log.read_text().splitlines() if job in line]
     assert {event["event"] for event in events} == {"job accepted", "job started", "job ended"}
     assert job not in server.http.get("/metrics").text
+
+
+def test_what_a_wait_answers_is_what_was_stored(server):
+    path = "/v1/jobs/" + server.call("POST", "/v1/jobs", 202, json=planned(10**6))["id"]
+    with ThreadPoolExecutor(2) as threads:
+        paths = [path, f"{path}/result"]
+        waited = list(threads.map(lambda each: server.call("GET", f"{each}?wait=100"), paths))
+    assert waited[0]["state"] == "finished" and waited[1]["status"] == "completed"
+    assert waited == [server.call("GET", each) for each in paths]
+    assert waited[1] == server.call("GET", f"{path}/result?wait=100")
+    server.call("DELETE", path, 204)
+    server.call("GET", f"{path}/result?wait=100", 404)
+
+
+def test_a_wait_for_a_result_runs_out(server, endless):
+    assert "wait=" in server.call("GET", f"/v1/jobs/{endless}/result?wait=0.2", 409)["detail"]
 
 
 def test_a_wait_ends_when_its_client_leaves(server, endless):

@@ -81,7 +81,7 @@ class Solver:
             self._problems[key] = unpack(problem, [self._tables[table] for table in tables])
         return attempt(lambda: pickle.loads(task)(self._problems[key]))
 
-    def begin(self, number: int, order: bytes, stored: list[Any]) -> bytes:
+    def begin(self, order: bytes, stored: list[Any] | None = None) -> bytes:
         """Start a routine. Each of `stored` is a reference that stands for a None in the order.
 
         The answer is its first letter if that comes soon, so that a small job takes one call.
@@ -96,12 +96,12 @@ class Solver:
             except InvalidStateError:
                 self._outbox.put((number, letter))
 
-        routine, key, parts, state = pickle.loads(order)
+        number, routine, key, parts, state = pickle.loads(order)
         link = self._links[number] = ActorLink(post, key)
         link.workers, link.cancelling = state
 
         def work() -> object:
-            problem = self._unpacked(parts, stored)
+            problem = self._unpacked(parts, stored or [])
             return pickle.loads(routine)(problem, link)
 
         def live() -> None:

@@ -148,11 +148,12 @@ class _Visit:
         parts = [("", packed.content), *((table.key, table.source) for table in packed.tables)]
         stored = [part for _, part in parts if isinstance(part, ray.ObjectRef)]
         parts = [(key, None if isinstance(part, ray.ObjectRef) else part) for key, part in parts]
-        order = pickled(routine), packed.key, parts, (self._lease.workers, self._cancelled)
+        state = self._lease.workers, self._cancelled
+        order = _plain((self._number, pickled(routine), packed.key, parts, state))
         if (worker := self._worker).gone:
             raise NoWorkers("The worker was gone before the work began.")
         try:
-            first = worker.wait(worker.actor.begin.remote(self._number, _plain(order), stored))
+            first = worker.wait(worker.actor.begin.remote(order, *[stored] * bool(stored)))
         except RayTaskError:
             raise
         except RayError as error:

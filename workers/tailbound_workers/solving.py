@@ -34,7 +34,7 @@ class Solved:
 
 @dataclass(frozen=True)
 class Solve:
-    plan: Plan | None
+    plan: str | None  # as JSON
     warm_start: str | None  # a result, as JSON
     checkpoint: bytes | None
     queue_seconds: float
@@ -44,9 +44,10 @@ class Solve:
         for kind, value in pickle.loads(self.known).items():
             problem.as_written.cached(kind, lambda _: value)  # noqa: B023
         start = None if self.warm_start is None else Result.model_validate_json(self.warm_start)
+        plan = None if self.plan is None else Plan.model_validate_json(self.plan)
         reporter = Reporter(link)
         result = driver.run(
-            problem, self.plan, link, reporter, warm_start=start, checkpoint=self.checkpoint
+            problem, plan, link, reporter, warm_start=start, checkpoint=self.checkpoint
         )
         result.timing.queue = self.queue_seconds
         result.timing.total += self.queue_seconds

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from typing import Annotated, Any, TypeVar
 
-from anyio import move_on_after, to_thread
+from anyio import to_thread
 from fastapi import Header, Query, Request
 
 from tailbound.jobs import Job, Sweep
@@ -76,20 +76,17 @@ async def awaited(
         return await look()
     waiters = service_of(request).waiters
     with waiters.watching(name) as news:
-        patience = asyncio.create_task(_stay(request, min(seconds, MAX_WAIT)))
+        patience = asyncio.create_task(departure(request))
+        timer = asyncio.get_running_loop().call_later(min(seconds, MAX_WAIT), patience.cancel)
         patience.add_done_callback(lambda _: news.set())
         try:
             while not (found := await look()).ended and not (waiters.closed or patience.done()):
                 await news.wait()
                 news.clear()
         finally:
+            timer.cancel()
             patience.cancel()
     return found
-
-
-async def _stay(request: Request, seconds: float) -> None:
-    with move_on_after(seconds):
-        await departure(request)
 
 
 async def departure(request: Request) -> None:

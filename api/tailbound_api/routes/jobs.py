@@ -21,10 +21,30 @@ from tailbound_api.routes.common import (
     on_document,
     service_of,
 )
+from tailbound_service.run import Run
+from tailbound_service.service import Service
 
 router = APIRouter(prefix="/v1", tags=["jobs"])
 JSON = "application/json"
 PROBLEM = document_body("ProblemSpec")
+
+
+class _Watch:
+    """A request that has seen a job run here learns of its ending without the database."""
+
+    def __init__(self, service: Service, id: str) -> None:
+        self._service, self._id = service, id
+        self._run: Run | None = None
+        self.result: str | None = None
+
+    async def look(self) -> Job:
+        self._run = self._service.run_of(self._id) or self._run
+        if job := self._service.running(self._id):
+            return job
+        if self._run and self._run.outcome:
+            job, self.result = self._run.outcome
+            return job
+        return await run_in_threadpool(self._service.job, self._id)
 
 
 @router.post("/plans", openapi_extra=PROBLEM, responses=documented(413))
@@ -35,18 +55,22 @@ async def make_plan(
     return await on_document(request, service_of(request).plan, dataset, tables)
 
 
-@router.post("/jobs", status_code=202, openapi_extra=PROBLEM, responses=documented(413, 429, 507))
+@router.post(
+    "/jobs",
+    status_code=202,
+    response_model=Job,
+    openapi_extra=PROBLEM,
+    responses=documented(413, 429, 507),
+)
 async def submit_job(
     request: Request,
-    response: Response,
     dataset: DatasetChoice = None,
     tables: DataChoices = None,
     key: IdempotencyKey = None,
-) -> Job:
+) -> Response:
     """Queue a problem. The job is on the disk before the answer is sent."""
     job = await on_document(request, service_of(request).submit, dataset, tables, key)
-    response.headers["Location"] = f"/v1/jobs/{job.id}"
-    return job
+    return Response(job.model_dump_json(), 202, {"Location": f"/v1/jobs/{job.id}"}, JSON)
 
 
 @router.get("/jobs")
@@ -59,17 +83,18 @@ def list_jobs(
 
 @router.get("/jobs/{id}", responses=documented(404))
 async def get_job(request: Request, id: str, wait: Wait = 0) -> Job:
-    service = service_of(request)
-
-    async def look() -> Job:
-        return service.running(id) or await run_in_threadpool(service.job, id)
-
-    return await awaited(request, id, wait, look)
+    return await awaited(request, id, wait, _Watch(service_of(request), id).look)
 
 
 @router.get("/jobs/{id}/result", response_model=Result, responses=documented(404, 409))
-def get_result(request: Request, id: str) -> Response:
-    return Response(service_of(request).result(id), media_type=JSON)
+async def get_result(request: Request, id: str, wait: Wait = 0) -> Response:
+    service = service_of(request)
+    watch = _Watch(service, id)
+    if wait and not service.run_of(id):
+        watch.result = await run_in_threadpool(service.stored_result, id)
+    if wait and not watch.result:
+        await awaited(request, id, wait, watch.look)
+    return Response(watch.result or await run_in_threadpool(service.result, id), media_type=JSON)
 
 
 @router.get("/jobs/{id}/history", responses=documented(404))
