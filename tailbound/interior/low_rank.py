@@ -58,7 +58,8 @@ class LowRankSystem:
         scaled = rows * np.sqrt(self.inverse)
         gram = scaled @ scaled.T
         np.einsum("ii->i", gram)[:] += self.soft
-        unit = 1 / np.sqrt(gram.diagonal().clip(1e-300))
+        alone = np.square(self.free) @ (1 / self.diagonal[self.bare])  # a row in those only
+        unit = 1 / np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), alone).clip(1e-300))
         own = np.square(unit) @ np.square(self.free) + self.diagonal[self.bare]
         self.unit = np.append(unit, 1 / np.sqrt(own))
         matrix = np.block([[-gram, self.free], [self.free.T, np.diag(self.diagonal[self.bare])]])

@@ -135,7 +135,7 @@ class Refinement:
     def _consider(self, at: PointMetrics, offered: bool) -> None:
         state, rules, at = self.state, self.termination, precisely(self.oracle, at)
         near = state.feasibility or self.scaling.distance(at.x) < FAR
-        trusted = near or rules.proof.bound > -np.inf  # far out, rounding may be all there is
+        trusted = near or rules.can_judge(at)  # far out, rounding may be all there is
         if state.feasible is None and near and rules.meets_constraints(at):
             state.feasible = at
         if state.bound_only:

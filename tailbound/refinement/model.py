@@ -30,6 +30,7 @@ from tailbound.refinement.step import Goal
 from tailbound.refinement.working_set import Band, WorkingSet
 
 PINNED = 1e-14  # a variable whose range is this small beside its size is fixed
+TIED = 1e-9  # of their size: losses that are this close say nothing of how far they may move
 
 
 @dataclass(frozen=True)
@@ -307,7 +308,8 @@ def _threshold(band: Band, losses: Array) -> tuple[float, float]:
     """Where a threshold starts, and about how far it may move."""
     rank = min(len(losses) - 1, int(len(losses) * (1 - band.room / band.caps.sum())))
     start = float(np.partition(losses, rank)[rank])
-    return start, float(np.abs(losses - start).mean()) or abs(start) or 1.0
+    spread = float(np.abs(losses - start).mean())
+    return start, spread if spread > TIED * abs(start) else abs(start) or 1.0
 
 
 def _stacked(equalities: list[Rows], size: int) -> Array | Matrix:

@@ -28,6 +28,7 @@ BOUND_ONLY_AIM = 0.1  # which leaves the rest of it to the point that was offere
 MARGIN = 0.2  # of the objective's tolerance, that aiming inside curved constraints may cost
 MOST_MARGIN = 1e-4  # of the size of a row's terms
 BLUR = 1e-5  # of a limit's constant, that rounding may hide there
+LAST_DIGIT = 1e-16  # of the products that the objective adds up
 VIOLATION_DIGITS = 2e-5  # to which the least violation is found
 
 
@@ -75,6 +76,12 @@ class Termination:
         return bool((at.values <= rounding_of(self.problem, at))[1:].all()) and not self._blurred(
             at
         )
+
+    def can_judge(self, at: PointMetrics) -> bool:
+        """Whether there is a bound, and the objective's last digits here are within its tolerance.
+        Cancelling products can round to a value that seems to close the gap."""
+        rounding = LAST_DIGIT * magnitudes_of(self.problem, at).rows[0]
+        return bool(self.proof.bound > -np.inf and rounding <= self.tolerances(at)[0])
 
     def _blurred(self, at: PointMetrics) -> bool:
         """Whether it is so far out that a limit's own constant is lost in its terms' rounding."""

@@ -352,6 +352,14 @@ def test_a_function_that_is_flat_at_the_start_excuses_no_slope(depth):
     assert result.status == "unbounded" and result.objective.bound is None
 
 
+@pytest.mark.parametrize("seed", [760322, 1, 2, 3])
+def test_a_value_that_is_only_rounding_far_out_is_not_certified(seed):
+    """The infimum is zero, along a kink. Far out on it, products cancel to any small number."""
+    case = RandomProblem(760322, "hostile")
+    result = tailbound.solve(case.document(), seed=seed)
+    assert not case.faults(result, "optimal", 0.0)
+
+
 def test_a_start_where_every_slope_is_tiny():
     result = tailbound.solve(RandomProblem(730980, "hostile").document())
     assert result.status in ("unbounded", "stalled") and result.objective.bound is None

@@ -268,3 +268,9 @@ def test_a_threshold_starts_above_the_hinges_inside_its_tail(monkeypatch):
 def test_a_long_running_sum_with_random_coefficients_stays_sparse(monkeypatch):
     monkeypatch.setattr(AffineParts, "_gradients", lambda *_: pytest.fail("it was multiplied out"))
     assert_solves(*inventory(700, 4))
+
+
+def test_losses_that_tie_at_the_start_leave_their_threshold_room():
+    case = RandomProblem(810099, "wide")
+    result = solve(case.document())
+    assert result.status == "optimal" and not case.faults(result, *case.reference())

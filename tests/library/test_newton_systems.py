@@ -145,3 +145,13 @@ def test_a_call_that_never_returns_can_be_left():
         patiently(release.wait, stop)
     release.set()
     assert patiently(lambda: 3, nothing) == 3
+
+
+@pytest.mark.parametrize("unit", [1e-5, 1.0, 1e5])
+@pytest.mark.parametrize("system", [dense.DenseSystem, LowRankSystem])
+def test_an_equality_in_only_a_variable_that_nothing_curves(system, unit):
+    held = Term(Basis(None, slice(0, SIZE - 1)), None, np.ones(SIZE - 1))
+    hessian = [Curvature(Jacobian(SIZE - 1, (held,)), np.full(SIZE - 1, 2.0))]
+    factored = system(hessian, unit * np.eye(1, SIZE, SIZE - 1), np.full(SIZE, 1e-12), nothing)
+    step, prices = factored.solve(np.ones(SIZE), np.array([3 * unit]))
+    assert step == approx([0.5] * (SIZE - 1) + [3]) and prices == approx(1 / unit)
