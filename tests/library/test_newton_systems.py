@@ -152,6 +152,6 @@ def test_a_call_that_never_returns_can_be_left():
 def test_an_equality_in_only_a_variable_that_nothing_curves(system, unit):
     held = Term(Basis(None, slice(0, SIZE - 1)), None, np.ones(SIZE - 1))
     hessian = [Curvature(Jacobian(SIZE - 1, (held,)), np.full(SIZE - 1, 2.0))]
-    factored = system(hessian, unit * np.eye(1, SIZE, SIZE - 1), np.full(SIZE, 1e-12), nothing)
+    factored = system(hessian, unit * np.eye(1, SIZE, SIZE - 1), np.full(SIZE, 1e-8), nothing)
     step, prices = factored.solve(np.ones(SIZE), np.array([3 * unit]))
     assert step == approx([0.5] * (SIZE - 1) + [3]) and prices == approx(1 / unit)
