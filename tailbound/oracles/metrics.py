@@ -14,11 +14,13 @@ from tailbound.execution.streams import Stream
 from tailbound.oracles.epigraphs import passed_on
 from tailbound.oracles.evaluators import evaluators_of
 from tailbound.oracles.scan import Scan
+from tailbound.problem.canonical import Piece
 from tailbound.problem.expressions.node import Node, Values
 from tailbound.problem.model import Problem
 from tailbound.problem.risk.measure import Weighting
 
 MEDIAN_SAMPLE = 512
+Medians = dict[Piece, tuple[Array, Array]]  # of each loss, and the mean of its upper half less that
 
 
 @dataclass
@@ -114,26 +116,29 @@ def upper_spreads(problem: Problem, x: Array, figures: list[TermFigures]) -> Arr
 
     Neither an added constant nor a huge gain changes that. The median is that of a fixed sample.
     """
-    rows = problem.cached(upper_spreads, lambda p: p.sample(p.rng(Stream.SCALING), MEDIAN_SAMPLE))
-    form, own = (
-        problem.written,
-        {(t.measure, t.loss): f for t, f in zip(problem.terms, figures, strict=True)},
-    )
-    values = evaluators_of(problem).full.at(x[None], rows.block(0, MEDIAN_SAMPLE)).values
+    form, known = problem.written, problem.cached(_medians, lambda _: dict[bytes, Medians]())
+    if (medians := known.get(key := x.tobytes())) is None:
+        known.clear()  # the batches of a certificate are all at one point
+        medians = known[key] = _medians(problem, x)
+    own = {(t.measure, t.loss): f for t, f in zip(problem.terms, figures, strict=True)}
     found = np.zeros(form.weights.shape[1])
     with np.errstate(all="ignore"):
-        for piece in (piece for piece in form.pieces if piece.measure):
-            losses, value = (
-                piece.sign * values[piece.node][0],
-                piece.sign * own[piece.risk, piece.node].value,
-            )
-            ordered = np.sort(losses, axis=0)
-            median = (ordered[(len(losses) - 1) // 2] + ordered[len(losses) // 2]) / 2
-            spread = np.maximum(
-                2 * (losses - median).clip(0).mean(axis=0), (value - median) * piece.has_threshold
-            )
-            found[piece.span] = np.where(spread > 0, spread, np.abs(value - median))
+        for piece, (median, upper) in medians.items():
+            above = piece.sign * own[piece.risk, piece.node].value - median
+            spread = np.maximum(upper, above * piece.has_threshold)
+            found[piece.span] = np.where(spread > 0, spread, np.abs(above))
     return passed_on(problem, x, form.compact[1] @ np.where(found < np.inf, found, 0.0))
+
+
+@np.errstate(all="ignore")
+def _medians(problem: Problem, x: Array) -> Medians:
+    rows = problem.cached(upper_spreads, lambda p: p.sample(p.rng(Stream.SCALING), MEDIAN_SAMPLE))
+    values, found = evaluators_of(problem).full.at(x[None], rows.block(0, MEDIAN_SAMPLE)).values, {}
+    for piece in (piece for piece in problem.written.pieces if piece.measure):
+        losses = np.sort(piece.sign * values[piece.node][0], axis=0)
+        median = (losses[(len(losses) - 1) // 2] + losses[len(losses) // 2]) / 2
+        found[piece] = median, 2 * (losses - median).clip(0).mean(axis=0)
+    return found
 
 
 def spreads_of(problem: Problem, figures: list[TermFigures]) -> Array:

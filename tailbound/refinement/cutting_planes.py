@@ -75,9 +75,11 @@ class _Search:
         )
         for step in range(int(np.clip(MOVE_CELLS // cells, 2, REGION.passes))):
             local = self._local(centre)
-            predicted = self._merit(centre.values) - self._merit(local.values) if local else 0.0
+            merit = self._merit(centre.values)
+            predicted = merit - self._merit(local.values) if local else 0.0
             due = predicted <= small or (step + 1) % REGION.bound_every == 0
-            if due and (found := self._solve(centre, self.domain.hull)):
+            closed = abs(merit - self.proof.bound) <= self.task.accuracy.gap(merit)
+            if due and not closed and (found := self._solve(centre, self.domain.hull)):
                 self._round_off_balls(found.x)
             if self.task.done(centre.x, centre.values, self.proof):
                 break
