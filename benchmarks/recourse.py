@@ -253,7 +253,7 @@ def main() -> None:
     if "growth" in args.parts:
         growth(args.scenarios)
     if "workers" in args.parts:
-        workers(problems, 16 * args.scenarios)
+        workers(problems, 64 * args.scenarios)
 
 
 if __name__ == "__main__":

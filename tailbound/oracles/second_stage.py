@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import zip_longest
+from typing import Any
 
 import numpy as np
 
@@ -43,6 +44,18 @@ class Solved:
     endings: AnyArray
     bases: PackedBases
     decisions: Array | None  # summed with the weights that were given
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Most rows are slack and have no price, so the zeros stay behind."""
+        places = self.cuts != 0
+        cuts = self.cuts.shape, np.packbits(places), self.cuts.take(places.ravel().nonzero()[0])
+        return _arrived, (*cuts, self.endings, self.bases, self.decisions)
+
+
+def _arrived(shape: tuple[int, int], places: AnyArray, values: Array, *rest: Any) -> Solved:
+    cuts = np.zeros(shape)
+    cuts.ravel()[np.unpackbits(places, count=cuts.size).view(bool).nonzero()[0]] = values
+    return Solved(cuts, *rest)
 
 
 def solve_stages(

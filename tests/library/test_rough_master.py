@@ -1,5 +1,7 @@
 """The L-shaped master by the barrier method, against SciPy and the extensive form."""
 
+import pickle
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -8,6 +10,7 @@ from scipy.optimize import linprog
 
 import tailbound
 from random_recourse import RandomRecourse
+from tailbound.oracles.second_stage import Solved
 from tailbound.problem.recourse.solving import Bases
 from tailbound.refinement.l_shaped import search
 from tailbound.refinement.l_shaped.barrier import solve_barrier
@@ -67,3 +70,11 @@ def test_packed_bases_come_back_whole(shape):
     statuses = np.random.default_rng(0).integers(4, size=shape, dtype=np.int8)
     found = Bases(statuses, np.arange(3)).packed().unpacked(shape[1]).statuses
     assert found.dtype == np.int8 and np.array_equal(found, statuses)
+
+
+def test_cuts_come_back_from_a_worker_as_they_were():
+    cuts = np.random.default_rng(0).choice([0, 0, 1.5, -np.inf, np.nan], (7, 3))
+    sent = Solved(cuts, np.arange(7), Bases(np.ones((1, 5), np.int8), np.zeros(7)).packed(), None)
+    arrived = pickle.loads(pickle.dumps(sent))
+    assert np.array_equal(arrived.cuts, cuts, equal_nan=True)
+    assert np.array_equal(arrived.endings, sent.endings) and arrived.decisions is None
