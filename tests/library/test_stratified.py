@@ -8,7 +8,7 @@ from scipy import stats
 from solving import build
 from tailbound.methods.validation import proposal_near
 from tailbound.problem.sampling.inversion import exact_quantiles, quantiles
-from tailbound.problem.sampling.mixture import stratified
+from tailbound.problem.sampling.mixture import _uniforms, stratified
 from tailbound.tables.read import table_from
 
 
@@ -74,3 +74,12 @@ def test_tabulated_quantiles_are_scipys_in_the_tails_and_at_kinks(name, shapes):
     z = np.concatenate([rng.uniform(-9, 9, 4000), rng.normal(size=4000), [-8, 0, 8]])[:, None]
     exact = exact_quantiles(getattr(stats, name), shapes, z)
     assert quantiles(name, shapes, z) == approx(exact, rel=1e-10, abs=1e-12 * (exact.min() < 0))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("axes", [2, 120, 256, 300])
+@pytest.mark.parametrize("sizes", [[8, 8, 4, 4, 4, 4], [256], [1024, 1024]])
+def test_every_stratum_of_every_axis_gets_one_point(sizes, axes):
+    for size, part in zip(sizes, _uniforms(np.random.default_rng(0), sizes, axes), strict=True):
+        assert part.shape == (size, axes)
+        assert (np.sort(np.floor(part * size), axis=0) == np.arange(size)[:, None]).all()

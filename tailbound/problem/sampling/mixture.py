@@ -32,6 +32,7 @@ SHIFTS = 8  # a power of two, so that each gets a balanced run of points
 # same stratum at the same place in every batch, and their scatter could miss the error it causes.
 LEAST_FACTOR, DISTURBANCE = 0.7, 0.1
 SOBOL_AXES = 256  # further axes take a Latin hypercube
+LEAST_BITS = 18  # the highest degree of Sobol's polynomials; with fewer, SciPy's points are wrong
 FRINGE = 0.6  # the depth of an axis's outermost stratum: at full reach, from 10⁻¹³ outward
 LEAST_WEIGHT = 1e-40  # lighter draws are dropped, since their values can overflow
 
@@ -88,7 +89,7 @@ def _uniforms(rng: np.random.Generator, sizes: list[int], axes: int) -> list[Arr
     """For each part: points with one in each of its equal strata of every axis."""
     from scipy.stats import qmc  # slow to import, and tables do not need it
 
-    bits = sum(sizes).bit_length()  # only a point's stratum is used
+    bits = max(sum(sizes).bit_length(), LEAST_BITS)  # only a point's stratum is used
     net, parts = qmc.Sobol(min(axes, SOBOL_AXES), bits=bits, rng=rng).random(sum(sizes)), []
     for block in np.split(net, np.cumsum(sizes)[:-1]):
         size = len(block)
