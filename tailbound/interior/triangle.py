@@ -18,6 +18,7 @@ from tailbound.interior.rows import Rows
 LEAST_ROWS, LEAST_HEIGHT = 200, 3  # rows, and rows for each column, from which it pays
 BLOCK_CELLS, LEAST_BLOCK = 2**15, 256  # of A, that are held at once
 REFLECTORS = 4  # applied together
+MOST_SKIPPED = 1000  # variables before its columns, for which JᵀJ holds zeros
 RANK = 1e-14  # of its first pivot, under which R is singular
 ORTHOGONAL = 1e-12  # the most error in QᵀQ, of a factor that reflections did not make
 
@@ -62,7 +63,8 @@ def triangle_of(rows: Rows, check: Check) -> Triangle | None:
     width = columns.stop - columns.start + 1
     if rows.count < LEAST_HEIGHT * width:
         return None
-    factor = _by_cholesky(rows, columns, check)
+    near = columns.start <= max(width, MOST_SKIPPED)
+    factor = _by_cholesky(rows, columns, check) if near else None
     factor = _by_reflections(rows, columns, check) if factor is None else factor
     return Triangle(rows, columns, factor) if np.isfinite(factor).all() else None
 

@@ -79,6 +79,13 @@ def test_conflicting_limits_are_still_proved():
     assert tailbound.solve(document).status == "infeasible"
 
 
+def test_a_triangle_after_many_other_variables_takes_no_room_for_them():
+    table = np.random.default_rng(0).normal(size=(500, 3))
+    term = Term(Basis(table, slice(10**7, 10**7 + 3)), None, np.ones(500))
+    factor = triangle.triangle_of(Rows(np.ones(500), Jacobian(500, (term,))), lambda: None).factor
+    assert factor[:, :3].T @ factor[:, :3] == approx(table.T @ table)
+
+
 @pytest.mark.parametrize("level", [0.0, 1e4])
 @pytest.mark.parametrize("apart", [1.0, 1e-2, 1e-5, 1e-8, 0.0])
 def test_a_triangle_keeps_every_length_however_alike_the_columns(apart, level):
