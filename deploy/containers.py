@@ -50,7 +50,7 @@ if [ ! -d $PGDATA ]; then
     echo "CREATE DATABASE $POSTGRES_USER" | postgres --single postgres
 fi
 rm -f $PGDATA/postmaster.pid /tmp/.s.PGSQL.*
-exec postgres -c listen_addresses='*'
+exec postgres -c listen_addresses='*' -k /tmp
 """
 
 

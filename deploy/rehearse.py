@@ -3,6 +3,7 @@
     sudo .venv/bin/python deploy/rehearse.py
 
 It needs Linux, iproute2, util-linux and PostgreSQL, and changes nothing outside its namespaces.
+Each host has its own /tmp, so the project and its environment must be elsewhere.
 """
 
 import os
