@@ -144,7 +144,7 @@ class Service:
 
     def running(self, job: str) -> Job | None:
         """A running job, from memory. This never blocks."""
-        run = self._scheduler.runs.get(job)
+        run = self.run_of(job)
         return None if run is None or run.superseded else self._explained(run.job)
 
     def run_of(self, job: str) -> Run | None:
@@ -174,10 +174,10 @@ class Service:
 
     def result(self, job: str) -> str:
         """The result as JSON."""
-        if (result := self._store.result(job)) is not None:
+        if (result := self.stored_result(job)) is not None:
             return result
         found = self._store.get(job)
-        if found.ended and (result := self._store.result(job)) is not None:  # it ended just now
+        if found.ended and (result := self.stored_result(job)) is not None:  # it ended just now
             return result
         if found.state == "failed":
             raise Conflict(f"The job failed, and has no result. {found.error}")
@@ -186,7 +186,7 @@ class Service:
         raise Conflict(f"The job is {found.state}. Wait for it with GET /v1/jobs/{job}?wait=30.")
 
     def history(self, job: str, after: int) -> History:
-        run = self._scheduler.runs.get(job)
+        run = self.run_of(job)
         unsaved = list(run.unsaved) if run else []
         stored = self._store.history(self._store.row(job)["id"], after)
         points = {point.index: point for point in stored + unsaved if point.index > after}

@@ -52,12 +52,15 @@ class Cuts:
             self.width, *whole, self.data[entries], self.columns[entries], self.lengths[kept]
         )
 
+    def at(self, x: Array) -> Array:
+        """The value of each."""
+        return self.offset + np.bincount(self.rows, self.data * x[self.columns], len(self))
+
     def model(self, x: Array, floor: Array) -> Array:
         """The most that the cuts say of each piece at x."""
         values = floor.copy()
         real = self.piece != BALL
-        here = self.offset + np.bincount(self.rows, self.data * x[self.columns], len(self))
-        np.maximum.at(values, self.piece[real], here[real])
+        np.maximum.at(values, self.piece[real], self.at(x)[real])
         return values
 
 

@@ -122,7 +122,7 @@ class MasterProblem:
         own = np.append(self.piece_unit, 0.0)[cuts.piece]
         unit = np.maximum(largest_of(data, cuts.lengths), own)
         unit[unit == 0] = 1.0
-        here = cuts.offset + np.bincount(rows, cuts.data * self.x[cuts.columns], len(cuts))
+        here = cuts.at(self.x)
         room = np.append(self.pieces, 0.0)[cuts.piece] - here
         starts = np.cumsum(cuts.lengths) - cuts.lengths
         data = np.insert(data / unit[rows], starts[real], (-own / unit)[real])

@@ -152,9 +152,7 @@ class Master:
         """Each is at most its column. With their units."""
         hard, lengths = cuts is self.model.limits, cuts.lengths
         data = cuts.data * self.unit[cuts.columns]
-        here = cuts.offset + np.bincount(
-            cuts.rows, cuts.data * self.origin[cuts.columns], len(cuts)
-        )
+        here = cuts.at(self.origin)
         units = largest_of(data, lengths)
         if hard:
             units = own = np.where(units > 0, units, np.abs(here).clip(1e-300)) / SHARPNESS
