@@ -69,6 +69,24 @@ def test_an_infeasible_job_names_its_conflict(page, server):
     expect(card(page, "Decisions")).to_have_count(0)
 
 
+def test_arrays_in_conflict_are_marked_with_their_violated_rows_first(page, server):
+    problem = {
+        "variables": {"x": {"size": 2, "lower": 0, "upper": 9}},
+        "data": {"floor": [-1, 5], "cap": [[20, 20], [20, 3]]},
+        "minimize": "sum(x)",
+        "subject_to": {"spare": "x <= 30", "a": "x >= floor", "m": "vstack([x, x]) <= cap"},
+    }
+    editor(page).fill(json.dumps(problem))
+    assert solve(page, server, "infeasible")["conflict"] == ["a", "m"]
+    states = {name: state for name, state, *_ in rows(card(page, "Constraints"))}
+    marked = ["a[0]", "a[1]", "m[0, 0]", "m[0, 1]", "m[1, 0]", "m[1, 1]"]
+    assert states == dict.fromkeys(marked, "in conflict") | {
+        "spare[0]": "slack",
+        "spare[1]": "slack",
+    }
+    assert set(list(states)[:2]) == {"a[1]", "m[1, 1]"}
+
+
 def test_a_running_job_shows_its_bounds_and_can_be_cancelled(page):
     pick(page, "paper")
     edit(page, "tolerance: 0.005", "tolerance: 1e-7")

@@ -139,9 +139,13 @@ function stateOf({ value, upper, tolerance, multiplier }, solved) {
   return (solved && multiplier) || value >= -tolerance ? "binding" : "slack";
 }
 
-/** Faults first, then risk constraints, and long runs of plain rows last. */
-function ranks({ state, exceedance, siblings }) {
+/**
+ * Faults first, then risk constraints, and long runs of plain rows last.
+ * A conflict names whole constraints, so their rows go by their `own` states.
+ */
+function ranks({ state, own, exceedance, siblings }) {
   const [urgency, kind] = [URGENCY.indexOf(state), exceedance != null ? 0 : 1];
+  if (state === "in conflict") return [urgency, URGENCY.indexOf(own), kind];
   return [Math.min(urgency, URGENCY.indexOf("binding")), kind, siblings > SHOWN_ROWS, urgency];
 }
 
@@ -152,8 +156,9 @@ function constraints(result) {
   const rows = Object.entries(result.constraints)
     .flatMap(([name, figures]) =>
       elements(name, figures).map((row, _, { length }) => {
-        const state = result.conflict?.includes(row.name) ? "in conflict" : stateOf(row, solved);
-        return { ...row, state, ranks: ranks({ ...row, state, siblings: length }) };
+        const own = stateOf(row, solved);
+        const state = result.conflict?.includes(name) ? "in conflict" : own;
+        return { ...row, state, ranks: ranks({ ...row, state, own, siblings: length }) };
       }),
     )
     .sort(byRanks);
