@@ -74,8 +74,12 @@ def _cumsum(algebra: Algebra, value: Value, axis: int | None) -> Value:
 def _diff(algebra: Algebra, value: Value, order: int, axis: int) -> Value:
     """x[1:] - x[:-1], with the labels of the later elements."""
     graph, axis = algebra.graph, axis_of(value.node.shape, axis)
-    if not 0 <= order <= min(MOST_DIFFERENCES, value.node.shape[axis] - 1):
-        raise Refusal(f"cannot take {order} differences of {value.node.shape[axis]} elements")
+    size = value.node.shape[axis]
+    if order < 0:
+        raise Refusal(f"has order {order}, but the order must be at least 0")
+    if order > (most := min(MOST_DIFFERENCES, size - 1)):
+        cause = f" on an axis of length {size}" if most < MOST_DIFFERENCES else ""
+        raise Refusal(f"has order {order}, but the order is limited to {most}{cause}")
     before: list[Key] = [slice(None)] * axis
     for _ in range(order):
         later = algebra.index(value, [*before, slice(1, None)])

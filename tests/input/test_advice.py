@@ -87,6 +87,24 @@ def test_advice_on_shapes(written, says, mended, value):
 
 
 @pytest.mark.parametrize(
+    ("size", "order", "says", "allowed"),
+    [
+        (30, 21, "is limited to 20.", 20),
+        (30, 30, "is limited to 20.", 20),
+        (5, 5, "is limited to 4 on an axis of length 5.", 4),
+        (5, 21, "is limited to 4 on an axis of length 5.", 4),
+        (5, -1, "must be at least 0.", 0),
+    ],
+)
+def test_a_difference_names_the_limit_that_its_order_passes(size, order, says, allowed):
+    signs = [(-1) ** k for k in range(size)]
+    problem = BASE | {"data": {"v": signs}}
+    message = refusal_of(problem | {"minimize": f"x + max(diff(v, {order}))"})
+    assert message.endswith(f"has order {order}, but the order {says}")
+    assert optimum_of(problem | {"minimize": f"x + max(diff(v, {allowed}))"}) == approx(2**allowed)
+
+
+@pytest.mark.parametrize(
     ("change", "path"),
     [
         ({"rows": [2]}, "data.A.sparse.rows"),
