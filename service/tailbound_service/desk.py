@@ -1,9 +1,11 @@
 """What a clerk does: whatever needs a document parsed, a table read or a problem built."""
 
 import gc
+import json
 import logging
 import pickle
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -30,7 +32,7 @@ from tailbound.problem.trial import build_trial
 from tailbound.results import Decision, Plan, Result
 from tailbound.tables.options import ReadOptions
 from tailbound_service.datasets import Datasets
-from tailbound_service.errors import writing
+from tailbound_service.errors import NotFound, writing
 from tailbound_service.folder import require_room
 from tailbound_service.intake import Checked, Intake, with_datasets
 from tailbound_service.logs import configure_logging
@@ -182,6 +184,17 @@ class Desk:
         """As JSON: the keys that were submitted, in their standard form."""
         data, _ = self._submissions.inputs(self._store.row(job))
         return ProblemSpec.model_validate(data).model_dump_json(exclude_unset=True)
+
+    def draft(self, job: str, write: Callable[[Data], str]) -> tuple[str, Dataset | None]:
+        """The problem as text, and its scenario table. While stored, that is named as a file."""
+        problem, dataset = json.loads(self.problem(job)), None
+        scenarios = dict(problem.get("scenarios") or {})
+        if named := scenarios.pop("dataset", None):
+            with suppress(NotFound):
+                dataset = self._datasets.get(named)
+                scenarios.pop("file", None)
+                problem["scenarios"] = {"file": dataset.name} | scenarios
+        return write(problem), dataset
 
     def _on_document(self, content: bytes, use: Callable[[Data], T]) -> T:
         """Errors get the lines of the document that they are about."""

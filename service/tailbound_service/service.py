@@ -25,7 +25,7 @@ from tailbound_service.run import Parts, Run
 from tailbound_service.scheduler import Scheduler
 from tailbound_service.settings import Settings
 from tailbound_service.store import JobStore
-from tailbound_service.submissions import Submissions
+from tailbound_service.submissions import Data, Submissions
 from tailbound_service.waiters import Waiters
 from tailbound_workers.pool import RayPool
 
@@ -168,6 +168,10 @@ class Service:
     def problem(self, job: str) -> str:
         """As JSON."""
         return self._clerks.call(Desk.problem, job)
+
+    def draft(self, job: str, write: Callable[[Data], str]) -> tuple[str, Dataset | None]:
+        """The problem as `write` gives it in a clerk, and its scenario table."""
+        return self._clerks.call(Desk.draft, job, write)
 
     def stored_result(self, job: str) -> str | None:
         return self._store.result(job)

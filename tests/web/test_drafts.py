@@ -2,6 +2,7 @@
 
 import json
 
+import psutil
 import pytest
 
 from tailbound.examples import catalogue, example
@@ -120,3 +121,21 @@ def test_a_job_s_draft_names_its_table_while_that_is_stored(server):
     server.call("DELETE", f"/v1/datasets/{dataset['id']}", 204)
     assert draft() == (stored, None)
     server.call("GET", "/v1/jobs/absent/draft", 404)
+
+
+def test_a_clerk_writes_a_job_s_draft(server):
+    """The server only passes the text on, which takes a small part of the work."""
+    numbers = [k + 0.5 for k in range(200_000)]
+    problem = {"variables": {"x": {"lower": 0}}, "data": {"c": numbers}, "minimize": "x + c[1]"}
+    server.ended(f"/v1/jobs/{(job := server.submit(problem))}")
+    processes = [psutil.Process(server.process.pid), *server.clerks()]
+    before = [each.cpu_times().user for each in processes]
+    text = server.call("GET", f"/v1/jobs/{job}/draft")["text"]
+    own, *clerks = (p.cpu_times().user - was for p, was in zip(processes, before, strict=True))
+    assert f"  c: {numbers}\n" in text
+    assert own < sum(clerks) / 2
+
+
+def test_a_legacy_file_is_decoded(server):
+    text = "name: Größe in €\n"
+    assert server.call("POST", "/v1/drafts/text", content=text.encode("cp1252")) == {"text": text}

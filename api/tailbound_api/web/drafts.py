@@ -1,7 +1,5 @@
 """The editor's routes. A draft is a problem's text, which the page itself never parses."""
 
-import json
-from contextlib import suppress
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Request
@@ -10,13 +8,11 @@ from pydantic import Base64Bytes, BaseModel, Field, ValidationError
 from tailbound.jobs import Dataset
 from tailbound.problem.document import explained
 from tailbound.smps import from_files
-from tailbound.tables.encoding import code_page
 from tailbound_api.bodies import document_bytes
 from tailbound_api.refusals import documented
 from tailbound_api.routes.common import by_clerk, document_body, service_of
-from tailbound_api.web.outline import Outline, outline_in, with_scenario_file
+from tailbound_api.web.outline import Outline, legacy_text, outline_in, with_scenario_file
 from tailbound_api.web.writing import to_yaml
-from tailbound_service.errors import NotFound
 
 router = APIRouter(prefix="/v1", tags=["drafts"])
 PROBLEM = document_body("ProblemSpec")
@@ -47,8 +43,7 @@ async def outline_draft(request: Request) -> Outline:
 async def decode_draft(request: Request) -> Draft:
     """The text of a file in a legacy code page."""
     content = await document_bytes(request, service_of(request).settings.limits)
-    page = await by_clerk(request, service_of(request).apart, code_page, content)
-    return Draft(text=content.decode(page, errors="replace"))
+    return Draft(text=await by_clerk(request, service_of(request).apart, legacy_text, content))
 
 
 @router.post("/drafts/scenario-file", openapi_extra=PROBLEM, responses=documented(413))
@@ -80,14 +75,7 @@ async def read_smps(request: Request) -> Draft:
 
 
 @router.get("/jobs/{id}/draft", responses=documented(404))
-def get_draft(request: Request, id: str) -> JobDraft:
+async def get_draft(request: Request, id: str) -> JobDraft:
     """The job's problem as YAML. Its scenario table, while it is stored, is named as a file."""
-    service = service_of(request)
-    problem, dataset = json.loads(service.problem(id)), None
-    scenarios = dict(problem.get("scenarios") or {})
-    if named := scenarios.pop("dataset", None):
-        with suppress(NotFound):
-            dataset = service.datasets.get(named)
-            scenarios.pop("file", None)
-            problem["scenarios"] = {"file": dataset.name} | scenarios
-    return JobDraft(text=to_yaml(problem), dataset=dataset)
+    text, dataset = await by_clerk(request, service_of(request).draft, id, to_yaml)
+    return JobDraft(text=text, dataset=dataset)

@@ -11,7 +11,7 @@ from pydantic import BaseModel, Field, ValidationError
 from tailbound.errors import InvalidInput, invalid
 from tailbound.limits import Limits
 from tailbound.problem.document import Document, parse_document
-from tailbound.tables.encoding import decode
+from tailbound.tables.encoding import code_page, decode
 from tailbound.tables.options import TableOptions
 from tailbound_api.web.writing import inline, quoted
 
@@ -33,6 +33,10 @@ class Outline(BaseModel):
         description="The reading options of `scenarios`, and of each of those as data.NAME"
     )
     numbers: dict[str, float] = Field(description="The numbers under `data` that a sweep can vary")
+
+
+def legacy_text(content: bytes) -> str:
+    return content.decode(code_page(content), errors="replace")
 
 
 def outline_in(content: bytes, limits: Limits) -> Outline:
