@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from operator import itemgetter
+from types import FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,19 @@ MULTIVARIATE = {"multivariate_normal": ("mean", "cov"), "multivariate_t": ("loc"
 MEANS_LISTED = (
     *("discrete", "rv_discrete", "categorical", "choice", "finite", "custom", "empirical"),
     *("table", "scenarios", "histogram", "rv_histogram", "bootstrap"),
+)
+INSTEAD = {
+    "poisson_binom": (
+        "Write {distribution: bernoulli, p: [0.2, 0.7]} with your p, and sum(NAME) for the count."
+    ),
+    "Binomial": "Write 'binom', with n and p.",
+    "Logistic": "Write 'logistic', with loc and scale.",
+    "Normal": "Write 'normal', with loc for mu and scale for sigma.",
+    "Uniform": "Write 'uniform', with loc for a and scale for b - a.",
+}
+FROM_DRAWS = (
+    f"Use a univariate family such as gamma, or {' or '.join(MULTIVARIATE)}. "
+    "For any other law, save draws from it as the rows of a table, and write {file: PATH}."
 )
 
 
@@ -91,12 +105,23 @@ def distribution_source(name: str, spec: RandomSpec) -> Law:
     known = [key for key, value in vars(stats).items() if isinstance(value, univariate)]
     known.remove("poisson_binom")  # its list parameter does not mean independent draws
     if kind not in known:
-        hint = suggestion(kind, [*known, *MULTIVARIATE, "normal"])
-        if kind.casefold() in MEANS_LISTED:
-            hint = f" {LISTED} For the rows of a table, write {{file: PATH}}."
-        message = f"'{shorten(kind)}' is not a distribution of scipy.stats.{hint}"
-        raise invalid(f"random.{name}.distribution", message)
+        raise invalid(f"random.{name}.distribution", _why_unsupported(kind, known))
     return _univariate(name, kind, given, size)
+
+
+def _why_unsupported(kind: str, known: list[str]) -> str:
+    from scipy import stats
+
+    found = vars(stats).get(kind)
+    if kind in stats.__all__ and not isinstance(found, FunctionType | ModuleType):
+        fault = "is in scipy.stats, but is not supported."
+        hint = f" {INSTEAD.get(kind, FROM_DRAWS)}"
+    else:
+        fault = "is not a distribution of scipy.stats."
+        hint = suggestion(kind, [*known, *MULTIVARIATE, "normal"])
+    if kind.casefold() in MEANS_LISTED:
+        hint = f" {LISTED} For the rows of a table, write {{file: PATH}}."
+    return f"'{shorten(kind)}' {fault}{hint}"
 
 
 def _parameters(

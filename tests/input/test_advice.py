@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import yaml
 from pytest import approx
+from scipy import stats
 
 import tailbound
 
@@ -39,6 +40,59 @@ def test_a_discrete_distribution_is_sent_to_values(entry):
     problem = BASE | {"random": {"d": entry}, "minimize": "mean(abs(x - d))"}
     advised = yaml.safe_load(re.search(r"\{values: .*?\}", refusal_of(problem))[0])
     assert optimum_of(problem | {"random": {"d": advised}}) == approx(0.3 * 20 + 0.1 * 300)
+
+
+def refusal_of_law(name, **parameters):
+    entry = {"distribution": name, **parameters}
+    return refusal_of(BASE | {"random": {"d": entry}, "minimize": "x + mean(sum(d))"})
+
+
+def test_no_law_of_scipy_is_said_not_to_be_one():
+    families = stats.rv_continuous | stats.rv_discrete
+    laws = {
+        name
+        for name, law in vars(stats).items()
+        if any(hasattr(law, method) for method in ("pdf", "pmf", "rvs"))
+        and not isinstance(law, families)
+    }
+    for name in laws - {"multivariate_normal", "multivariate_t"} | {"poisson_binom"}:
+        assert f"'{name}' is in scipy.stats, but is not supported. " in refusal_of_law(name)
+    for name in ("describe", "qmc", "__doc__", "norml"):
+        assert f"'{name}' is not a distribution of scipy.stats." in refusal_of_law(name)
+
+
+def test_poisson_binom_is_sent_to_a_sum_of_bernoullis():
+    advised = yaml.safe_load(re.search(r"\{.*\}", refusal_of_law("poisson_binom", p=[0.2, 0.7]))[0])
+    problem = BASE | {"random": {"d": advised}, "minimize": "x + mean(square(sum(d)))"}
+    counts = np.arange(3)
+    assert optimum_of(problem) == approx(stats.poisson_binom([0.2, 0.7]).pmf(counts) @ counts**2)
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "second_moment"),
+    [
+        ("Binomial", {"n": 4, "p": 0.5}, 5),
+        ("Logistic", {"loc": 1, "scale": 3}, 1 + 3 * np.pi**2),
+        ("Normal", {"loc": 1, "scale": 3}, 10),
+        ("Uniform", {"loc": 1, "scale": 3}, 7),
+    ],
+)
+def test_a_class_of_scipy_is_sent_to_its_family(name, parameters, second_moment):
+    if not hasattr(stats, name):
+        pytest.skip("this SciPy is older than the class")
+    family, advice = re.search(r"Write '(\w+)', with (.*)", refusal_of_law(name)).groups()
+    assert set(parameters) <= set(re.findall(r"\w+", advice))
+    random = {"d": {"distribution": family, **parameters}}
+    problem = BASE | {"random": random, "minimize": "x + mean(square(d))"}
+    assert optimum_of(problem) == approx(second_moment)
+
+
+def test_another_multivariate_law_is_sent_to_a_table_of_draws(tmp_path):
+    assert "{file: PATH}" in refusal_of_law("dirichlet", alpha=[1, 2])
+    draws = stats.dirichlet([1, 2]).rvs(50, random_state=0)
+    np.savetxt(path := tmp_path / "draws.csv", draws, delimiter=",", header="a,b", comments="")
+    problem = BASE | {"random": {"d": {"file": path}}, "minimize": "x + mean(max(d))"}
+    assert optimum_of(problem) == approx(draws.max(axis=1).mean())
 
 
 @pytest.mark.parametrize("entry", [{"integer": True}, {"binary": True}, {"type": "int"}])
