@@ -3,24 +3,24 @@
     [H  Eᵀ] [Δy]   [r]
     [E  0 ] [Δp] = [e]
 
-H is scaled to a unit diagonal. Adding EᵀE to it changes nothing but makes it definite, and Δp then
-comes from the Schur complement E H⁻¹ Eᵀ.
+Each row of E is scaled to length 1, in units where H has a unit diagonal. Adding EᵀE to H then
+changes nothing but makes it definite, and Δp comes from the Schur complement E H⁻¹ Eᵀ.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from tailbound.arrays import Array, Matrix
 from tailbound.interior.jacobian import Basis, Curvature, Term, tally
 from tailbound.problem.expressions.linear import dense
 
-LEAST_SHIFT = 1e-15  # added to a unit diagonal; iterative refinement takes it out again
+LEAST_SHIFT = 1e-15  # of the diagonal, added to it; iterative refinement takes it out again
 SHIFT_GROWTH = 100.0  # each time that the factorisation fails
 BLOCK_CELLS = 2**15  # of a basis, scaled at once: they stay in a core's cache
-MOST_AT_ONCE = 2**21  # cells of one that needs no scaling, between two looks at the clock
+NEARLY_ALL = 0.8  # of the variables: a basis this wide is padded, and added to H in place
 LEAST_BLOCK = 512  # rows, so that the product runs at full speed
 PANEL = 1024  # columns that are factorised between two looks at the clock
 
@@ -32,7 +32,8 @@ class Singular(Exception):
 
 
 def assemble(hessian: list[Curvature], size: int, check: Check) -> Array:
-    total = np.zeros((size, size))
+    """Only its lower triangle is complete."""
+    total = np.zeros((size, size), order="F")
     diagonals: dict[tuple[Basis, bool], Array] = {}
     for part in hessian:
         terms, weights = part.left.terms, part.weights
@@ -50,7 +51,7 @@ def assemble(hessian: list[Curvature], size: int, check: Check) -> Array:
                 total[a.basis.columns, b.basis.columns] += block
                 total[b.basis.columns, a.basis.columns] += block.T
     for (basis, negative), weights in diagonals.items():
-        _add_gram(total[basis.columns, basis.columns], basis, weights, negative, check)
+        _add_gram(total, basis, weights, negative, check)
     return total
 
 
@@ -72,28 +73,39 @@ def _cross(a: Term, b: Term, weights: Array) -> Array:
     return dense(b.basis.combined(a.basis.combined(pairs).T))
 
 
-def _add_gram(block: Array, basis: Basis, weights: Array, negative: bool, check: Check) -> None:
-    matrix = basis.matrix
+def _add_gram(total: Array, basis: Basis, weights: Array, negative: bool, check: Check) -> None:
+    matrix, columns = basis.matrix, basis.columns
     if matrix is None:
-        _diagonal(block)[:] += weights
+        _diagonal(total)[columns] += weights
     elif not isinstance(matrix, np.ndarray):
-        block += (basis.transpose @ (sparse.diags_array(weights) @ matrix)).toarray()
-    elif (weights == weights[0]).all() and matrix.size <= MOST_AT_ONCE:
-        block += weights[0] * (matrix.T @ matrix)
+        gram = (basis.transpose @ (sparse.diags_array(weights) @ matrix)).tocoo()
+        total[columns, columns][gram.row, gram.col] += gram.data
+    elif basis.width < NEARLY_ALL * len(total):
+        own = np.zeros((basis.width, basis.width), order="F")
+        _add_gram(own, Basis(matrix, slice(0, basis.width)), weights, negative, check)
+        total[columns, columns] += own
     else:
         roots, step = np.sqrt(np.abs(weights)), max(LEAST_BLOCK, BLOCK_CELLS // basis.width)
+        scaled = np.empty((min(step, len(matrix)), len(total)))
+        scaled[:, : columns.start] = scaled[:, columns.stop :] = 0.0
         for at in range(0, len(matrix), step):
-            scaled = matrix[at : at + step] * roots[at : at + step, None]
-            (np.subtract if negative else np.add)(block, scaled.T @ scaled, out=block)
+            block = scaled[: len(matrix) - at]
+            np.multiply(matrix[at : at + step], roots[at : at + step, None], out=block[:, columns])
+            _add_products(total, block, -1.0 if negative else 1.0)
             check()
 
 
+def _add_products(total: Array, rows: Array, factor: float = 1.0) -> None:
+    """Add factor · rowsᵀ rows to the lower triangle of a matrix in Fortran's order."""
+    blas.dsyrk(factor, rows.T, 1.0, total, lower=True, overwrite_c=True)
+
+
 def cholesky(matrix: Array, check: Check) -> Array:
-    """The lower factor of a matrix with a diagonal of about 1, shifted as little as it takes."""
+    """The lower factor from the lower triangle, with the diagonal raised as little as it takes."""
     shift = LEAST_SHIFT
     while shift < 1:
-        factor = np.array(matrix.T, order="F")
-        _diagonal(factor)[:] += shift
+        factor = np.array(matrix, order="F")
+        _diagonal(factor)[:] *= 1 + shift
         if _factorise(factor, check):
             return factor
         shift *= SHIFT_GROWTH
@@ -132,29 +144,26 @@ class DenseSystem:
         diagonal[:] = np.abs(diagonal) + floor
         if not np.isfinite(diagonal).all():
             raise Singular
-        self.scale = 1 / np.sqrt(diagonal)
-        matrix *= self.scale
-        matrix *= self.scale[:, None]
-        rows = dense(equalities) * self.scale
-        self.row_scale = 1 / np.maximum(np.sqrt((rows * rows).sum(axis=1)), 1e-300)
+        rows = dense(equalities)
+        lengths = np.sqrt(np.square(rows / np.sqrt(diagonal)).sum(axis=1))
+        self.row_scale = (lengths > 0) / np.maximum(lengths, 1e-300)
         self.rows = rows = rows * self.row_scale[:, None]
         if len(rows):
-            matrix += np.dot(rows.T, rows)
+            _add_products(matrix, rows)
         self.factor = cholesky(matrix, check)
         if len(rows):
             self.reduced = _forward(self.factor, rows.T)
             schur = self.reduced.T @ self.reduced
-            self.unit = 1 / np.maximum(np.sqrt(schur.diagonal()), 1e-150)
-            self.schur = cholesky(schur * self.unit * self.unit[:, None], check)
+            _diagonal(schur)[lengths == 0] = 1.0
+            self.schur = cholesky(schur, check)
 
     def solve(self, right: Array, excess: Array) -> tuple[Array, Array]:
         """Δy and Δp."""
-        right, prices = right * self.scale, excess * self.row_scale
+        prices = excess * self.row_scale
         if len(prices):
             half = _forward(self.factor, right + prices @ self.rows)
-            unmet = self.unit * (half @ self.reduced - prices)
-            prices = self.unit * lapack.dpotrs(self.schur, unmet, lower=True)[0]
+            prices = lapack.dpotrs(self.schur, half @ self.reduced - prices, lower=True)[0]
             half -= self.reduced @ prices
         else:
             half = _forward(self.factor, right)
-        return self.scale * _forward(self.factor, half, transposed=True), self.row_scale * prices
+        return _forward(self.factor, half, transposed=True), self.row_scale * prices

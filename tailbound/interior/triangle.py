@@ -74,7 +74,7 @@ def _by_cholesky(rows: Rows, columns: slice, check: Check) -> Array | None:
     Q = J R⁻¹ then gives QᵀQz = z for a probe z."""
     jacobian, size = rows.affine, columns.stop
     gram = assemble([Curvature(jacobian, np.ones(rows.count))], size, check)[columns, columns]
-    factor, failed = lapack.dpotrf(gram)
+    factor, failed = lapack.dpotrf(gram.T)
     if failed:
         return None
 
