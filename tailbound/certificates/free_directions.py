@@ -8,6 +8,7 @@ that the multipliers weight, that relative change is about
 
 and the bound is lowered by SAFETY · δ times the size of the functions. So where columns are nearly
 dependent, σ is tiny and nothing is proved. Where they are exactly so, r has no part along v.
+A slope that leads down to a near bound can instead be paid for there, which leaves its rounding.
 
 A steep piece can make another's true slope look like rounding. So the bound is lowered by at least
 SAFETY · |r|·|x|, and then holds for SAFETY times each variable's size around x, whatever r is.
@@ -17,7 +18,7 @@ so far out that the rounding of the weighted rows' products is such a share.
 
 import numpy as np
 
-from tailbound.arrays import Array, Indices
+from tailbound.arrays import Array, Indices, Mask
 from tailbound.csr import combined
 from tailbound.execution.streams import Stream
 from tailbound.oracles.evaluators import evaluators_of
@@ -64,21 +65,28 @@ def lowest(
         base += price * (budget.total or 0.0)
     corner = np.where(reduced > 0, low, high)
     flat = far & (np.abs(reduced) <= FLAT * gross) & (gross > 0)
-    rest = base + times(reduced, np.where(flat, near, corner)).sum()
-    if rest == -np.inf or not flat.any():
+    if not flat.any() or times(reduced, np.where(flat, near, corner)).sum() == -np.inf:
         return plain, 0.0
-    columns = np.flatnonzero(flat)
-    change = _change(problem, columns, reduced[columns], gross[columns], weights, needed)
-    drift = float(np.abs(reduced[columns]) @ np.abs(near[columns]))
-    harmless = change < MOST_CHANGE and drift <= MOST_CHANGE * size + rounding
-    if harmless and scaling_of(problem).distance(near) > ADRIFT:
+    columns, blurred = np.flatnonzero(flat), False
+    if scaling_of(problem).distance(near) > ADRIFT:
         products = weights * worst_magnitudes(problem, near)
-        harmless = ROUNDING * products[0] + LOST * products[1:].sum() <= MOST_CHANGE * size
-    forgiven = rest - SAFETY * max(change * size, drift) if harmless else -np.inf
+        blurred = not ROUNDING * products[0] + LOST * products[1:].sum() <= MOST_CHANGE * size
+
+    def forgiving(chosen: Mask) -> tuple[float, float]:
+        slope = (reduced * chosen)[columns]
+        change = _change(problem, columns, slope, gross[columns], weights, needed)
+        drift = float(np.abs(slope) @ np.abs(near[columns]))
+        harmless = change < MOST_CHANGE and drift <= MOST_CHANGE * size + rounding and not blurred
+        rest = base + times(reduced, np.where(chosen, near, corner)).sum()
+        bound = rest - SAFETY * max(change * size, drift) if harmless else -np.inf
+        return float(bound), max(float(drift - rounding), 0.0)
+
+    held = flat & (np.abs(corner - near) <= SAFETY * np.abs(near))
+    forgiven = max(map(forgiving, [flat, flat & ~held][: 1 + held.any()]))
     # A slope that rounds to zero proves no more than one that nearly does.
-    if plain >= forgiven and np.isfinite((high - low)[columns]).all():
+    if plain >= forgiven[0] and np.isfinite((high - low)[columns]).all():
         return plain, 0.0
-    return float(forgiven), max(float(drift - rounding), 0.0)
+    return forgiven
 
 
 def _nearby_slopes(problem: Problem, x: Array, needed: Array) -> Array:
