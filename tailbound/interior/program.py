@@ -84,8 +84,31 @@ class LiftedProgram:
         for node in self.kinked:
             node.place(self.pairs, self.epigraphs)
             self.pairs, self.epigraphs = node.span.stop, node.own.stop
+        self.barrier = np.ones(self.pairs)  # ω: on the central path, sλ = ωμ
+        for rows in (objective, *(each.rows for each in limits)):
+            self._balance(rows)
+        self.total_barrier = max(float(self.barrier.sum()), 1.0)
         self._roots = [(child, np.zeros(child.node.count)) for child in objective.children]
         self._kind: type[System] | None = None
+
+    def _balance(self, rows: Rows) -> Array:
+        """Weight the maxima in these rows, and give the number of kinks under each row.
+
+        The barriers of m kinks under one argument of a maximum add m μ log λ to its own. Unless
+        the other arguments weigh as much, the central path turns sharply wherever one takes over:
+
+            ωᵢ = 1 + max(m) − mᵢ
+        """
+        total = np.zeros(rows.count)
+        for child in rows.children:
+            node = child.node
+            below = np.concatenate(list(map(self._balance, node.arms))).reshape(-1, node.count)
+            kinks = below.sum(axis=0)
+            if isinstance(node, Maximum):
+                self.barrier[node.span] += (below.max(axis=0) - below).ravel()
+                kinks += node.arity - 1
+            total += child.gathered(kinks, rows.count)
+        return total
 
     def origin(self) -> Iterate:
         """All zeros."""

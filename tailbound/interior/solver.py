@@ -1,9 +1,9 @@
 """Mehrotra's predictor and corrector, from an infeasible start.
 
 Each step solves Newton's equations twice with one factorisation. The predictor aims every product
-sλ at zero, and would leave the mean product μₐ. The corrector aims at
+sλ at zero, and would leave μₐ of μ = Σsλ/Σω, with ω the barrier's weights. The corrector aims at
 
-    sλ = σμ − √αₐ Δsₐ Δλₐ        with σ = (μₐ/μ)³, up to a limit, and αₐ the predictor's length
+    sλ = σμω − √αₐ Δsₐ Δλₐ       with σ = (μₐ/μ)³, up to a limit, and αₐ the predictor's length
 
 A very short predictor shows a point far from the central path: then σ has no limit, and αₐ replaces
 its root. If the corrector's step is short, Gondzio's corrector draws the outlying products in.
@@ -30,7 +30,7 @@ Ending = Literal["converged", "diverged", "stuck"]
 class NewtonSettings:
     most_steps: int = 200
     patience: int = 10  # steps in which nothing improves, before the method is stuck
-    last_patience: int = 3  # the same once the gap is closed, and only residuals are left
+    last_patience: int = 3  # the same once the gap has been closed
     hopeless: float = 1e3  # or once priced violations are this many times the gap and the objective
     improvement: float = 0.9  # a figure has improved when it falls to this share of its best
     needless: float = 1e-6  # of the aim: a smaller gap is no improvement
@@ -117,7 +117,7 @@ class Solver:
 
     def step(self) -> Ending | None:
         program, progress = self.program, self.progress
-        at, residuals, pairs = progress.at, self.residuals, max(program.pairs, 1)
+        at, residuals, pairs = progress.at, self.residuals, program.total_barrier
         gap, reach = float(at.slacks @ at.duals), self.radius + np.abs(at.y)
         size = gap / pairs or abs(residuals.objective) + np.abs(residuals.gradient) @ reach or 1.0
         try:
@@ -138,7 +138,7 @@ class Solver:
                 target = max(target, min(SETTINGS.least_fall * gap, SETTINGS.lead * unmet) / pairs)
                 left = max(left, target * pairs / gap)
             second_order = (length**0.5 if central else length) * step.slacks * step.duals
-            aims = (target - second_order) / at.duals - at.slacks
+            aims = (target * program.barrier - second_order) / at.duals - at.slacks
             share = min(max(share, 1 - left), SETTINGS.nearest_boundary)
         step = self._refined(self._centred(aims, target), reach)
         moved = self._moved(at, step, gap, share)
@@ -155,24 +155,22 @@ class Solver:
         program, at = self.program, self.progress.at
         checked = (
             program.beyond_quadratic
-            or target * program.pairs < SETTINGS.exact_gap * self.progress.first_gap
+            or target * program.total_barrier < SETTINGS.exact_gap * self.progress.first_gap
         )
         best = program.direction(self.residuals, aims, checked)
         if program.size**2 < SETTINGS.centred_cells * (program.pairs + STEP_PAIRS):
             return best
-        lengths = self._lengths(at, best.step, 1.0)
+        lengths, targets = self._lengths(at, best.step, 1.0), target * program.barrier
         for _ in range(SETTINGS.correctors):
             if min(lengths) > SETTINGS.long_step:
                 break
             primal, dual = (
                 min(1.0, SETTINGS.stretch * a + SETTINGS.least_stretch) for a in lengths
             )
-            aimed, most = at.moved(best.step, primal, dual), SETTINGS.centred * target
+            aimed, most = at.moved(best.step, primal, dual), SETTINGS.centred * targets
             products = aimed.slacks * aimed.duals
-            aims = (
-                aims
-                + (products.clip(target / SETTINGS.centred, most) - products).clip(-most) / at.duals
-            )
+            drawn_in = products.clip(targets / SETTINGS.centred, most)
+            aims = aims + (drawn_in - products).clip(-most) / at.duals
             trial = program.direction(self.residuals, aims, checked)
             if sum(longer := self._lengths(at, trial.step, 1.0)) <= sum(lengths):
                 break
@@ -271,7 +269,8 @@ class Solver:
             progress.best = at
             return "diverged"
         hopeless = unmet > SETTINGS.hopeless * max(gap, abs(residuals.objective))
-        patience = SETTINGS.last_patience if closed <= 1 or hopeless else SETTINGS.patience
+        ending = min(closed, (progress.least[0] + progress.least[2]) / aim) <= 1 or hopeless
+        patience = SETTINGS.last_patience if ending else SETTINGS.patience
         spent = progress.idle >= patience or progress.steps >= SETTINGS.most_steps
         return "stuck" if spent or gap > SETTINGS.diverged * progress.first_gap else None
 

@@ -1,4 +1,4 @@
-"""A first iterate near the central path: every product of a slack and its multiplier is one μ.
+"""A first iterate near the central path: each slack times its multiplier is ωμ, with one μ.
 
 y starts at zero, which the caller has put well inside its bounds. μ spreads over all inequalities
 an estimate of how much the Lagrangian can change within the variables' radii. Nothing here depends
@@ -107,10 +107,11 @@ def first_iterate(
     slope = np.abs(gradient.total(program.size))
     change = slope @ radius + multipliers @ (variation + values.clip(0)) + variations[0][0]
     change += sum(np.abs(node.weight) @ node.room for node in program.maxima) / 2
-    mu = FIRST_GAP * (change or 1.0) / max(program.pairs, 1)
+    mu = FIRST_GAP * (change or 1.0) / program.total_barrier
 
-    for node in program.maxima:  # on the central path a room is between μ/w and arity · μ/w
-        central = (1 + node.arity) / 2 * mu / np.abs(node.weight).clip(1e-200)
+    for node in program.maxima:  # on the central path a room is between μ/w and Σω · μ/w
+        weights = program.barrier[node.span].reshape(node.arity, -1).sum(axis=0)
+        central = (1 + weights) / 2 * mu / np.abs(node.weight).clip(1e-200)
         node.room = np.minimum(central, node.room) if node in probe.curved else central
     drawdowns = [node for node in program.kinked if isinstance(node, Drawdown)]
     for each in drawdowns:
@@ -127,7 +128,7 @@ def first_iterate(
     values = np.concatenate([np.zeros(0), *(limit.values for limit in program.limits)])
     at.slacks[:box] = -values[:box]
     at.slacks[rows] = np.maximum(-values[box:], mu / multipliers)
-    at.duals = mu / at.slacks
+    at.duals = mu * program.barrier / at.slacks
     return at, np.append(radius[program.bounded], variation)
 
 

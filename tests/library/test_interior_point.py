@@ -28,8 +28,8 @@ def cvar(loss, level):
     return threshold + cp.mean(cp.pos(loss - threshold)) / (1 - level)
 
 
-def assert_solves(document, table, twin):
-    optimum = twin.solve(cp.CLARABEL)
+def assert_solves(document, table, twin, solver=cp.CLARABEL):
+    optimum = twin.solve(solver)
     result = tailbound.solve(document, scenarios=table, relative_tolerance=1e-7)
     assert result.status == "optimal", result.message
     assert result.objective.value == approx(optimum, rel=1e-6)
@@ -274,3 +274,45 @@ def test_losses_that_tie_at_the_start_leave_their_threshold_room():
     case = RandomProblem(810099, "wide")
     result = solve(case.document())
     assert result.status == "optimal" and not case.faults(result, *case.reference())
+
+
+@pytest.fixture
+def steps(monkeypatch):
+    """For each of Newton's steps, the number of those before it in its solve."""
+    taken, step = [], Solver.step
+    monkeypatch.setattr(Solver, "step", lambda s: taken.append(s.progress.steps) or step(s))
+    return taken
+
+
+def test_many_kinks_under_one_hinge_do_not_bend_the_central_path(steps):
+    demand = np.random.default_rng(0).gamma(4, 10, (100, 100)).cumsum(axis=1)
+    document = {
+        "variables": {"q": {"like": "d", "lower": 0, "upper": 45}},
+        "random": {"d": {"columns": "all"}},
+        "define": {"cost": "sum(maximum(cumsum(q) - d, 5 * (d - cumsum(q))))"},
+        "minimize": "mean(cost) + cvar(cost, 0.9)",
+    }
+    stock = cp.cumsum(cp.Variable((1, 100), bounds=[0, 45]), axis=1) - demand
+    cost = cp.sum(stock + 6 * cp.pos(-stock), axis=1)
+    assert_solves(document, demand, cp.Problem(cp.Minimize(cp.mean(cost) + cvar(cost, 0.9))))
+    assert len(steps) < 30
+
+
+@pytest.mark.parametrize("seed", [2, 5, 6, 8])
+def test_variables_at_their_only_bound_are_proved_by_the_first_solve(seed, steps):
+    rng = np.random.default_rng(seed)
+    lamps, points = rng.uniform(-1, 1, (60, 2)), rng.uniform(-0.5, 0.5, (2, 300, 1, 2))
+    points[1] = 0.6 * points[1] + [0.7, 0]
+    desk, window = np.exp(-((points - lamps) ** 2).sum(3) / 0.05) + 0.002
+    names = [str(k) for k in range(120)]
+    document = {
+        "variables": {"x": {"size": 60, "lower": 0}},
+        "random": {"desk": {"columns": names[:60]}, "window": {"columns": names[60:]}},
+        "minimize": "cvar(window @ x, 0.8)",
+        "subject_to": {"lit": "cvar(-desk @ x, 0.95) <= -57", "cool": "cvar(desk @ x, 0.95) <= 70"},
+    }
+    x = cp.Variable(60, nonneg=True)
+    rules = [cvar(-desk @ x, 0.95) <= -57, cvar(desk @ x, 0.95) <= 70]
+    twin = cp.Problem(cp.Minimize(cvar(window @ x, 0.8)), rules)
+    assert_solves(document, np.c_[desk, window], twin, cp.HIGHS)
+    assert steps.count(0) == 1
