@@ -39,11 +39,8 @@ def _figures(form: ClosedForm, x: Array) -> TermFigures:
         return np.asarray(Program([node]).forward(x[None])[node][0, 0])
 
     mean = at_x(form.mean)
-    unknown = np.full_like(mean, np.nan)
     threshold = mean + at_x(form.margin) if form.margin else mean
-    return TermFigures(
-        mean, unknown, at_x(form.value), threshold if form.threshold_known else unknown
-    )
+    return TermFigures(mean, np.full_like(mean, np.nan), at_x(form.value), threshold)
 
 
 def _exceedances(problem: Problem, x: Array) -> Array:

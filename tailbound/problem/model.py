@@ -48,7 +48,6 @@ class ClosedForm:
     value: Node
     mean: Node
     margin: Node | None = None  # of its threshold over the mean, if it has one
-    threshold_known: bool = True
 
 
 @dataclass(frozen=True, eq=False)

@@ -97,51 +97,6 @@ def test_means(objective, best):
     assert exact(document | {"minimize": objective}).objective.value == approx(best, rel=2e-6)
 
 
-LEVEL_ZERO = {
-    "variables": {"x": {"lower": -9, "upper": 9}},
-    "scenarios": {"columns": ["a"], "rows": [[0], [4]]},
-    "random": {
-        "z": {"distribution": "normal", "loc": 3, "scale": 0.5},
-        "v": {"distribution": "gamma", "a": [2, 5]},
-        "k": {"distribution": "binom", "n": 4, "p": 0.5, "loc": 1},
-        "row": {"column": "a"},
-    },
-}
-
-
-@pytest.mark.parametrize(
-    ("objective", "best", "var"),
-    [
-        ("cvar(x * z, 0)", -27, None),
-        ("cvar(square(x - z), 0)", 0.25, None),
-        ("cvar(x * z * v[0], 0)", -54, None),
-        ("cvar(x * square(z), 0)", -9 * 9.25, None),
-        ("cvar(z, 0) + square(x)", 3, None),
-        ("sum(cvar(x * v, 0))", -63, [None, None]),
-        ("cvar(x * k, 0)", -27, -45),
-        ("cvar(x * row, 0)", -18, -36),
-    ],
-)
-def test_a_cvar_at_level_zero_is_the_mean(objective, best, var):
-    result = exact(LEVEL_ZERO | {"minimize": objective})
-    [term] = result.risk_terms
-    assert result.objective.value == approx(best, rel=2e-6)
-    assert term.cvar == approx(term.mean) and term.var == approx(var, abs=1e-4)
-    assert term.expression in str(result)
-
-
-def test_a_limit_at_level_zero_beside_a_true_tail():
-    limits = {"cap": "cvar(x * z, 0) <= 6"}
-    result = exact(LEVEL_ZERO | {"minimize": "cvar(z - x, 0.9)", "subject_to": limits})
-    assert result.objective.value == approx(tail_mean(stats.norm(3, 0.5), 0.9) - 2, rel=1e-5)
-    assert result.constraints["cap"].exceedance == approx(0.5, abs=0.01)
-
-
-@pytest.mark.parametrize("loss", ["abs(x - z), 0", "square(x - z), 1e-300", "x * z + x * row, 0"])
-def test_other_cvars_near_level_zero_are_sampled(loss):
-    assert not build(LEVEL_ZERO | {"minimize": f"cvar({loss})"}).finite
-
-
 def test_finite_sources_are_listed():
     document = {
         "variables": {"x": {}},

@@ -87,17 +87,6 @@ def test_arrays_in_conflict_are_marked_with_their_violated_rows_first(page, serv
     assert set(list(states)[:2]) == {"a[1]", "m[1, 1]"}
 
 
-def test_a_cvar_with_no_var_has_one_mark(page, server):
-    problem = {
-        "variables": {"x": {"lower": 1, "upper": 2}},
-        "random": {"z": {"distribution": "normal", "loc": 3}},
-        "minimize": "cvar(x * z, 0)",
-    }
-    editor(page).fill(json.dumps(problem))
-    solve(page, server)
-    expect(card(page, "Loss distribution").locator(".annotation-text")).to_have_text(["CVaR 3"])
-
-
 def test_a_running_job_shows_its_bounds_and_can_be_cancelled(page):
     pick(page, "paper")
     edit(page, "tolerance: 0.005", "tolerance: 1e-7")

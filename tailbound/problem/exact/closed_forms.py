@@ -8,7 +8,6 @@ For h = m + bᵀξ, with uncorrelated ξ of mean 0 and variance 1,
 
 A mean also passes through sums, and through products of independent factors. Columns of the
 table are held fixed in all this, so what remains of a mean may still be a mean over the table.
-A CVaR at level 0 is a mean.
 """
 
 import numpy as np
@@ -20,15 +19,13 @@ from tailbound.problem.exact.loadings import (
     spreads_of,
     student_deviation,
 )
-from tailbound.problem.exact.outcomes import outcomes_of, sources_in
+from tailbound.problem.exact.outcomes import sources_in
 from tailbound.problem.expressions.linear import Multiply
 from tailbound.problem.expressions.node import Node, Noise, Random, Refusal, in_order
 from tailbound.problem.expressions.nonlinear import Elementwise
 from tailbound.problem.language import Language
 from tailbound.problem.model import ClosedForm, Term
-from tailbound.problem.risk.cvar import CVaR
 from tailbound.problem.risk.entropy import Entropic
-from tailbound.problem.risk.mean import Mean
 from tailbound.problem.risk.squares import RootMeanSquare
 from tailbound.problem.sources import Law
 
@@ -40,29 +37,13 @@ def integrated(graph: Language, term: Term) -> ClosedForm | Node:
     try:
         if isinstance(term.measure, RootMeanSquare | Entropic):
             return _two_moments(graph, term) or term.node
-        if term.measure == CVaR(0.0):
-            return _whole_tail(graph, term) or term.node
         if not term.measure.additive:
             return _location_and_scale(graph, term) or term.node
         twin = graph.make(term.measure, (same_mean(graph, term.loss),), term.node.shape)
     except Refusal:  # too large, or rounding has changed the sign of a weight
         return term.node
-    if not _keeps_curvature(twin, term.node):
-        return term.node
-    return twin if twin.is_risk else ClosedForm(twin, twin)
-
-
-def _keeps_curvature(twin: Node, node: Node) -> bool:
-    return bool((twin.convex >= node.convex).all() and (twin.concave >= node.concave).all())
-
-
-def _whole_tail(graph: Language, term: Term) -> ClosedForm | None:
-    """Outcomes that can be listed are left to that, which also gives the least loss as the VaR."""
-    mean = graph.make(Mean(), (same_mean(graph, term.loss),), term.node.shape)
-    if mean.is_risk or not _keeps_curvature(mean, term.node):
-        return None
-    listed = outcomes_of(term.loss, graph.sources, graph.table)
-    return ClosedForm(mean, mean, threshold_known=False) if listed is None else None
+    kept = (twin.convex >= term.node.convex).all() and (twin.concave >= term.node.concave).all()
+    return term.node if not kept else twin if twin.is_risk else ClosedForm(twin, twin)
 
 
 def _location_and_scale(graph: Language, term: Term) -> ClosedForm | None:

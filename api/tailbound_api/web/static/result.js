@@ -84,15 +84,11 @@ function distribution(term) {
   const { edges, probabilities } = term.histogram;
   const x = probabilities.map((_, bin) => (edges[bin] + edges[bin + 1]) / 2);
   const isTail = term.cvar != null;
-  const start = term.var ?? -Infinity; // at level 0 there may be no VaR
-  const tones = x.map((middle) => colour(isTail && middle >= start ? "tail" : "body"));
+  const tones = x.map((middle) => colour(isTail && middle >= term.var ? "tail" : "body"));
   const width = x.map((_, bin) => 0.92 * (edges[bin + 1] - edges[bin]) || null);
   const hovertemplate = "%{y:.2%} near %{x:.4~g}<extra></extra>";
   const marks = isTail
-    ? [
-        ...(term.var == null ? [] : [marker("VaR", term.var, "ink", "right")]),
-        marker("CVaR", term.cvar, "tail", "left"),
-      ]
+    ? [marker("VaR", term.var, "ink", "right"), marker("CVaR", term.cvar, "tail", "left")]
     : [marker("Mean", term.mean, "ink", "center")];
   const element = chart(`The distribution of the argument of ${term.expression}`);
 
