@@ -98,6 +98,19 @@ class Term:
         return sums_by(self.index, values, self.basis.count)
 
 
+def folded(basis: Basis) -> Term:
+    """Its own rows. A large dense one holds those that differ only in sign once, as the two sides
+    of a range do. They are told by their products with a random vector."""
+    matrix = basis.matrix
+    if isinstance(matrix, np.ndarray) and matrix.size > SMALL_CELLS:
+        marks = (matrix * np.random.default_rng(0).normal(size=basis.width)).sum(axis=1)
+        _, firsts, index = np.unique(np.abs(marks), return_index=True, return_inverse=True)
+        signs = np.where(marks == marks[firsts][index], 1.0, -1.0)
+        if len(firsts) < basis.count and (matrix[firsts[index]] * signs[:, None] == matrix).all():
+            return Term(Basis(matrix[firsts], basis.columns), index, signs)
+    return Term(basis, None, np.ones(basis.count))
+
+
 class Image:
     """The products of one vector with each basis, each worked out once."""
 

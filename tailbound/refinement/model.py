@@ -12,7 +12,7 @@ from scipy import sparse
 from tailbound.arrays import AnyArray, Array, Indices, Mask, Matrix
 from tailbound.csr import combined, rows_of
 from tailbound.interior.affine import AffineParts, Entries, Scene
-from tailbound.interior.jacobian import SMALL_CELLS, Jacobian, Term, shifted
+from tailbound.interior.jacobian import SMALL_CELLS, Jacobian, folded, shifted
 from tailbound.interior.kinks import Hinge, Limit
 from tailbound.interior.lifting import MOST_COPIES, Lifter, Reader, anywhere, elementwise
 from tailbound.interior.program import LiftedProgram
@@ -144,8 +144,7 @@ class Model:
             owners, values = 0 * places, values[places]
         rows = Rows(linear @ self.centre + offset, Jacobian(len(offset)))
         if linear.size and abs(linear).max():
-            term = Term(self.lifter.affine.basis(linear), None, np.ones(rows.count))
-            rows.affine = Jacobian(rows.count, (term,))
+            rows.affine = Jacobian(rows.count, (folded(self.lifter.affine.basis(linear)),))
         for piece in form.pieces:
             mine = (piece.span.start <= places) & (places < piece.span.stop)
             if mine.any():

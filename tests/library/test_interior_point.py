@@ -10,7 +10,7 @@ from random_problems import RandomProblem, Term
 from solving import solve
 from tailbound.display import records
 from tailbound.execution.context import Interrupted
-from tailbound.interior import bordered, lifting, low_rank
+from tailbound.interior import bordered, dense, lifting, low_rank
 from tailbound.interior.affine import AffineParts
 from tailbound.interior.solver import Solver
 from tailbound.refinement import interior_point
@@ -316,3 +316,22 @@ def test_variables_at_their_only_bound_are_proved_by_the_first_solve(seed, steps
     twin = cp.Problem(cp.Minimize(cvar(window @ x, 0.8)), rules)
     assert_solves(document, np.c_[desk, window], twin, cp.HIGHS)
     assert steps.count(0) == 1
+
+
+def test_the_two_sides_of_a_range_share_their_rows(monkeypatch):
+    rng, heights, gram = np.random.default_rng(0), set(), dense._add_gram
+    flows, prices = rng.normal(size=(180, 130)), rng.normal(0.3, 1, (50, 130))
+    monkeypatch.setattr(dense, "_add_gram", lambda *a: heights.add(a[1].count) or gram(*a))
+    document = {
+        "variables": {"g": {"like": "p"}},
+        "data": {"flows": flows},
+        "random": {"p": {"columns": "all"}},
+        "minimize": "cvar(-p @ g, 0.8)",
+        "subject_to": {"up": "flows @ g <= 2", "down": "flows @ g >= -1"},
+    }
+    g = cp.Variable(130)
+    twin = cp.Problem(cp.Minimize(cvar(-prices @ g, 0.8)), [flows @ g <= 2, flows @ g >= -1])
+    result = assert_solves(document, prices, twin)
+    assert max(heights) == 180
+    for name, rule in zip(("up", "down"), twin.constraints, strict=True):
+        assert result.constraints[name].multiplier == approx(rule.dual_value, abs=1e-4)
