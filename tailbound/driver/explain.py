@@ -72,6 +72,8 @@ def _stalled_advice(problem: Problem, found: CertifiedPoint) -> str:
         return "give the free variables bounds, since the optimum may be unbounded or not attained"
     if not problem.options.refine:
         return "set refine: true, or a larger tolerance"
+    if problem.options.tolerance is None and found.gap >= abs(found.metrics.values[0]):
+        return "set an absolute tolerance, since the optimum may be zero or not attained"
     if problem.options.tolerance is None:
         return "set a larger relative_tolerance, or an absolute tolerance"
     return "set a larger tolerance, or rescale the problem"

@@ -180,3 +180,12 @@ def test_a_warm_start_needs_no_chains():
 def test_a_term_without_weight_is_still_reported():
     result = solve(SIMPLEX | {"minimize": "0 * cvar(-r @ x, 0.9) - mean(r) @ x"})
     assert result.risk_terms[0].cvar == approx(np.sort(-ROWS @ result.variables["x"])[-20:].mean())
+
+
+@pytest.mark.parametrize("objective", ["(x + 1) ** -1", "1e6 * (x + 2) ** -2", "(x + 1) ** -0.5"])
+def test_an_infimum_of_zero_that_is_not_attained_needs_an_absolute_tolerance(objective):
+    document = {"variables": {"x": {"lower": 0}}, "minimize": objective}
+    result = tailbound.solve(document)
+    assert result.status == "stalled" and "; set an absolute tolerance" in result.message
+    result = tailbound.solve(document, tolerance=1e-9)
+    assert result.status == "optimal" and 0 <= result.objective.value <= 1e-9
