@@ -37,7 +37,6 @@ SIGNIFICANT = 1e-6  # of a slope's terms, that a form must make up to count amon
 SAFETY = 10.0
 MOST_CHANGE = 1e-2  # δ, beyond which the multipliers say nothing
 NEIGHBOURS, NEARBY = 32, 1e-3  # points around x, and their distance as a share of its size
-MOST_SCALE = 1.0  # that stands in for a size of zero: too large a guess would forgive any slope
 REMEMBERED = 8  # spectra
 
 
@@ -100,7 +99,7 @@ def _nearby_slopes(problem: Problem, x: Array, needed: Array) -> Array:
         return samples, NEARBY * np.vstack([half, -half])
 
     samples, moves = problem.cached(_nearby_slopes, draw)
-    points = x + moves * (np.abs(x) + NEARBY * scaling_of(problem).scale.clip(max=MOST_SCALE))
+    points = x + moves * (np.abs(x) + NEARBY * scaling_of(problem).least)
     total = np.zeros(len(x))
     for piece in (piece for piece in problem.form.pieces if needed[piece.span].any()):
         outcomes = evaluators_of(problem).each[piece].at(points.clip(*problem.domain.hull), samples)

@@ -21,6 +21,7 @@ from tailbound.problem.expressions.program import Program
 
 FAR = 1e8  # scales from the start, beyond which a descent is suspected of running away
 LENGTHS = (1.0, 1e6, 1e12, 1e18, 1e24)  # of the ray, at which it is tried
+LEAST_SCALE = 1e-8  # a shorter one may be wrong, and the ray is lengthened to make up for it
 LEVEL_LENGTHS = (1.0, 1e3, 1e6, 1e9)  # times FAR, of a ray in such a null space
 HORIZON = 1e14  # scales, beyond which rounding drowns the functions, and the search ends
 ROUNDING = 4e-15  # a far point this near to meeting a constraint, for its size, meets it
@@ -48,7 +49,8 @@ def recession_direction(
     if len(level := _level_forms(oracle, ray)):
         tries += [(each * (FAR / reach.max()), level, LEVEL_LENGTHS) for each in rays]
     for each, forms, lengths in tries:
-        kept = _straightened(oracle, start, each, forms, lengths[-1])
+        long = each * max(1.0, LEAST_SCALE / scale[each != 0].min())
+        kept = _straightened(oracle, start, long, forms, lengths[-1])
         if kept is not None and _falls_along(oracle, start, kept, lengths):
             return kept
     return None

@@ -98,7 +98,7 @@ RECORDS = [
         "x values measures upper_spreads exceedances figures",
     ),
     record("term_figures", TermFigures, "mean deviation value threshold"),
-    record("scaling", Scaling, "metrics scale units"),
+    record("scaling", Scaling, "metrics scale units finest"),
     record("proof", Proof, "bound multipliers size drift"),
     record("iterate", Iterate, "y t slacks duals prices"),
     record("progress", Progress, "at radius sizes first_gap best best_error least steps idle"),

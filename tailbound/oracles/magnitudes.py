@@ -51,7 +51,7 @@ def _parts(problem: Problem) -> _Parts:
         if isinstance(node.op, MatVec) and node.varies
     }
     scaling = scaling_of(problem)
-    least = LEAST_SIZES * np.minimum(scaling.scale, 1.0)
+    least = LEAST_SIZES * scaling.least
     first = (np.abs(scaling.metrics.x) + least[-1:]).repeat(len(least), 0)
     return _Parts(program, samples, least, first, abs(problem.form.compact[0]), matrices)
 

@@ -14,6 +14,7 @@ from tailbound.oracles.cliffs import foot_of_cliff
 from tailbound.oracles.evaluators import evaluators_of
 from tailbound.oracles.first_stage import staged_scaling
 from tailbound.oracles.metrics import PointMetrics, spreads_of
+from tailbound.oracles.plains import LONGEST, stretched
 from tailbound.oracles.table import Evaluation, TableOracle
 from tailbound.problem.expressions.node import Node, in_order
 from tailbound.problem.expressions.nonlinear import Nonlinear
@@ -50,6 +51,12 @@ class Scaling:
     metrics: PointMetrics  # at the start, on a sample unless the table is small
     scale: Array  # of each variable
     units: Array  # the length of each row's gradient, with the variables in those scales
+    finest: Array | float = LONGEST  # at most the scales before they were stretched
+
+    @property
+    def least(self) -> Array:
+        """Stands in for a variable's size at zero. Too large a guess would excuse anything."""
+        return np.asarray(np.minimum(self.scale, self.finest))
 
     def distance(self, x: Array) -> float:
         """From the start, in scales."""
@@ -101,7 +108,9 @@ def _scaling(problem: Problem, start: Array | None) -> Scaling:
     with np.errstate(all="ignore"):
         typical = typical_subgradients(problem, at.x, first_row(problem.form.weights))
         scale = _scales(problem, at.metrics, jacobian, typical)
-        scale = _tamed(problem, oracle, at.metrics, scale)
+        scale = _even_in_balls(problem, _tamed(problem, oracle, at.metrics, scale))
+        finest = scale.clip(max=LONGEST)
+        scale = _even_in_balls(problem, stretched(oracle, at.x, scale))
         scaled = jacobian.data * scale[jacobian.indices]
         largest = largest_of(scaled, np.diff(jacobian.indptr)).clip(1e-300)
         units = largest * np.sqrt(row_sums(jacobian, (scaled / largest[rows_of(jacobian)]) ** 2))
@@ -110,7 +119,7 @@ def _scaling(problem: Problem, start: Array | None) -> Scaling:
     sizes = np.maximum(at.metrics.measures, spreads_of(problem, at.metrics.figures))
     usable = (units > FLAT * sizes) & np.isfinite(units)
     fallback = np.where(sizes > 0, sizes, 1.0)
-    return Scaling(at.metrics, scale, np.where(usable, units, fallback))
+    return Scaling(at.metrics, scale, np.where(usable, units, fallback), finest)
 
 
 def _first_point(
@@ -247,7 +256,7 @@ def _tamed(problem: Problem, oracle: TableOracle, start: PointMetrics, scale: Ar
         if factors.min() > WORTH_TAMING:
             break
         scale = scale * factors
-    return _even_in_balls(problem, scale)
+    return scale
 
 
 def _even_in_balls(problem: Problem, scale: Array) -> Array:

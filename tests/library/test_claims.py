@@ -14,6 +14,7 @@ from tailbound.certificates.free_directions import lowest
 from tailbound.certificates.tolerances import tolerances_of
 from tailbound.evaluation.figures import histogram_of
 from tailbound.execution.context import Context
+from tailbound.oracles import scaling
 from tailbound.oracles.scaling import scaling_of
 from tailbound.oracles.table import TableOracle
 from tailbound.refinement.loop import Refinement, RefinementState, certified_point
@@ -406,3 +407,44 @@ def test_the_chains_alone_cannot_hide_a_violation_behind_an_offset():
     document = SIMPLEX | {"maximize": "1 + mean(r @ w)", "subject_to": rule}
     result = tailbound.solve(document, scenarios=RETURNS, refine=False, relative_tolerance=0.01)
     assert result.status == "optimal" and tail(RETURNS, result.variables["w"]) <= 0.0085 * 1.02
+
+
+NEARLY_ZERO = [
+    ("-mean(r @ w) + tiny", "cvar(-r @ w, 0.9) <= 1"),
+    ("-mean(r @ w) + variance(r @ w) + tiny", "sum(w) <= 1"),
+    ("-mean(r @ w) + 0.001 * cvar(-r @ w, 0.9) - tiny", "norm(w, 1) <= 2"),
+    ("w[0] + 2 * pos(-w[0] - 1) + tiny * exp(t)", "sum(w) <= 1"),
+    ("-mean(r @ w) + variance(r @ w)", "sum(w) == tiny"),
+]
+
+
+def nearly_zero(objective, constraint, tiny):
+    document = {
+        "variables": {"w": {"like": "r"}, "t": {"lower": 0, "upper": 1}},
+        "data": {"tiny": tiny},
+        "random": {"r": {"columns": "all"}},
+        "minimize": objective,
+        "subject_to": {"limit": constraint},
+    }
+    return tailbound.solve(document, scenarios=RETURNS, relative_tolerance=1e-6)
+
+
+@pytest.mark.parametrize("tiny", [1e-12, 1e-17, 1e-90])
+@pytest.mark.parametrize(("objective", "constraint"), NEARLY_ZERO)
+def test_a_residue_of_rounding_solves_as_a_zero_does(objective, constraint, tiny):
+    zero, result = (nearly_zero(objective, constraint, each) for each in (0.0, tiny))
+    assert result.status == zero.status == "optimal"
+    assert result.objective.value == approx(zero.objective.value, rel=2e-6)
+
+
+@pytest.mark.parametrize(("objective", "constraint"), NEARLY_ZERO)
+def test_scales_that_are_far_too_short_show_no_ray(objective, constraint, monkeypatch):
+    monkeypatch.setattr(scaling, "stretched", lambda oracle, start, scale: scale)
+    assert nearly_zero(objective, constraint, 1e-90).status != "unbounded"
+
+
+def test_a_stretched_scale_widens_no_tolerance():
+    document = {"variables": {"x": {"lower": -1, "upper": 2, "start": 0}}}
+    result = tailbound.solve(document | {"minimize": "1 + 1e20 * abs(x)"})
+    assert result.status == "optimal" and result.objective.value == approx(1, rel=1e-3)
+    assert result.objective.tolerance <= 1.01e-3 * result.objective.value
