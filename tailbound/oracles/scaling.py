@@ -210,7 +210,7 @@ def _scales(problem: Problem, metrics: PointMetrics, jacobian: Matrix, typical: 
     """A variable's range or, where it has none, the step that changes a function by its size."""
     sizes = np.maximum(np.abs(metrics.values), spreads_of(problem, metrics.figures))
     rows, columns, slopes = rows_of(jacobian), jacobian.indices, np.abs(jacobian.data)
-    terms = row_sums(jacobian, slopes * np.abs(metrics.x[columns]))
+    terms = np.maximum(row_sums(jacobian, slopes * np.abs(metrics.x[columns])), metrics.measures)
     sizes = np.where((sizes > 0) & (sizes < CANCELLED * terms), terms, sizes)
     natural = sizes[0] / np.hypot(first_row(jacobian), typical)
     steps = np.log(np.maximum(sizes, metrics.measures)[rows] / slopes)

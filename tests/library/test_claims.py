@@ -448,3 +448,18 @@ def test_a_stretched_scale_widens_no_tolerance():
     result = tailbound.solve(document | {"minimize": "1 + 1e20 * abs(x)"})
     assert result.status == "optimal" and result.objective.value == approx(1, rel=1e-3)
     assert result.objective.tolerance <= 1.01e-3 * result.objective.value
+
+
+@pytest.mark.parametrize("seed", [9, 11, 36, 91, 93, 465, 466])
+def test_an_objective_less_its_value_at_the_start(seed):
+    """As where a gain over the holdings is sought. Only a residue of rounding is left there."""
+    case = RandomProblem(seed)
+    document, (_, optimum) = case.document(), case.reference()
+    sense = "minimize" if "minimize" in document else "maximize"
+    first = float(case.sense * scaling_of(build(document)).metrics.values[0])
+    document[sense] = f"({document[sense]}) - ({first!r}) + 1e-17"
+    result = solve(document, relative_tolerance=1e-6)
+    assert result.status == "optimal"
+    assert (result.objective.value + first) / (case.sense * case.units[0]) == approx(
+        optimum, rel=1e-5, abs=1e-5
+    )
