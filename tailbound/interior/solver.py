@@ -307,20 +307,21 @@ class Solver:
         """y with the variables that are going to their bounds put there, and the rest adjusted.
 
         By Tapia's indicator, those are the ones whose slack fell faster than their multiplier.
+        Such kinks and linear rows are closed with them, or at a degenerate vertex they resist.
         """
         program, at, before = self.program, self.progress.at, self._before
         box, y = program.box.span, at.y.copy()
-        active = np.flatnonzero(at.slacks[box] == 0)
+        tight = at.slacks == 0
         if before is not None:
-            fallen, held = at.slacks[box] / before.slacks[box], at.duals[box] / before.duals[box]
-            active = np.flatnonzero((fallen < 0.5) & (fallen < 0.5 * held))
-        if not len(active):
+            fallen, held = at.slacks / before.slacks, at.duals / before.duals
+            tight = (fallen < 0.5) & (fallen < 0.5 * held)
+        if not len(active := np.flatnonzero(tight[box])):
             return None
         columns, low = program.bounded[active], program.sides[active] < 0
         if before is not None:
-            aims = np.zeros(program.pairs)
-            aims[active] = -at.slacks[active]
-            y += program.shift(aims)
+            for limit in (limit for limit in program.limits if limit.rows.children):
+                tight[limit.span] = False
+            y += program.shift(-at.slacks * tight)
             if len(program.targets):  # which the shift has met only nearly
                 y[columns] = np.where(low, program.lower[columns], program.upper[columns])
                 y += program.system.solve(0 * y, program.targets - program.equalities @ y)[0]
