@@ -131,6 +131,15 @@ class AffineParts:
                 self._random_sums.add(node)
         self.ties = list(map(self._tie, self.junctions))  # the equalities that give their steps
 
+    def change(self, scene: Scene, node: Node, entries: Entries) -> Array:
+        """How far a random step within the variables' radii moves it; zero outside its domain."""
+        shares = np.random.default_rng(0).uniform(-1, 1, self.decisions)
+        step = shares * self.unknowns.radius[: self.decisions]
+        x = scene.x + (step if self.frame is None else self.frame @ step)
+        (moved := Scene(x, scene.samples, scene.rows)).learn(node)
+        change = np.abs(moved.read(node, entries) - scene.read(node, entries))
+        return np.nan_to_num(change, posinf=0.0)
+
     def _tie(self, node: Node) -> Rows:
         """With J for Jacobians, s = Js y. For a running sum of a, that is sₖ − sₖ₋₁ = (Ja y)ₖ."""
         own, op, squares = self._matrix(node), node.op, np.zeros(self.size)

@@ -37,6 +37,7 @@ from tailbound.problem.intervals import Interval
 
 MOST_ENTRIES = 60_000_000
 CALL_ENTRIES = 3_000  # what one more batch of rows costs, however small
+LEAST_RADIUS = 1e-2  # of the largest among epigraphs that are added together
 MOST_COPIES = 4  # of a function, on average, before it gets a variable of its own
 ABS, SQUARE, NORM = Elementwise("abs"), Elementwise("square"), Reduction("norm", 2.0)
 
@@ -182,12 +183,18 @@ class Lifter:
         signs, first = np.where(node.convex[elements], 1.0, -1.0), np.zeros(len(elements), np.intp)
         own = self.rows(scene, node, first, elements, signs)
         values = signs * scene.values[node][0, 0, elements]
-        self.epigraph(rows, own, values, replace(entries, elements=index).times(signs[index]))
+        uses = replace(entries, elements=index).times(signs[index])
+        change = self.affine.change(scene, node, Entries(None, first, elements, signs))
+        self.epigraph(rows, own, values, uses, change)
         return True
 
-    def epigraph(self, rows: Rows, own: Rows, values: Array, entries: Entries) -> Basis:
-        """Add variables e ≥ `own`, which start at its values, and put them into the rows."""
-        radius = np.abs(values) + (np.abs(values).max() or 1.0) * 1e-2
+    def epigraph(
+        self, rows: Rows, own: Rows, values: Array, entries: Entries, change: Array | float = 0.0
+    ) -> Basis:
+        """Add variables e ≥ `own`, which start at its values, and put them into the rows. Those
+        say little of how far it moves where they are zero, as a cost of trading is at first."""
+        radius = np.fmax(np.abs(values), change)
+        radius += (radius.max() or 1.0) * LEAST_RADIUS
         basis = self.affine.unknowns.add(radius)
         own.constant = own.constant - values
         own.affine = own.affine.plus(Jacobian(own.count, (Term(basis, None, -np.ones(own.count)),)))

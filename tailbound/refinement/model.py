@@ -235,6 +235,10 @@ class Model:
         losses = scene.read(piece.node, held)
         ends = np.cumsum([len(band.rows) for band in bands])
         starts, radius = np.array(list(map(_threshold, bands, np.split(losses, ends[:-1])))).T
+        if (tied := radius <= TIED * np.abs(starts)).any():
+            change = self.lifter.affine.change(scene, piece.node, held)
+            usual = np.maximum(np.bincount(which, change) / np.bincount(which), np.abs(starts))
+            radius[tied] = np.where(usual > 0, usual, 1.0)[tied]
         basis = self.lifter.affine.unknowns.add(radius)
         rooms = tails.times(np.array([band.room for band in bands]))
         rooms.put(rows, starts)
@@ -307,8 +311,7 @@ def _threshold(band: Band, losses: Array) -> tuple[float, float]:
     """Where a threshold starts, and about how far it may move."""
     rank = min(len(losses) - 1, int(len(losses) * (1 - band.room / band.caps.sum())))
     start = float(np.partition(losses, rank)[rank])
-    spread = float(np.abs(losses - start).mean())
-    return start, spread if spread > TIED * abs(start) else abs(start) or 1.0
+    return start, float(np.abs(losses - start).mean())
 
 
 def _stacked(equalities: list[Rows], size: int) -> Array | Matrix:

@@ -335,3 +335,29 @@ def test_the_two_sides_of_a_range_share_their_rows(monkeypatch):
     assert max(heights) == 180
     for name, rule in zip(("up", "down"), twin.constraints, strict=True):
         assert result.constraints[name].multiplier == approx(rule.dual_value, abs=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e6])
+@pytest.mark.parametrize("floor", [0, 200, 400])
+def test_a_schedule_whose_cost_of_change_starts_at_zero(unit, floor, steps):
+    """Its vertex is degenerate: the store is empty for hours, and nothing changes in them."""
+    rng, rate = np.random.default_rng(0), {"like": "p", "lower": 0, "upper": 25 * unit}
+    prices = 50 + 25 * np.sin(np.arange(24) / 2) + rng.normal(0, 12, (200, 24))
+    document = {
+        "variables": {"buy": rate, "sell": rate},
+        "random": {"p": {"columns": "all"}},
+        "define": {
+            "level": f"50 + cumsum(0.9 * buy - sell / 0.9) / {unit}",
+            "gain": "p @ (sell - buy) - 0.5 * sum(abs(diff(sell - buy)))",
+        },
+        "maximize": "mean(gain)",
+        "subject_to": {
+            "room": "10 <= level <= 100",
+            "end": "level[-1] == 50",
+            "bad": f"cvar(-gain, 0.95) <= {-floor * unit}",
+        },
+    }
+    result = tailbound.solve(document, scenarios=prices, relative_tolerance=1e-6)
+    rates = np.ravel(list(result.variables.values())) / rate["upper"]
+    assert result.status == "optimal" and len(steps) < 35
+    assert set(rates[np.minimum(rates, 1 - rates) < 1e-6]) == {0, 1}
