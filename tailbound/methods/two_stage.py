@@ -106,7 +106,8 @@ class TwoStage:
     def _error(self) -> float:
         """The reduction that the model still promises, in tolerances."""
         search = self.state.search
-        if self.state.sizes or search.centre is None:
+        proposed = len(search.predicted) == self.problem.row_count
+        if self.state.sizes or search.centre is None or not proposed:
             return math.inf
         value = search.value(search.centre.values)
         return abs(value - search.value(search.predicted)) / search.gap(value)

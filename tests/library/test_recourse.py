@@ -342,3 +342,9 @@ def test_a_decision_sized_for_extreme_draws_is_flagged():
     )
     assert result.objective.bound <= result.objective.value
     assert "'demand' has no bound" in " ".join(result.warnings)
+
+
+def test_a_search_that_ends_before_its_first_proposal_gives_its_point():
+    case = RandomRecourse(920291)
+    result, (status, optimum) = tailbound.solve(case.document()), case.reference()
+    assert result.objective.value == approx(optimum) and not case.faults(result, status, optimum)
