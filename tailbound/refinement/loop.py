@@ -134,8 +134,11 @@ class Refinement:
 
     def _consider(self, at: PointMetrics, offered: bool) -> None:
         state, rules, at = self.state, self.termination, precisely(self.oracle, at)
-        near = state.feasibility or self.scaling.distance(at.x) < FAR
-        trusted = near or rules.can_judge(at)  # far out, rounding may be all there is
+        distance = 0.0 if state.feasibility else self.scaling.distance(at.x)
+        near = distance < FAR  # further out, rounding may be all there is
+        trusted = distance < ADRIFT or (
+            rules.can_judge(at) and (near or rules.proof.bound > -np.inf)
+        )
         if state.feasible is None and near and rules.meets_constraints(at):
             state.feasible = at
         if state.bound_only:

@@ -78,10 +78,10 @@ class Termination:
         )
 
     def can_judge(self, at: PointMetrics) -> bool:
-        """Whether there is a bound, and the objective's last digits here are within its tolerance.
-        Cancelling products can round to a value that seems to close the gap."""
+        """Whether the objective's last digits here are within its tolerance. Cancelling products
+        can round to a value that seems to close the gap."""
         rounding = LAST_DIGIT * magnitudes_of(self.problem, at).rows[0]
-        return bool(self.proof.bound > -np.inf and rounding <= self.tolerances(at)[0])
+        return bool(rounding <= self.tolerances(at)[0])
 
     def _blurred(self, at: PointMetrics) -> bool:
         """Whether it is so far out that a limit's own constant is lost in its terms' rounding."""

@@ -463,3 +463,12 @@ def test_an_objective_less_its_value_at_the_start(seed):
     assert (result.objective.value + first) / (case.sense * case.units[0]) == approx(
         optimum, rel=1e-5, abs=1e-5
     )
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e-4, 1e-5])
+def test_no_gap_is_closed_by_rounding_along_the_null_space_of_a_form(unit):
+    """Thousands of scales out, the form's products round to less than zero."""
+    document = RandomProblem(920712).document()
+    document["data"]["unit"] = [unit, unit]
+    result = solve(document)
+    assert result.status != "optimal" or result.objective.value == approx(-9.517, rel=0.01)
