@@ -80,7 +80,7 @@ class Termination:
     def can_judge(self, at: PointMetrics) -> bool:
         """Whether the objective's last digits here are within its tolerance. Cancelling products
         can round to a value that seems to close the gap."""
-        rounding = LAST_DIGIT * magnitudes_of(self.problem, at).rows[0]
+        rounding = LAST_DIGIT * magnitudes_of(self.problem, at).tangent
         return bool(rounding <= self.tolerances(at)[0])
 
     def _blurred(self, at: PointMetrics) -> bool:
