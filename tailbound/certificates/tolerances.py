@@ -26,13 +26,14 @@ def relative_tolerance(problem: Problem) -> float:
 
 
 def objective_floor(problem: Problem, at: PointMetrics) -> float:
-    """Rounding level, so that an optimum of zero can be certified."""
+    """Rounding level, so that an optimum of zero can be certified. Curvature counts only there,
+    where the slopes vanish: beside other terms, a high power's would hide them."""
     scaling, sizes = scaling_of(problem), magnitudes_of(problem, at)
     usual = max(scaling.metrics.measures[0], scaling.units[0])
     magnitude = sizes.tangent + min(sizes.objective, MOST_BEND * usual)
     most = min(MOST_FLOOR * usual, MOST_DRIFT * sizes.undrifted)
     zero = min(ZERO * magnitude, most)
-    rounding = max(min(ROUNDING * max(magnitude, at.measures[0]), most), TINY)
+    rounding = max(min(ROUNDING * max(sizes.tangent, at.measures[0]), most), TINY)
     return float(max(rounding, zero if abs(at.values[0]) <= zero else 0.0))
 
 

@@ -5,7 +5,7 @@ Sizes pass through a linear operation as its absolute value does. A nonlinear on
     |f(a)| + |f(a ± θ · size of a) − f(a)| / θ
 
 That is its slope times the size. The objective also counts its second derivative times the size
-squared, which sees a square at zero. θ stays small, or an exponential would excuse anything.
+squared, which sees a square at zero. θ stays small, or a high power would excuse anything.
 A variable at zero is given a small size there too, or a power would magnify a poor guess of it.
 A random piece takes the median over a few scenarios, so that no outlier counts.
 """
@@ -26,7 +26,7 @@ from tailbound.problem.model import Problem
 SCENARIOS = 15
 # A value of each for the first three fields of `Magnitudes`:
 LEAST_SIZES = np.array([1e-3, 1e-5, 0.1])[:, None]  # of a variable at zero, for its scale or for 1
-STEPS = np.array([1e-8, 1e-4, 1e-13])[:, None, None]  # θ
+STEPS = np.array([1e-8, 1e-7, 1e-13])[:, None, None]  # θ
 BENDS = np.array([0.0, 1e-4, 0.0])[:, None, None]  # the share of the second derivative that counts
 TRAVELLED = 1e4  # times its size at the start, from which a variable may have drifted
 REMEMBERED = 8  # points

@@ -472,3 +472,23 @@ def test_no_gap_is_closed_by_rounding_along_the_null_space_of_a_form(unit):
     document["data"]["unit"] = [unit, unit]
     result = solve(document)
     assert result.status != "optimal" or result.objective.value == approx(-9.517, rel=0.01)
+
+
+@pytest.mark.parametrize("power", [2, 3, 4])
+@pytest.mark.parametrize("size", [1.0, 1e4, 1e6])
+@pytest.mark.parametrize("other", [0.0, 0.1])
+def test_the_curvature_of_a_close_fit_does_not_widen_the_tolerance(power, size, other):
+    """Rows come in pairs, a millionth above and below one plane, which is therefore the best."""
+    rng, miss = np.random.default_rng(power), 1e-6 * size
+    features = rng.normal(size=(20, 3)).repeat(2, axis=0)
+    targets = size * features @ rng.normal(size=3) + np.tile([miss, -miss], 20)
+    document = {
+        "variables": {"x": {"size": 3}, "t": {}},
+        "scenarios": {"columns": list("abcy"), "rows": np.c_[features, targets].tolist()},
+        "random": {"r": {"columns": list("abc")}, "y": {"column": "y"}},
+        "minimize": f"mean(abs(r @ x - y) ** {power}) + {other} * (abs(t - 1) + 1)",
+    }
+    result = solve(document, relative_tolerance=1e-6)
+    assert result.status == "optimal"
+    assert result.objective.value == approx(miss**power + other, rel=2e-6, abs=0)
+    assert result.objective.tolerance <= 1e-6 * result.objective.value
