@@ -31,6 +31,7 @@ MOST_CELLS = 4_000_000  # of the constraints that a ray is straightened against
 MINOR = (1e-2, 1e-6, 1e-9, 0.0)  # shares of the largest step, under which a variable is held still
 MOST_TURN = 0.5  # of each variable's step, in one straightening
 LEAST_DROP = 0.5  # of the one before
+LEAST_SLOPE = 1e-13  # of the objective's terms, under which a drop may be rounding
 
 
 def recession_direction(
@@ -80,8 +81,9 @@ def _level_forms(oracle: TableOracle, ray: Array) -> Array:
 @dataclass(frozen=True)
 class _FarPoint:
     objective: float
+    terms: float  # the size of the products that the objective adds up
     shares: Array  # each row's excess, as a share of its terms
-    jacobian: Matrix | None  # of the rows, if any has an excess
+    jacobian: Matrix  # of the objective, and at least of the rows that have an excess
 
 
 def _far_point(oracle: TableOracle, start: PointMetrics, step: Array) -> _FarPoint | None:
@@ -90,13 +92,11 @@ def _far_point(oracle: TableOracle, start: PointMetrics, step: Array) -> _FarPoi
     if not (far := oracle.evaluate(x)).finite:
         return None
     excess = np.append(0.0, (far.values - rounding_of(oracle.problem, start))[1:].clip(0))
-    if not excess.any():
-        return _FarPoint(float(far.values[0]), excess, None)
     if form.crowded:  # only as many rows as a ray could be straightened against
         broken = np.flatnonzero(excess)
         if len(broken) * len(x) > MOST_CELLS:
             return None
-        jacobian = oracle.jacobian(far, np.ones(len(far.pieces), bool), broken)
+        jacobian = oracle.jacobian(far, np.ones(len(far.pieces), bool), np.append(0, broken))
         sizes = abs(jacobian) @ np.abs(x)
     else:
         slopes = oracle.subgradients(far, np.ones(len(far.pieces), bool))
@@ -104,7 +104,7 @@ def _far_point(oracle: TableOracle, start: PointMetrics, step: Array) -> _FarPoi
         sizes = abs(form.linear) @ np.abs(x) + form.weights @ (abs(slopes) @ np.abs(x))
     with np.errstate(all="ignore"):
         shares = np.where(excess > 0, excess / sizes, 0.0)
-    return _FarPoint(float(far.values[0]), shares, jacobian)
+    return _FarPoint(float(far.values[0]), float(sizes[0]), shares, jacobian)
 
 
 def _straightened(
@@ -121,7 +121,7 @@ def _straightened(
             if (found := _far_point(oracle, start, length * ray)) is None:
                 return None
             shares, jacobian = found.shares, found.jacobian
-            if jacobian is None or (shares <= ROUNDING).all():
+            if (shares <= ROUNDING).all():
                 return ray
             if not (shares <= NEARLY).all() or np.count_nonzero(shares) * len(moving) > MOST_CELLS:
                 return None
@@ -139,13 +139,15 @@ def _straightened(
 def _falls_along(
     oracle: TableOracle, start: PointMetrics, ray: Array, lengths: tuple[float, ...]
 ) -> bool:
-    """Each drop must be at least half the one before, as a logarithm's is."""
+    """Each drop must be at least half the one before, as a logarithm's is, and more than rounding:
+    an objective that a constraint holds level seems to fall by that much."""
     previous, drop = float(start.values[0]), 0.0
     for length in lengths:
         if (found := _far_point(oracle, start, length * ray)) is None:
             return False
         value, shares = found.objective, found.shares
-        if not (shares <= ROUNDING).all() or not previous - value > LEAST_DROP * drop:
+        least = max(LEAST_DROP * drop, LEAST_SLOPE * found.terms)
+        if not (shares <= ROUNDING).all() or not previous - value > least:
             return False
         previous, drop = value, previous - value if length > 1 else 0.0
     return True

@@ -492,3 +492,14 @@ def test_the_curvature_of_a_close_fit_does_not_widen_the_tolerance(power, size, 
     assert result.status == "optimal"
     assert result.objective.value == approx(miss**power + other, rel=2e-6, abs=0)
     assert result.objective.tolerance <= 1e-6 * result.objective.value
+
+
+@pytest.mark.parametrize("costs", [[-0.12, 0.6, 0.6], [0.3, 0.7, 0.7], [-0.12, 0.6, 0.5]])
+@pytest.mark.parametrize("units", [[1, 1e-4, 1e-4], [1, 1, 1], [1, 1e-3, 1e-5]])
+def test_an_objective_that_an_equality_holds_level_is_not_unbounded(costs, units):
+    """Far along the equality, the objective rounds to ever larger numbers of either sign."""
+    document = RandomProblem(974285, kind="hostile").document()
+    document["data"] |= {"c": costs, "unit": units}
+    result = solve(document)
+    assert result.status in ("optimal", "stalled")
+    assert result.objective.value == approx(1.0402e-5, rel=1e-2)
