@@ -48,7 +48,7 @@ T = TypeVar("T")
 M = TypeVar("M", bound=BaseModel)
 INLINE = ("columns", "rows")  # of a table that is written in the problem
 CARRIED = (Bounds, Scaling)  # plain arrays that planning derives, and that the run needs too
-SPILL_BYTES = 2**22  # a larger table that was made for one problem goes to a file
+SPILL_BYTES = 2**22  # a larger pickle, or table that was made for one problem, goes to a file
 SWEEP_TRIALS = 16
 
 
@@ -75,7 +75,7 @@ class Built:
     @property
     def intact(self) -> bool:
         """Others clear away the scratch folders of a server whose lease has lapsed."""
-        return all(t.source.exists() for t in self.parcel.tables if isinstance(t.source, Path))
+        return all(file.exists() for file in self.parcel.files)
 
 
 @dataclass(frozen=True)
@@ -289,20 +289,27 @@ def _validated(model: type[M], data: Data) -> M:
 
 def _built(problem: Problem, plan: Plan | None, start: str | None, scratch: Path) -> Built:
     parcel, derived = pack(problem), vars(problem.as_written).get("_derived", {})
-    made = [table.source.nbytes for table in parcel.tables if not isinstance(table.source, Path)]
-    tables = tuple(_spilled(table, scratch, at) for at, table in enumerate(parcel.tables))
     known = pickle.dumps({kind: derived[kind] for kind in CARRIED if kind in derived})
-    size = len(parcel.content) + len(known) + len(start or "") + sum(made)
+    size = parcel.size + len(known) + len(start or "")
     planned = None if plan is None else plan.model_dump_json()
-    return Built(replace(parcel, tables=tables), known, planned, start, size)
+    return Built(_spilled(parcel, scratch), known, planned, start, size)
 
 
-def _spilled(table: Values, scratch: Path, place: int) -> Values:
-    array = table.source
-    if isinstance(array, Path) or array.nbytes <= SPILL_BYTES:
-        return table
-    require_room(scratch.parent, array.nbytes)
-    with writing():
-        scratch.mkdir(exist_ok=True)
-        np.save(file := scratch / f"{place}.npy", array)
-    return Values(f"{scratch.name}/{place}", file)
+def _spilled(parcel: Parcel, scratch: Path) -> Parcel:
+    """Its large parts go to files, so that they need not pass through the server."""
+
+    def write(name: str, size: int, save: Callable[[Path], object]) -> Path:
+        require_room(scratch.parent, size)
+        with writing():
+            scratch.mkdir(exist_ok=True)
+            save(scratch / name)
+        return scratch / name
+
+    content, tables = parcel.content, list(parcel.tables)
+    if isinstance(content, bytes) and len(content) > SPILL_BYTES:
+        content = write("problem", len(content), partial(Path.write_bytes, data=content))
+    for place, array in enumerate(table.source for table in parcel.tables):
+        if not isinstance(array, Path) and array.nbytes > SPILL_BYTES:
+            file = write(f"{place}.npy", array.nbytes, partial(np.save, arr=array))
+            tables[place] = Values(f"{scratch.name}/{place}", file)
+    return Parcel(parcel.key, content, tuple(tables))

@@ -71,6 +71,26 @@ def test_a_table_that_fits_no_node_gives_the_same_answers_in_shards(server, clus
     assert any(alive(each) and "Reader" in each.name() for each in cluster.processes())
 
 
+@pytest.mark.parametrize("which", ["server", "joined"])
+def test_a_problem_with_large_constants_reaches_the_actors(request, which):
+    server, rng = request.getfixturevalue(which), np.random.default_rng(0)
+    loadings = rng.normal(size=(800, 5))
+    sigma = loadings @ loadings.T + np.diag(rng.uniform(1, 2, 800))
+    np.save(matrix := BytesIO(), sigma)
+    problem = {
+        "variables": {"x": {"size": 800, "lower": -1, "upper": 1, "sum": 1}},
+        "data": {"sigma": {"dataset": server.upload("a.npy", matrix.getvalue())["id"]}},
+        "minimize": "quad_form(x, sigma)",
+    }
+    least = 1 / np.linalg.solve(sigma, np.ones(800)).sum()
+    assert server.solve(problem)["objective"]["value"] == pytest.approx(least, rel=1e-4)
+
+    chains = server.solve(planned(100, problem, gamma=1e-3))  # whose tasks need the problem too
+    x = np.array(chains["variables"]["x"])
+    assert chains["objective"]["value"] == pytest.approx(x @ sigma @ x)
+    until(lambda: not list((server.data_dir / "datasets").glob("scratch-*/problem")))
+
+
 def test_retention_removes_what_has_ended_and_is_old(joined):
     dataset = joined.upload("losses.csv", LOSSES)["id"]
     job = joined.submit(planned(10**11, EXPOSURE, time_limit=10**7), dataset=dataset)

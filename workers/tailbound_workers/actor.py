@@ -12,6 +12,7 @@ import threading
 from concurrent.futures import Future, InvalidStateError, wait
 from contextlib import suppress
 from importlib.metadata import version
+from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import TYPE_CHECKING, Any
 
@@ -73,7 +74,7 @@ class Solver:
         if tables:
             gc.collect()  # a problem's caches refer back to it, and it keeps its table's file
 
-    def run(self, key: str, task: bytes, problem: bytes | None, tables: list[str]) -> bytes:
+    def run(self, key: str, task: bytes, problem: bytes | Path | None, tables: list[str]) -> bytes:
         """The task's outcome. `problem` comes with the first task of its key."""
         if problem is not None:
             from tailbound_workers.parcels import unpack

@@ -8,7 +8,7 @@ import pickle
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, BinaryIO, NoReturn
 
 import cloudpickle
 import numpy as np
@@ -32,8 +32,19 @@ class Values:
 @dataclass(frozen=True, eq=False)
 class Parcel:
     key: str
-    content: bytes
+    content: bytes | Path  # a pickle, or its file
     tables: tuple[Values, ...]
+
+    @property
+    def files(self) -> list[Path]:
+        parts = self.content, *(table.source for table in self.tables)
+        return [part for part in parts if isinstance(part, Path)]
+
+    @property
+    def size(self) -> int:
+        """Bytes of the parts that are not files."""
+        tables = sum(t.source.nbytes for t in self.tables if not isinstance(t.source, Path))
+        return tables + (0 if isinstance(self.content, Path) else len(self.content))
 
 
 class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
@@ -54,8 +65,8 @@ class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
 
 
 class _Unpacker(pickle.Unpickler):
-    def __init__(self, content: bytes, tables: Sequence[object]) -> None:
-        super().__init__(io.BytesIO(content))
+    def __init__(self, file: BinaryIO, tables: Sequence[object]) -> None:
+        super().__init__(file)
         self._tables = tables
 
     def find_class(self, module: str, name: str) -> Any:
@@ -74,8 +85,9 @@ def pack(problem: Problem) -> Parcel:
     return Parcel(problem.key, file.getvalue(), tuple(packer.left_out))
 
 
-def unpack(content: bytes, tables: Sequence[object]) -> Problem:
-    problem: Problem = _Unpacker(content, tables).load()
+def unpack(content: bytes | Path, tables: Sequence[object]) -> Problem:
+    with content.open("rb") if isinstance(content, Path) else io.BytesIO(content) as file:
+        problem: Problem = _Unpacker(file, tables).load()
     return problem
 
 

@@ -38,7 +38,7 @@ class PackedTable:
 @dataclass(frozen=True)
 class PackedProblem:
     key: str
-    content: Any  # a pickle, or a reference to one
+    content: Any  # a pickle, a reference to one, or a file that actors can read
     tables: list[PackedTable]  # the scenarios' first
 
     def shard_at(self, row: int | None) -> PackedTable | None:
@@ -66,7 +66,7 @@ class PayloadCache:
 
     def pack(self, parcel: Parcel) -> PackedProblem:
         """Each call is matched by one `release`."""
-        packed = PackedProblem(parcel.key, _sendable(parcel.content, len(parcel.content)), [])
+        packed = PackedProblem(parcel.key, self._content(parcel.content), [])
         with self._lock:
             self._problem_users[packed.key] += 1
         try:
@@ -140,6 +140,11 @@ class PayloadCache:
             ],
         )
 
+    def _content(self, content: bytes | Path) -> object:
+        if isinstance(content, Path):
+            return content if self._shared_disk else ray.put(content.read_bytes())
+        return content if len(content) <= INLINE_BYTES else ray.put(content)
+
     def _store(self, values: Values) -> PackedTable:
         with self._storing:
             if values.key not in self._tables:
@@ -166,7 +171,3 @@ def _leave(users: Counter[str], key: str) -> bool:
         return False
     del users[key]
     return True
-
-
-def _sendable(value: object, size: int) -> object:
-    return value if size <= INLINE_BYTES else ray.put(value)

@@ -68,6 +68,10 @@ class MatVec(Linear):
     def transpose(self) -> Array | Matrix:
         return self.matrix.T
 
+    def __getstate__(self) -> dict[str, object]:
+        """The transpose is a view, which a pickle would copy."""
+        return {"matrix": self.matrix}
+
     def value(self, args: Sequence[Array]) -> Array:
         return _product(args[0], self.transpose, self.matrix)
 
