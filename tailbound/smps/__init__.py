@@ -1,7 +1,9 @@
 """Read a two-stage problem in the SMPS format: a core, a time and a stoch file."""
 
+import gc
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -57,6 +59,19 @@ def from_files(files: Mapping[str, bytes], relax_integers: bool = False) -> dict
     return document_of(*parse_files(files, relax_integers))
 
 
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """Each line is a new list. None is garbage, yet the collector would often walk them all."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+@_uncollected()
 def parse_files(
     files: Mapping[str, bytes], relax_integers: bool = False
 ) -> tuple[Core, Periods, list[Factor]]:

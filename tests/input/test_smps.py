@@ -1,5 +1,6 @@
 """SMPS files as they are found, and as they go wrong."""
 
+import gc
 import re
 
 import pytest
@@ -162,3 +163,14 @@ def test_a_mistake_has_its_file_and_line(given, name, line, words):
     with pytest.raises(tailbound.InvalidInput, match=re.escape(words)) as caught:
         from_files(given)
     assert str(caught.value).startswith(f"{name}: Line {line}: ")
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+def test_reading_leaves_the_collector_as_it_was(enabled, request):
+    request.addfinalizer(gc.enable)
+    (gc.enable if enabled else gc.disable)()
+    from_files(files())
+    assert gc.isenabled() == enabled
+    with pytest.raises(tailbound.InvalidInput):
+        from_files(MISTAKES[0][0])
+    assert gc.isenabled() == enabled
