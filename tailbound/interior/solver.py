@@ -18,6 +18,7 @@ from typing import Literal
 import numpy as np
 
 from tailbound.arrays import Array
+from tailbound.interior.corrections import corrected, excess_of, fully_corrected
 from tailbound.interior.dense import Check, Singular
 from tailbound.interior.program import Direction, LiftedProgram, Residuals
 from tailbound.interior.rows import Iterate
@@ -39,6 +40,7 @@ class NewtonSettings:
     most_centring: float = 0.2  # σ; among many hinges, one can cut a good predictor short
     off_centre: float = 0.1  # a predictor this short is not a good one
     exact_gap: float = 1e-4  # of the first, above which a direction needs no refinement
+    closing_gap: float = 1e-6  # of the first, below which it is refined in full
     centred_cells: int = 10  # of the Hessian for each inequality, from which a corrector pays
     correctors: int = 2
     long_step: float = 0.7  # which needs none
@@ -49,7 +51,6 @@ class NewtonSettings:
     model_error: float = 0.75  # of the Newton decrement, that curvature may take back
     backtrack: float = 0.5
     most_backtracks: int = 60
-    refinements: int = 4
     refined_to: float = 0.03  # of the residual that the step is to remove
     feasible: float = 1e-13  # a violation, as a share of its row's size
     rounding: float = 1e-15
@@ -186,25 +187,15 @@ class Solver:
         aim = 0.0 if len(self.open) else self.aim(residuals.objective)
         slope = max(share * max(float(np.abs(residuals.gradient) @ reach), aim), 1e-300)
         unmet = max(share * self._unmet(residuals), SETTINGS.rounding)
-
-        def excess_of(each: Residuals) -> float:
-            return max(float(np.abs(each.gradient) @ reach) / slope, self._unmet(each) / unmet)
-
-        if excess_of(left) <= 1:
+        allowed = np.append(slope / reach, unmet * self.equality_sizes)
+        if excess_of(left, allowed) <= 1:
             return step
         slope = max(slope, SETTINGS.rounding * float(residuals.gross() @ reach))
-        excess = excess_of(left)
-        for _ in range(SETTINGS.refinements):
-            if not excess > 1:
-                break
-            change, left = self.program.correction(left)
-            assert left is not None
-            before, excess = excess, excess_of(left)
-            if excess < before:
-                step = step.moved(change)
-            if not excess < before / 2:
-                break
-        return step
+        allowed[: len(reach)] = slope / reach
+        at, first_gap = self.progress.at, self.progress.first_gap
+        closing = at.slacks @ at.duals < SETTINGS.closing_gap * first_gap
+        correct = fully_corrected if closing else corrected
+        return correct(self.program, step, left, allowed, self.check)
 
     def _unmet(self, residuals: Residuals) -> float:
         """The worst equality, as a share of its size."""

@@ -298,7 +298,7 @@ def test_many_kinks_under_one_hinge_do_not_bend_the_central_path(steps):
     assert len(steps) < 30
 
 
-@pytest.mark.parametrize("seed", [2, 5, 6, 8])
+@pytest.mark.parametrize("seed", [2, 5, 6, 8, 18, 35, 42, 50])
 def test_variables_at_their_only_bound_are_proved_by_the_first_solve(seed, steps):
     rng = np.random.default_rng(seed)
     lamps, points = rng.uniform(-1, 1, (60, 2)), rng.uniform(-0.5, 0.5, (2, 300, 1, 2))
