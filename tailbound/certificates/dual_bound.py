@@ -18,7 +18,9 @@ from tailbound.arrays import Array
 from tailbound.certificates.free_directions import MOST_CHANGE, lowest
 from tailbound.csr import combined
 from tailbound.oracles.cuts import BALL, ROUNDING, Cuts
+from tailbound.oracles.magnitudes import LAST_DIGIT, worst_magnitudes
 from tailbound.oracles.minorant import Minorant
+from tailbound.oracles.scaling import ADRIFT, scaling_of
 from tailbound.problem.model import Problem
 
 CLEARLY = 1e-13  # a proof of a conflict must exceed this share of its own terms
@@ -75,8 +77,19 @@ def prove(
     with np.errstate(all="ignore"):
         least, drift = lowest(problem, cost, gross, total, near, float(scale))
         bound = constant + least - ROUNDING * size
-    valid = bound < np.inf and (multipliers >= 0).all()
+    valid = np.isfinite(bound) and (multipliers >= 0).all()
+    valid = valid and _has_digits(problem, weights[0], near, bound)
     return Proof(float(bound) if valid else -np.inf, multipliers, size, drift)
+
+
+def _has_digits(problem: Problem, weight: float, near: Array, bound: float) -> bool:
+    """Whether the objective's rounding at a far point is small beside the bound. The functions'
+    size is no guide: multipliers that cancel, as an equality's do, can make it anything."""
+    scaling = scaling_of(problem)
+    if not weight or scaling.distance(near) <= ADRIFT:
+        return True
+    rounding = LAST_DIGIT * worst_magnitudes(problem, near)[0]
+    return bool(rounding <= MOST_CHANGE * (abs(bound) / weight + scaling.units[0]))
 
 
 def minorant_from(problem: Problem, cuts: Cuts, weights: Array, shares: Array) -> Minorant:

@@ -13,7 +13,8 @@ A slope that leads down to a near bound can instead be paid for there, which lea
 A steep piece can make another's true slope look like rounding. So the bound is lowered by at least
 SAFETY · |r|·|x|, and then holds for SAFETY times each variable's size around x, whatever r is.
 Where |r|·|x| is a fair share of the functions' size, nothing is proved. Nor is anything at a point
-so far out that the rounding of the weighted rows' products is such a share.
+so far out that the rounding of the weighted rows' products is such a share, of that size or of the
+objective's products.
 """
 
 import numpy as np
@@ -69,7 +70,8 @@ def lowest(
     columns, blurred = np.flatnonzero(flat), False
     if scaling_of(problem).distance(near) > ADRIFT:
         products = weights * worst_magnitudes(problem, near)
-        blurred = not ROUNDING * products[0] + LOST * products[1:].sum() <= MOST_CHANGE * size
+        seen = min(size, products[0] or size)  # a gross violation must not pass for size
+        blurred = not ROUNDING * products[0] + LOST * products[1:].sum() <= MOST_CHANGE * seen
 
     def forgiving(chosen: Mask) -> tuple[float, float]:
         slope = (reduced * chosen)[columns]

@@ -23,6 +23,7 @@ from tailbound.problem.expressions.nonlinear import Elementwise, Nonlinear, Quad
 from tailbound.problem.expressions.program import Program
 from tailbound.problem.model import Problem
 
+LAST_DIGIT = 1e-16  # of the products that a function adds up
 SCENARIOS = 15
 # A value of each for the first three fields of `Magnitudes`:
 LEAST_SIZES = np.array([1e-3, 1e-5, 0.1])[:, None]  # of a variable at zero, for its scale or for 1

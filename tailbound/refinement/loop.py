@@ -216,6 +216,9 @@ def certified_point(problem: Problem, state: RefinementState) -> CertifiedPoint 
     refuted = proof.bound - at.values[0] > tolerances[0] and (
         (at.values[1:] <= 0).all() or scaling_of(problem).distance(at.x) > FAR
     )
+    # Beyond the horizon, the slopes that a loose bound rests on are rounding too.
+    loose = at.values[0] - proof.bound > tolerances[0]
+    refuted = refuted or (loose and scaling_of(problem).distance(at.x) > HORIZON)
     bound = -np.inf if refuted and not state.noise else proof.bound
     return CertifiedPoint(
         metrics=at,

@@ -16,7 +16,7 @@ from tailbound.certificates.tolerances import (
     rounding_of,
     tolerances_of,
 )
-from tailbound.oracles.magnitudes import magnitudes_of
+from tailbound.oracles.magnitudes import LAST_DIGIT, magnitudes_of
 from tailbound.oracles.metrics import PointMetrics, exact, spreads_of
 from tailbound.oracles.scaling import ADRIFT, Scaling
 from tailbound.problem.model import Problem
@@ -28,7 +28,6 @@ BOUND_ONLY_AIM = 0.1  # which leaves the rest of it to the point that was offere
 MARGIN = 0.2  # of the objective's tolerance, that aiming inside curved constraints may cost
 MOST_MARGIN = 1e-4  # of the size of a row's terms
 BLUR = 1e-5  # of a limit's constant, that rounding may hide there
-LAST_DIGIT = 1e-16  # of the products that the objective adds up
 VIOLATION_DIGITS = 2e-5  # to which the least violation is found
 
 

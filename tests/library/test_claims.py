@@ -262,7 +262,7 @@ def test_losses_of_any_size_have_a_histogram(size, losses):
     assert (np.diff(found.edges) > 0).all() and sum(found.probabilities) == 1
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [*range(12), 20, 122, 252])
 def test_no_bound_along_the_null_space_of_a_quadratic_form(seed):
     rng = np.random.default_rng(seed)
     root, cost = rng.normal(size=(3, 2)), rng.normal(size=3)
@@ -285,6 +285,15 @@ def test_far_out_a_violation_does_not_excuse_beating_the_bound(distance, kept):
     refinement.offer(np.array([-distance, 2.0]), np.zeros(2))
     state.optimality.proof = Proof(-1.0, np.zeros(2))
     assert certified_point(problem, state).bound == (-1 if kept else -np.inf)
+
+
+@pytest.mark.parametrize("distance, kept", [(10, True), (1e10, True), (1e16, False)])
+def test_beyond_the_horizon_a_loose_bound_is_withheld(distance, kept):
+    problem, state = build({"variables": {"x": {}}, "minimize": "x"}), RefinementState()
+    refinement = Refinement(TableOracle(Context(problem)), scaling_of(problem), state)
+    refinement.offer(np.array([-distance]), np.zeros(1))
+    state.optimality.proof = Proof(-2.0 * distance, np.zeros(1))
+    assert certified_point(problem, state).bound == (-2 * distance if kept else -np.inf)
 
 
 def test_a_bound_is_void_if_the_multipliers_drown_the_objective():
