@@ -18,7 +18,7 @@ from tailbound.arrays import Array
 from tailbound.certificates.free_directions import MOST_CHANGE, lowest
 from tailbound.csr import combined
 from tailbound.oracles.cuts import BALL, ROUNDING, Cuts
-from tailbound.oracles.magnitudes import LAST_DIGIT, worst_magnitudes
+from tailbound.oracles.magnitudes import LAST_DIGIT, cancelled_products, worst_magnitudes
 from tailbound.oracles.minorant import Minorant
 from tailbound.oracles.scaling import ADRIFT, scaling_of
 from tailbound.problem.model import Problem
@@ -76,10 +76,13 @@ def prove(
     scale += total @ np.abs(form.offset) + abs(charged)
     with np.errstate(all="ignore"):
         least, drift = lowest(problem, cost, gross, total, near, float(scale))
-        bound = constant + least - ROUNDING * size
+        bound = float(constant + least - ROUNDING * size)
+    if weights[0] and np.isfinite(bound):
+        bound -= weights[0] * LAST_DIGIT * cancelled_products(problem, near)
     valid = np.isfinite(bound) and (multipliers >= 0).all()
-    valid = valid and _has_digits(problem, weights[0], near, bound)
-    return Proof(float(bound) if valid else -np.inf, multipliers, size, drift)
+    if not (valid and _has_digits(problem, weights[0], near, bound)):
+        bound = -np.inf
+    return Proof(float(bound), multipliers, size, drift)
 
 
 def _has_digits(problem: Problem, weight: float, near: Array, bound: float) -> bool:

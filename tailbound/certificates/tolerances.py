@@ -16,6 +16,7 @@ ZERO = 1e-12  # of the products that the objective adds up: a smaller objective 
 MOST_FLOOR = 1e-8  # of the objective's size at the start, so that cancellation excuses nothing
 MOST_DRIFT = 1e-4  # of its products without the variables' travel, since a start may be steep
 MOST_BEND = 10.0  # times that size, that curvature adds to its products, however far out x is
+MOST_CANCELLED = 1e-4  # of the objective, that the rounding of a quadratic form may excuse
 SPREAD_FLOOR = 0.01  # of its spread: the least size of an objective that is not solved exactly
 TINY = 1e-300
 
@@ -30,10 +31,13 @@ def objective_floor(problem: Problem, at: PointMetrics) -> float:
     where the slopes vanish: beside other terms, a high power's would hide them."""
     scaling, sizes = scaling_of(problem), magnitudes_of(problem, at)
     usual = max(scaling.metrics.measures[0], scaling.units[0])
-    magnitude = sizes.tangent + min(sizes.objective, MOST_BEND * usual)
+    magnitude = sizes.tangent + min(sizes.objective + sizes.cancelled, MOST_BEND * usual)
+    if not scaling.metrics.measures[0]:  # a start at zero says nothing of a form's size
+        magnitude += sizes.cancelled
     most = min(MOST_FLOOR * usual, MOST_DRIFT * sizes.undrifted)
     zero = min(ZERO * magnitude, most)
-    rounding = max(min(ROUNDING * max(sizes.tangent, at.measures[0]), most), TINY)
+    cancelled = min(ROUNDING * sizes.cancelled, MOST_CANCELLED * abs(at.values[0]))
+    rounding = max(min(max(ROUNDING * max(sizes.tangent, at.measures[0]), cancelled), most), TINY)
     return float(max(rounding, zero if abs(at.values[0]) <= zero else 0.0))
 
 

@@ -7,6 +7,7 @@ Sizes pass through a linear operation as its absolute value does. A nonlinear on
 That is its slope times the size. The objective also counts its second derivative times the size
 squared, which sees a square at zero. θ stays small, or a high power would excuse anything.
 A variable at zero is given a small size there too, or a power would magnify a poor guess of it.
+A quadratic form's products cancel, and its slope alone counts for the objective.
 A random piece takes the median over a few scenarios, so that no outlier counts.
 """
 
@@ -15,10 +16,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from tailbound.arrays import Array, Matrix
+from tailbound.csr import first_row
 from tailbound.oracles.metrics import PointMetrics
 from tailbound.oracles.scaling import few_rows, scaling_of
 from tailbound.problem.expressions.linear import MatVec
-from tailbound.problem.expressions.node import Decision, Node, Values
+from tailbound.problem.expressions.node import Decision, Node, Values, in_order
 from tailbound.problem.expressions.nonlinear import Elementwise, Nonlinear, QuadForm
 from tailbound.problem.expressions.program import Program
 from tailbound.problem.model import Problem
@@ -29,6 +31,7 @@ SCENARIOS = 15
 LEAST_SIZES = np.array([1e-3, 1e-5, 0.1])[:, None]  # of a variable at zero, for its scale or for 1
 STEPS = np.array([1e-8, 1e-7, 1e-13])[:, None, None]  # θ
 BENDS = np.array([0.0, 1e-4, 0.0])[:, None, None]  # the share of the second derivative that counts
+BY_SLOPE = np.array([False, True, True])[:, None, None]  # a quadratic form's size
 TRAVELLED = 1e4  # times its size at the start, from which a variable may have drifted
 REMEMBERED = 8  # points
 
@@ -41,6 +44,7 @@ class _Parts:
     first: Array  # the variables' sizes at the start, for each θ
     linear: Array | Matrix
     matrices: dict[Node, MatVec]
+    quadratic: bool  # whether the objective has a quadratic form
 
 
 def _parts(problem: Problem) -> _Parts:
@@ -54,7 +58,10 @@ def _parts(problem: Problem) -> _Parts:
     scaling = scaling_of(problem)
     least = LEAST_SIZES * scaling.least
     first = (np.abs(scaling.metrics.x) + least[-1:]).repeat(len(least), 0)
-    return _Parts(program, samples, least, first, abs(problem.form.compact[0]), matrices)
+    form, weights = problem.form, first_row(problem.form.weights)
+    own = in_order(piece.node for piece in form.pieces if weights[piece.span].any())
+    quadratic = any(isinstance(node.op, QuadForm) for node in own)
+    return _Parts(program, samples, least, first, abs(form.compact[0]), matrices, quadratic)
 
 
 @dataclass(frozen=True)
@@ -63,6 +70,7 @@ class Magnitudes:
     objective: float  # with its curvature
     tangent: float  # of the objective too, by its slopes alone
     undrifted: float  # and with the variables' sizes at the start; infinite if they are near those
+    cancelled: float  # see `cancelled_products`
 
 
 def magnitudes_of(problem: Problem, at: PointMetrics) -> Magnitudes:
@@ -74,7 +82,11 @@ def magnitudes_of(problem: Problem, at: PointMetrics) -> Magnitudes:
     own = np.abs(at.values - problem.form.offset)
     first = own.item(0)
     return Magnitudes(
-        found.rows + own, found.objective + first, found.tangent + first, found.undrifted + first
+        found.rows + own,
+        found.objective + first,
+        found.tangent + first,
+        found.undrifted + first,
+        found.cancelled,
     )
 
 
@@ -84,7 +96,8 @@ def _magnitudes(problem: Problem, x: Array) -> Magnitudes:
     rows = _rows(problem, values, np.abs(x) + parts.least)
     travelled = (np.abs(x) > TRAVELLED * parts.first).any()
     undrifted = float(_rows(problem, values, parts.first)[0, 1]) if travelled else np.inf
-    return Magnitudes(rows[:, 0], float(rows[0, 1]), float(rows[0, 2]), undrifted)
+    cancelled = cancelled_products(problem, x)
+    return Magnitudes(rows[:, 0], float(rows[0, 1]), float(rows[0, 2]), undrifted, cancelled)
 
 
 def worst_magnitudes(problem: Problem, x: Array) -> Array:
@@ -96,6 +109,12 @@ def worst_magnitudes(problem: Problem, x: Array) -> Array:
         values.update({each: np.abs(values[each]) for each in node.args})
         values[node] = node.operation.value([values[each] for each in node.args])
     return _rows(problem, values, np.abs(x) + parts.least)[:, 0]
+
+
+def cancelled_products(problem: Problem, x: Array) -> float:
+    """The objective's products if it has a quadratic form, where no slope shows them; else zero."""
+    quadratic = problem.cached(_Parts, _parts).quadratic
+    return float(worst_magnitudes(problem, x)[0]) if quadratic else 0.0
 
 
 def _rows(problem: Problem, values: Values, own: Array) -> Array:
@@ -134,4 +153,8 @@ def _change(node: Node, values: Values, sizes: Values) -> Array:
         return np.fmax(np.abs(up), 0.0)
     down, smooth = rise(-1.0), isinstance(op, Nonlinear) and op.steepens
     bend = BENDS * np.abs(up + down) / STEPS if smooth else 0.0
-    return np.asarray(np.fmax(np.fmax(np.abs(up), np.abs(down)), 0.0) + np.fmax(bend, 0.0))
+    change = np.fmax(np.abs(up), np.abs(down))
+    if isinstance(op, QuadForm):
+        v, image = node.args
+        change = np.where(BY_SLOPE, 2 * op.value([sizes[v], np.abs(values[image])]), change)
+    return np.asarray(np.fmax(change, 0.0) + np.fmax(bend, 0.0))

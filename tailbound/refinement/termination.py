@@ -80,7 +80,11 @@ class Termination:
         """Whether the objective's last digits here are within its tolerance. Cancelling products
         can round to a value that seems to close the gap."""
         rounding = LAST_DIGIT * magnitudes_of(self.problem, at).tangent
-        return bool(rounding <= self.tolerances(at)[0])
+        return bool(max(rounding, self._cancelled(at)) <= self.tolerances(at)[0])
+
+    def _cancelled(self, at: PointMetrics) -> float:
+        """The rounding of the objective's quadratic forms."""
+        return LAST_DIGIT * magnitudes_of(self.problem, at).cancelled
 
     def _blurred(self, at: PointMetrics) -> bool:
         """Whether it is so far out that a limit's own constant is lost in its terms' rounding."""
@@ -96,7 +100,7 @@ class Termination:
         errors, allowed = self._errors(at), self.tolerances(at)
         if (errors > allowed)[1:].any() or self._blurred(at):
             return Grade.VIOLATING
-        if not errors[0] <= allowed[0]:
+        if not errors[0] <= allowed[0] or self._cancelled(at) > allowed[0]:
             return Grade.FEASIBLE
         strict = (errors[1:] <= 0).all() or (errors <= self.aims(at)).all()
         return Grade.STRICT if strict else Grade.CERTIFIED

@@ -250,8 +250,16 @@ def test_an_infeasible_problem_with_an_outlier_is_not_called_unbounded():
     assert tailbound.solve(RandomProblem(724654, "hostile").document()).status == "infeasible"
 
 
-def test_nothing_is_proved_where_the_objective_has_lost_its_digits():
-    result = tailbound.solve(RandomProblem(810340, "wide").document())
+def rounded_otherwise(document, seed):
+    """The same problem, with the last digit of its table moved."""
+    rows = np.array(document["scenarios"]["rows"])
+    rows *= 1 + 2.2e-16 * np.random.default_rng(seed).integers(-1, 2, rows.shape) * bool(seed)
+    return {**document, "scenarios": {**document["scenarios"], "rows": rows.tolist()}}
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_nothing_is_proved_where_the_objective_has_lost_its_digits(seed):
+    result = tailbound.solve(rounded_otherwise(RandomProblem(810340, "wide").document(), seed))
     assert result.status in ("unbounded", "stalled") and result.objective.bound is None
 
 
@@ -474,13 +482,34 @@ def test_an_objective_less_its_value_at_the_start(seed):
     )
 
 
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("unit", [1e-3, 1e-4, 1e-5])
-def test_no_gap_is_closed_by_rounding_along_the_null_space_of_a_form(unit):
+def test_no_gap_is_closed_by_rounding_along_the_null_space_of_a_form(unit, seed):
     """Thousands of scales out, the form's products round to less than zero."""
     document = RandomProblem(920712).document()
     document["data"]["unit"] = [unit, unit]
-    result = solve(document)
-    assert result.status != "optimal" or result.objective.value == approx(-9.517, rel=0.01)
+    result = solve(rounded_otherwise(document, seed))
+    assert result.status in ("optimal", "stalled")
+    if result.status == "optimal":
+        assert result.objective.tolerance < 1e-3
+        assert result.objective.value == approx(-9.517, abs=1.1e-3)
+
+
+@pytest.mark.parametrize("size", [1e-3, 1, 1e3])
+@pytest.mark.parametrize("ridge", [0, 1e-9])
+def test_a_form_of_low_rank_is_certified_at_or_near_zero(size, ridge):
+    root = size * np.random.default_rng(0).normal(size=(20, 4))
+    form = root @ root.T + ridge * size**2 * np.eye(20)
+    document = {
+        "variables": {"x": {"size": 20}},
+        "data": {"P": form},
+        "minimize": "quad_form(x, P)",
+        "subject_to": {"budget": "sum(x) == 1"},
+    }
+    result = solve(document, relative_tolerance=1e-6)
+    least = 1 / np.linalg.solve(form, np.ones(20)).sum() if ridge else 0.0
+    assert result.status == "optimal"
+    assert result.objective.value == approx(least, rel=2e-4, abs=0 if ridge else 1e-9 * size**2)
 
 
 @pytest.mark.parametrize("power", [2, 3, 4])
