@@ -55,6 +55,11 @@ class Proof:
         return replace(self, bound=-np.inf) if drowned else self
 
     @property
+    def by_intervals(self) -> bool:
+        """Whether it is a bound that rests on no slope, and so holds however far out x is."""
+        return bool(self.size == 0 and self.bound > -np.inf)
+
+    @property
     def shows_conflict(self) -> bool:
         """For a proof with no weights."""
         return bool(self.bound > CLEARLY * self.size and self.multipliers.any())

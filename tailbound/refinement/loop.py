@@ -151,6 +151,8 @@ class Refinement:
         assert state.answer is not None
         grade, distance = self.termination.grade(state.answer), self.scaling.distance(incumbent.x)
         doubtful = state.feasible is None and not state.checked and bool(self.problem.constraints)
+        # With no tangent and no limit for rounding to spoil, the search may pass the horizon.
+        endless = descent.state.proof.by_intervals and not self.problem.constraints
         if grade == Grade.STRICT or (grade == Grade.CERTIFIED and state.bound_only):
             state.verdict = "optimal"
         elif doubtful and (descent.struggling or descent.state.failed or distance > FAR):
@@ -166,7 +168,7 @@ class Refinement:
         elif state.feasible and descent.state.proof.bound == -np.inf and self._recedes(incumbent):
             state.verdict = "unbounded"
             state.answer = state.answer if state.bound_only else state.feasible
-        elif descent.exhausted or distance > HORIZON:
+        elif descent.exhausted or (distance > HORIZON and not endless):
             state.verdict = "stalled"
 
     def _measured(self, x: Array) -> PointMetrics:
@@ -217,7 +219,7 @@ def certified_point(problem: Problem, state: RefinementState) -> CertifiedPoint 
         (at.values[1:] <= 0).all() or scaling_of(problem).distance(at.x) > FAR
     )
     # Beyond the horizon, the slopes that a loose bound rests on are rounding too.
-    loose = at.values[0] - proof.bound > tolerances[0]
+    loose = not proof.by_intervals and at.values[0] - proof.bound > tolerances[0]
     refuted = refuted or (loose and scaling_of(problem).distance(at.x) > HORIZON)
     bound = -np.inf if refuted and not state.noise else proof.bound
     return CertifiedPoint(

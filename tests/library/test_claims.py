@@ -300,7 +300,7 @@ def test_beyond_the_horizon_a_loose_bound_is_withheld(distance, kept):
     problem, state = build({"variables": {"x": {}}, "minimize": "x"}), RefinementState()
     refinement = Refinement(TableOracle(Context(problem)), scaling_of(problem), state)
     refinement.offer(np.array([-distance]), np.zeros(1))
-    state.optimality.proof = Proof(-2.0 * distance, np.zeros(1))
+    state.optimality.proof = Proof(-2.0 * distance, np.zeros(1), size=distance)
     assert certified_point(problem, state).bound == (-2 * distance if kept else -np.inf)
 
 

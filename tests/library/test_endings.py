@@ -182,7 +182,9 @@ def test_a_term_without_weight_is_still_reported():
     assert result.risk_terms[0].cvar == approx(np.sort(-ROWS @ result.variables["x"])[-20:].mean())
 
 
-@pytest.mark.parametrize("objective", ["(x + 1) ** -1", "1e6 * (x + 2) ** -2", "(x + 1) ** -0.5"])
+@pytest.mark.parametrize(
+    "objective", ["(x + 1) ** -1", "1e6 * (x + 2) ** -2", "(x + 1) ** -0.5", "(x + 3) ** -0.3"]
+)
 def test_an_infimum_of_zero_that_is_not_attained_needs_an_absolute_tolerance(objective):
     document = {"variables": {"x": {"lower": 0}}, "minimize": objective}
     result = tailbound.solve(document)
