@@ -18,7 +18,7 @@ from tailbound.arrays import Array
 from tailbound.certificates.free_directions import MOST_CHANGE, lowest
 from tailbound.csr import combined
 from tailbound.oracles.cuts import BALL, ROUNDING, Cuts
-from tailbound.oracles.magnitudes import LAST_DIGIT, cancelled_products, worst_magnitudes
+from tailbound.oracles.magnitudes import LAST_DIGIT, has_quadratic_objective, worst_magnitudes
 from tailbound.oracles.minorant import Minorant
 from tailbound.oracles.scaling import ADRIFT, scaling_of
 from tailbound.problem.model import Problem
@@ -82,22 +82,26 @@ def prove(
     with np.errstate(all="ignore"):
         least, drift = lowest(problem, cost, gross, total, near, float(scale))
         bound = float(constant + least - ROUNDING * size)
-    if weights[0] and np.isfinite(bound):
-        bound -= weights[0] * LAST_DIGIT * cancelled_products(problem, near)
-    valid = np.isfinite(bound) and (multipliers >= 0).all()
-    if not (valid and _has_digits(problem, weights[0], near, bound)):
+    if not (np.isfinite(bound) and (multipliers >= 0).all()):
         bound = -np.inf
-    return Proof(float(bound), multipliers, size, drift)
+    elif weights[0]:
+        bound = _less_rounding(problem, float(weights[0]), near, bound)
+    return Proof(bound, multipliers, size, drift)
 
 
-def _has_digits(problem: Problem, weight: float, near: Array, bound: float) -> bool:
-    """Whether the objective's rounding at a far point is small beside the bound. The functions'
-    size is no guide: multipliers that cancel, as an equality's do, can make it anything."""
-    scaling = scaling_of(problem)
-    if not weight or scaling.distance(near) <= ADRIFT:
-        return True
-    rounding = LAST_DIGIT * worst_magnitudes(problem, near)[0]
-    return bool(rounding <= MOST_CHANGE * (abs(bound) / weight + scaling.units[0]))
+def _less_rounding(problem: Problem, weight: float, near: Array, bound: float) -> float:
+    """The bound, less the rounding of the objective's quadratic forms. Void, if the objective's
+    rounding at a far point is not small beside it. The functions' size is no guide there:
+    multipliers that cancel, as an equality's do, can make it anything."""
+    scaling, quadratic = scaling_of(problem), has_quadratic_objective(problem)
+    far = scaling.distance(near) > ADRIFT
+    if not (far or quadratic):
+        return bound
+    rounding = LAST_DIGIT * float(worst_magnitudes(problem, near)[0])
+    if quadratic:
+        bound -= weight * rounding
+    lost = far and not rounding <= MOST_CHANGE * (abs(bound) / weight + scaling.units[0])
+    return -np.inf if lost or not np.isfinite(bound) else bound
 
 
 def minorant_from(problem: Problem, cuts: Cuts, weights: Array, shares: Array) -> Minorant:

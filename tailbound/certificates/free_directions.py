@@ -24,14 +24,13 @@ from tailbound.csr import combined
 from tailbound.execution.streams import Stream
 from tailbound.oracles.evaluators import evaluators_of
 from tailbound.oracles.forms import MOST_COLUMNS, NULL, PLAIN, Spectrum, piece_forms, spectrum_of
-from tailbound.oracles.magnitudes import worst_magnitudes
+from tailbound.oracles.magnitudes import LAST_DIGIT, worst_magnitudes
 from tailbound.oracles.scaling import ADRIFT, scaling_of
 from tailbound.problem.intervals import times
 from tailbound.problem.model import Problem
 
 FLAT = 1e-10  # of its terms: a steeper slope is never forgiven
 LEVEL = 2e-13  # of its terms: the most that is put down to rounding with no further check
-ROUNDING = 1e-16
 FAR = 1e4  # times a variable's size, beyond which its bound is as good as none
 LOST = 1e-14  # of a constraint's products: what rounding may hide in its value
 SIGNIFICANT = 1e-6  # of a slope's terms, that a form must make up to count among the multipliers'
@@ -71,7 +70,7 @@ def lowest(
     if scaling_of(problem).distance(near) > ADRIFT:
         products = weights * worst_magnitudes(problem, near)
         seen = min(size, products[0] or size)  # a gross violation must not pass for size
-        blurred = not ROUNDING * products[0] + LOST * products[1:].sum() <= MOST_CHANGE * seen
+        blurred = not LAST_DIGIT * products[0] + LOST * products[1:].sum() <= MOST_CHANGE * seen
 
     def forgiving(chosen: Mask) -> tuple[float, float]:
         slope = (reduced * chosen)[columns]
@@ -122,16 +121,17 @@ def _change(
         return share if share <= LEVEL else np.inf
     spectrum = _spectrum(problem, columns, gross, weights, needed)
     if spectrum.vectors is None:
-        return (share + ROUNDING) / spectrum.least
+        return (share + LAST_DIGIT) / spectrum.least
     slope, gross = slope / spectrum.scale, gross / spectrum.scale
     terms = np.abs(spectrum.vectors) @ gross
     along, null = np.abs(spectrum.vectors @ slope), spectrum.values <= NULL
     if null.any() and spectrum.least < PLAIN:  # the next in a falling series is not truly zero
         return np.inf
-    if (along > LEVEL * np.maximum(terms, ROUNDING * gross.max()))[null].any():
+    if (along > LEVEL * np.maximum(terms, LAST_DIGIT * gross.max()))[null].any():
         return np.inf
     return float(
-        ((along + ROUNDING * terms)[~null] / spectrum.values[~null]).max(initial=0.0) / gross.max()
+        ((along + LAST_DIGIT * terms)[~null] / spectrum.values[~null]).max(initial=0.0)
+        / gross.max()
     )
 
 

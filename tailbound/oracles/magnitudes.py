@@ -70,7 +70,7 @@ class Magnitudes:
     objective: float  # with its curvature
     tangent: float  # of the objective too, by its slopes alone
     undrifted: float  # and with the variables' sizes at the start; infinite if they are near those
-    cancelled: float  # see `cancelled_products`
+    cancelled: float  # its worst products, if it has a quadratic form; else zero
 
 
 def magnitudes_of(problem: Problem, at: PointMetrics) -> Magnitudes:
@@ -96,7 +96,7 @@ def _magnitudes(problem: Problem, x: Array) -> Magnitudes:
     rows = _rows(problem, values, np.abs(x) + parts.least)
     travelled = (np.abs(x) > TRAVELLED * parts.first).any()
     undrifted = float(_rows(problem, values, parts.first)[0, 1]) if travelled else np.inf
-    cancelled = cancelled_products(problem, x)
+    cancelled = float(_worst(problem, values, x)[0]) if parts.quadratic else 0.0
     return Magnitudes(rows[:, 0], float(rows[0, 1]), float(rows[0, 2]), undrifted, cancelled)
 
 
@@ -104,17 +104,20 @@ def worst_magnitudes(problem: Problem, x: Array) -> Array:
     """Of the rows, with no cancelling among a quadratic form's products. Along its null space these
     grow as the square of x: too fast for a tolerance, but they are what rounding goes by."""
     parts = problem.cached(_Parts, _parts)
-    values = parts.program.forward(x[None], parts.samples)
+    return _worst(problem, parts.program.forward(x[None], parts.samples), x)
+
+
+def _worst(problem: Problem, values: Values, x: Array) -> Array:
+    parts, values = problem.cached(_Parts, _parts), dict(values)
     for node in (node for node in parts.program.nodes if isinstance(node.op, QuadForm)):
         values.update({each: np.abs(values[each]) for each in node.args})
         values[node] = node.operation.value([values[each] for each in node.args])
     return _rows(problem, values, np.abs(x) + parts.least)[:, 0]
 
 
-def cancelled_products(problem: Problem, x: Array) -> float:
-    """The objective's products if it has a quadratic form, where no slope shows them; else zero."""
-    quadratic = problem.cached(_Parts, _parts).quadratic
-    return float(worst_magnitudes(problem, x)[0]) if quadratic else 0.0
+def has_quadratic_objective(problem: Problem) -> bool:
+    """Whether a quadratic form is part of it, whose products no slope shows."""
+    return problem.cached(_Parts, _parts).quadratic
 
 
 def _rows(problem: Problem, values: Values, own: Array) -> Array:
