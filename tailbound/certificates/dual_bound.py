@@ -17,7 +17,7 @@ import numpy as np
 from tailbound.arrays import Array
 from tailbound.certificates.free_directions import MOST_CHANGE, lowest
 from tailbound.csr import combined
-from tailbound.oracles.cuts import BALL, ROUNDING, Cuts
+from tailbound.oracles.cuts import ROUNDING
 from tailbound.oracles.magnitudes import LAST_DIGIT, has_quadratic_objective, worst_magnitudes
 from tailbound.oracles.minorant import Minorant
 from tailbound.oracles.scaling import ADRIFT, scaling_of
@@ -26,7 +26,6 @@ from tailbound.problem.model import Problem
 CLEARLY = 1e-13  # a proof of a conflict must exceed this share of its own terms
 WRITTEN = 1e-15  # of a row's terms as written, constants that cancel included: their own rounding
 DROWNING = 1e9  # times the objective's slope, that the constraints' may weigh
-SHORTFALL = 1e-7  # of a piece's weight, from which its interval bound makes up the rest
 
 
 @dataclass(frozen=True)
@@ -102,34 +101,3 @@ def _less_rounding(problem: Problem, weight: float, near: Array, bound: float) -
         bound -= weight * rounding
     lost = far and not rounding <= MOST_CHANGE * (abs(bound) / weight + scaling.units[0])
     return -np.inf if lost or not np.isfinite(bound) else bound
-
-
-def minorant_from(problem: Problem, cuts: Cuts, weights: Array, shares: Array) -> Minorant:
-    """Of the pieces as these row weights weight them. Any non-negative shares of the cuts give
-    one; good shares give a tight one."""
-    floors, needed = problem.form.bounds.low, combined(weights, problem.form.weights)
-    shares, rest = cover(cuts, np.where(cuts.piece == BALL, 0.0, shares), needed, floors)
-    used, floor = np.repeat(shares, cuts.lengths) * cuts.data, rest[rest > 0] * floors[rest > 0]
-    return Minorant(
-        offset=float(shares @ cuts.offset + floor.sum()),
-        slope=np.bincount(cuts.columns, used, cuts.width).astype(float),
-        size=float(shares @ np.abs(cuts.offset) + np.abs(floor).sum()),
-        gross=np.bincount(cuts.columns, np.abs(used), cuts.width).astype(float),
-    )
-
-
-def cover(cuts: Cuts, shares: Array, needed: Array, floors: Array) -> tuple[Array, Array]:
-    """Make each piece's shares add up to its weight; what is left rests on its interval bound."""
-    if not len(needed):
-        return shares, needed
-    real = np.flatnonzero(cuts.piece != BALL)
-    given = np.bincount(cuts.piece[real], shares[real], len(needed))
-    on_floor = np.isfinite(floors) & (given < needed * (1 - SHORTFALL))
-    bare = (given == 0) & (needed > 0) & ~on_floor
-    if bare.any():  # a weight too small for the LP to notice: any of the piece's cuts will do
-        latest = np.full(len(needed), -1)
-        np.maximum.at(latest, cuts.piece[real], real)
-        on_floor |= bare & (latest < 0)
-        shares[latest[bare & ~on_floor]] = given[bare & ~on_floor] = 1.0
-    factor = np.divide(needed, given, out=np.ones_like(needed), where=~on_floor & (given > 0))
-    return shares * factor[cuts.piece], np.where(on_floor, needed - given, 0.0)

@@ -27,12 +27,12 @@ from tailbound.oracles.metrics import PointMetrics, TermFigures
 from tailbound.oracles.scaling import Scaling
 from tailbound.problem.recourse.solving import PackedBases
 from tailbound.problem.sampling.mixture import Proposal
-from tailbound.refinement.cutting_planes import TrustRegion
+from tailbound.refinement.cutting_planes.master import Model
+from tailbound.refinement.cutting_planes.state import Aim, SearchState
+from tailbound.refinement.cutting_planes.step import Memory
 from tailbound.refinement.descent import DescentState
-from tailbound.refinement.l_shaped.master import Model
-from tailbound.refinement.l_shaped.state import Aim, SearchState
+from tailbound.refinement.goal import Goal
 from tailbound.refinement.loop import RefinementState
-from tailbound.refinement.step import Goal
 
 
 @dataclass
@@ -102,7 +102,7 @@ RECORDS = [
     record("proof", Proof, "bound multipliers size drift"),
     record("iterate", Iterate, "y t slacks duals prices"),
     record("progress", Progress, "at radius sizes first_gap best best_error least steps idle"),
-    record("trust_region", TrustRegion, "cuts scale streak radius"),
+    record("cut_memory", Memory, "model radius"),
     record(
         "descent",
         DescentState,

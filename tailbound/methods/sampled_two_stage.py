@@ -31,16 +31,16 @@ from tailbound.problem.model import Problem
 from tailbound.problem.recourse.operations import block_of
 from tailbound.problem.sampling.mixture import EIGHTHS, Proposal, stratified
 from tailbound.problem.sources import Finite
-from tailbound.refinement.l_shaped.master import Model
-from tailbound.refinement.l_shaped.search import Search
-from tailbound.refinement.l_shaped.settings import L_SHAPED
-from tailbound.refinement.l_shaped.state import (
+from tailbound.refinement.cutting_planes.l_shaped import Search
+from tailbound.refinement.cutting_planes.master import Model
+from tailbound.refinement.cutting_planes.settings import L_SHAPED
+from tailbound.refinement.cutting_planes.state import (
     Aim,
     SearchState,
     certified_point,
-    goal_of,
     start_search,
 )
+from tailbound.refinement.goal import goal_of
 from tailbound.results import Status
 
 FIRST_BATCH_CELLS = 2**16  # rows and columns of a first batch's programs
@@ -112,7 +112,7 @@ def run_batch(
     if candidate.moves and (lagrangian := validation.lagrangian_of(problem, candidate)):
         if not candidate.weights[0]:  # constraints in conflict cannot be held, even loosely
             lagrangian[0][problem.random_rows] = np.inf
-        goal = goal_of(problem, candidate.weights, lagrangian[0])
+        goal = goal_of(scaling_of(problem), candidate.weights, lagrangian[0])
         aim = Aim(lagrangian[1], 0.0, passes=candidate.moves)
         radius = L_SHAPED.warm_radius * scaling_of(problem).scale
         search = Search(oracle, state := start_search(problem, goal, aim, x, radius, known))

@@ -13,15 +13,15 @@ from tailbound.methods.method import HEAD_START, Start, fraction_of
 from tailbound.oracles.scaling import scaling_of
 from tailbound.oracles.second_stage import StageOracle, subsample
 from tailbound.problem.model import Problem
-from tailbound.refinement.l_shaped.search import Search
-from tailbound.refinement.l_shaped.settings import L_SHAPED
-from tailbound.refinement.l_shaped.state import (
+from tailbound.refinement.cutting_planes.l_shaped import Search
+from tailbound.refinement.cutting_planes.settings import L_SHAPED
+from tailbound.refinement.cutting_planes.state import (
     Aim,
     SearchState,
     certified_point,
-    goal_of,
     start_search,
 )
+from tailbound.refinement.goal import goal_of
 from tailbound.results import Status
 
 
@@ -37,17 +37,17 @@ class TwoStageState:
 def first_search(problem: Problem, aim: Aim, x: Array | None) -> SearchState:
     scaling = scaling_of(problem)
     x = scaling.metrics.x if x is None else project(problem.domain, x)
-    return start_search(problem, goal_of(problem), aim, x, L_SHAPED.first_radius * scaling.scale)
+    return start_search(problem, goal_of(scaling), aim, x, L_SHAPED.first_radius * scaling.scale)
 
 
 def next_search(problem: Problem, aim: Aim, last: SearchState) -> SearchState:
     """From where the last one ended, on other scenarios."""
+    scaling = scaling_of(problem)
     if last.verdict != "optimal" and (last.answer is None or last.growing is not None):
-        x, radius = scaling_of(problem).metrics.x, L_SHAPED.first_radius
+        x, radius = scaling.metrics.x, L_SHAPED.first_radius
     else:
         x, radius = last.answer.x if last.answer else last.trial, L_SHAPED.warm_radius
-    scale = scaling_of(problem).scale
-    return start_search(problem, goal_of(problem), aim, x, radius * scale, last.model)
+    return start_search(problem, goal_of(scaling), aim, x, radius * scaling.scale, last.model)
 
 
 def _aim(problem: Problem, sizes: list[int]) -> Aim:
@@ -109,8 +109,8 @@ class TwoStage:
         proposed = len(search.predicted) == self.problem.row_count
         if self.state.sizes or search.centre is None or not proposed:
             return math.inf
-        value = search.value(search.centre.values)
-        return abs(value - search.value(search.predicted)) / search.gap(value)
+        value = search.goal.value(search.centre.values)
+        return abs(value - search.goal.value(search.predicted)) / search.gap(value)
 
     @property
     def search(self) -> Search:

@@ -4,11 +4,12 @@ import numpy as np
 
 from tailbound.arrays import Array
 from tailbound.oracles.table import Evaluation, TableOracle
-from tailbound.refinement.cutting_planes import CuttingPlanes
+from tailbound.refinement.cutting_planes.step import CuttingPlanes
+from tailbound.refinement.goal import Goal
 from tailbound.refinement.interior_point import InteriorPoint
 from tailbound.refinement.settings import BANDS, CHOICE, SMOOTHING
 from tailbound.refinement.smoothed_gradient import SmoothedGradient
-from tailbound.refinement.step import Goal, Step
+from tailbound.refinement.step import Step
 
 NEWTON_STEPS = 20
 PAIR_CELLS = 150  # the elementwise work of one held loss in one Newton step

@@ -21,9 +21,10 @@ from tailbound.oracles.metrics import PointMetrics, spreads_of
 from tailbound.oracles.scaling import Scaling
 from tailbound.oracles.table import Evaluation
 from tailbound.refinement.choice import Choice
+from tailbound.refinement.goal import Goal
 from tailbound.refinement.interior_point import InteriorPoint
 from tailbound.refinement.settings import BANDS, CHOICE
-from tailbound.refinement.step import Accuracy, Goal, Step, Task
+from tailbound.refinement.step import Accuracy, Step, Task
 from tailbound.refinement.working_set import WorkingSet
 
 REACH_GROWTH = 30.0  # how much further each move may go, once it is far from the start
@@ -47,10 +48,8 @@ class DescentState:
 
 
 def start_descent(choice: Choice, goal: Goal, at: PointMetrics, multipliers: Array) -> DescentState:
-    """Before any step, the only bound is that of interval arithmetic."""
-    multipliers, weighted = multipliers * np.isfinite(goal.limits), goal.weights > 0
-    lows = np.concatenate([root.bounds.low for root in choice.problem.roots])
-    proof = Proof(float(goal.weights[weighted] @ lows[weighted]), multipliers)
+    multipliers = multipliers * np.isfinite(goal.limits)
+    proof = replace(goal.interval_proof(choice.problem), multipliers=multipliers)
     return DescentState(
         goal, at, proof, np.maximum(goal.penalty, 2 * multipliers), choice.first_width
     )
@@ -81,7 +80,7 @@ class Descent:
     def error(self, at: PointMetrics, accuracy: Accuracy) -> float:
         """The largest of the gap and the violations, as a multiple of what is allowed."""
         goal = self.state.goal
-        value = goal.merit(at.values, goal.penalty * goal.feasibility)
+        value = goal.value(at.values)
         violation = in_tolerances(at.values - goal.limits, accuracy.violations)
         return max(abs(value - self.state.proof.bound) / accuracy.gap(value), violation)
 
@@ -173,7 +172,7 @@ class Descent:
             at: Evaluation = self.choice.evaluate(x, width)
             if at.metrics:
                 measured.append(at.metrics)
-                value = goal.merit(at.values, goal.penalty * goal.feasibility)
+                value = goal.value(at.values)
                 within = (at.metrics.values - goal.limits <= accuracy.violations).all()
                 if within and abs(value - bound) <= accuracy.gap(value):
                     break

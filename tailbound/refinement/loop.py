@@ -5,7 +5,6 @@ seeks the least violation: that either proves a conflict, or finds a feasible po
 """
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
@@ -21,12 +20,9 @@ from tailbound.oracles.table import TableOracle
 from tailbound.problem.model import Problem
 from tailbound.refinement.choice import Choice
 from tailbound.refinement.descent import Descent, DescentState, start_descent
-from tailbound.refinement.step import Goal
+from tailbound.refinement.goal import Goal, Verdict, goal_of
 from tailbound.refinement.termination import Grade, Termination
 
-Verdict = Literal["optimal", "infeasible", "unbounded", "stalled"]
-PENALTY = 0.5  # a violation's first price, in units where all gradients have length 1
-HIDDEN_PRICE = 1e3  # times that, so that the least violation falls on the rows that the user wrote
 NEEDLESS = 1e-4  # of a conflict's largest weight, under which a row is probably no part of it
 
 
@@ -94,12 +90,7 @@ class Refinement:
     def offer_measured(self, at: PointMetrics, multipliers: Array) -> None:
         state = self.state
         if state.optimality is None:
-            weights, limits = np.zeros((2, self.problem.row_count))
-            weights[0], limits[0] = 1.0, np.inf
-            penalty = np.append(0.0, PENALTY * self.scaling.units[0] / self.scaling.units[1:])
-            state.optimality = start_descent(
-                self.choice, Goal(weights, limits, penalty), at, multipliers
-            )
+            state.optimality = start_descent(self.choice, goal_of(self.scaling), at, multipliers)
         else:
             self._descent(state.optimality).offer(at, multipliers)
         self._consider(at, offered=True)
@@ -156,9 +147,7 @@ class Refinement:
         if grade == Grade.STRICT or (grade == Grade.CERTIFIED and state.bound_only):
             state.verdict = "optimal"
         elif doubtful and (descent.struggling or descent.state.failed or distance > FAR):
-            goal = descent.state.goal
-            penalty = np.where(self.problem.hidden_rows, HIDDEN_PRICE, 1.0) * goal.penalty
-            goal = Goal(0 * goal.weights, goal.limits, penalty)
+            goal = descent.state.goal.least_violation(self.problem)
             start = incumbent if distance < ADRIFT else self._measured(self.scaling.metrics.x)
             state.feasibility = start_descent(self.choice, goal, start, 0 * goal.weights)
             state.checked = True

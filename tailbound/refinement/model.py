@@ -26,7 +26,7 @@ from tailbound.problem.intervals import Interval
 from tailbound.problem.model import Problem
 from tailbound.problem.risk.drawdown import CDaR
 from tailbound.refinement.full_measures import Losses, ShareReader, add_measure
-from tailbound.refinement.step import Goal
+from tailbound.refinement.goal import Goal
 from tailbound.refinement.working_set import Band, WorkingSet
 
 PINNED = 1e-14  # a variable whose range is this small beside its size is fixed

@@ -51,42 +51,6 @@ class ChoiceSettings:
 
 
 @dataclass
-class TrustRegionSettings:
-    first_radius: float = 0.02  # in the variables' scales
-    least_radius: float = 1e-12
-    accept_ratio: float = 0.1  # least actual / predicted reduction that lets the radius grow
-    growth: float = 1.3  # after such a step, if it reached the region's edge
-    blind_growth: float = 2.0  # where the region is too small to show what holds the bound down
-    mild_shrink: float = 0.95  # after a step that was a little worse
-    bad_ratio: float = -2.0  # actual / predicted, below which it was much worse
-    shrink: float = 0.8
-    failure_shrink: float = 0.25  # after a step that overflowed, or a failed LP
-    streak: int = 3  # good full steps in one direction, after which a variable's scale doubles
-    streak_ratio: float = 0.5
-    rescale_digits: float = 1.5  # of change in the region, that call for a new master problem
-    streak_growth: float = 2.0
-    at_edge: float = 0.999  # of the radius, from which a step is a full one
-    small_gain: float = 0.25  # of the gap that is wanted: less is not worth a pass
-    least_patience: int = 5  # moves, and one more for each few of the first variables
-    patient_variables: int = 40
-    variables_per_move: int = 4
-    passes: int = 40  # in one move
-    bound_every: int = 8  # passes between solves over the whole set
-    penalty_growth: float = 4.0
-    penalty_decay: float = 0.7
-    penalty_range: float = 1e8
-    penalty_tries: int = 4
-    least_repair: float = 0.1  # of a violation, that a step must remove
-    off_edge: float = 1e-13  # of the way back to the start, where slopes are infinite at an edge
-    draw_back: float = 0.9  # of a step that landed on such an edge
-    spare_cuts: int = 60  # kept beyond a few for each piece and variable
-    dense_cuts: int = 16  # that one long running sum adds at a point
-    cuts_each: int = 3
-    counted_variables: int = 300
-    least_idle: int = 10  # solves without a multiplier, before a cut may be dropped
-
-
-@dataclass
 class SmoothingSettings:
     most_rows: int = 40  # of the problem; each multiplier is found by itself
     most_pieces: int = 50_000
@@ -110,5 +74,4 @@ class SmoothingSettings:
     sweeps: int = 3  # over the multipliers, in one projection
 
 
-BANDS, CHOICE = BandSettings(), ChoiceSettings()
-REGION, SMOOTHING = TrustRegionSettings(), SmoothingSettings()
+BANDS, CHOICE, SMOOTHING = BandSettings(), ChoiceSettings(), SmoothingSettings()

@@ -5,7 +5,6 @@ must be a record that a checkpoint can hold.
 """
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -13,29 +12,8 @@ import numpy as np
 from tailbound.arrays import Array
 from tailbound.certificates.dual_bound import Proof
 from tailbound.oracles.scaling import Scaling
+from tailbound.refinement.goal import Goal
 from tailbound.refinement.working_set import WorkingSet
-
-
-@dataclass(frozen=True)
-class Goal:
-    """Minimise weights @ rows, with each row at most its limit (infinite where it has none).
-
-    With no weights this is the feasibility phase, which minimises penalty @ pos(rows − limits).
-    """
-
-    weights: Array
-    limits: Array
-    penalty: Array  # for each row, the price that makes its gradient as long as the objective's
-
-    @cached_property
-    def feasibility(self) -> bool:
-        return not self.weights.any()
-
-    def merit(self, values: Array, penalty: Array, margins: Array | float = 0.0) -> float:
-        """The exact penalty function, for limits that are drawn in by the margins."""
-        return float(
-            self.weights @ values + penalty @ np.maximum(values - self.limits + margins, 0)
-        )
 
 
 @dataclass(frozen=True)
@@ -68,8 +46,7 @@ class Task:
             return True
         if proof.bound == -np.inf:
             return self.scaling.distance(x) > self.reach
-        excess = values - goal.limits
-        value = goal.merit(values, goal.penalty * goal.feasibility)
+        excess, value = values - goal.limits, goal.value(values)
         gap = max(value - proof.bound, proof.multipliers @ excess.clip(0) * (not goal.feasibility))
         return bool(gap <= accuracy.gap(value) and (excess <= accuracy.violations).all())
 

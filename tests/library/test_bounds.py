@@ -1,5 +1,7 @@
 """The parts of a proof, each alone: minorants, the dual bound and the master problem."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -7,16 +9,19 @@ from scipy import optimize, sparse
 
 from random_problems import RandomProblem
 from solving import build
-from tailbound.certificates.dual_bound import minorant_from, prove
 from tailbound.execution.context import Context, Interrupted
 from tailbound.execution.observer import Observer
 from tailbound.kernels.projections import project
 from tailbound.oracles.cuts import Cuts, cuts_at
 from tailbound.oracles.minorant import minorant_of
+from tailbound.oracles.scaling import scaling_of
 from tailbound.oracles.table import TableOracle
 from tailbound.problem.expressions.node import in_order
 from tailbound.problem.intervals import Interval
-from tailbound.refinement.master import MasterProblem
+from tailbound.refinement.cutting_planes.master import Master, Solution, empty_model
+from tailbound.refinement.cutting_planes.parts import Parts
+from tailbound.refinement.cutting_planes.proof import proof_from
+from tailbound.refinement.goal import goal_of
 
 
 def points(problem, case, rng, count):
@@ -68,16 +73,23 @@ def cuts_of(problem, xs):
     return oracle, cuts
 
 
+def master_of(context, cuts, x):
+    model = replace(empty_model(len(x)), cuts=cuts)
+    master = Master(context, Parts(context.problem), model, x, np.ones(len(x)))
+    return master, goal_of(scaling_of(context.problem))
+
+
 @pytest.mark.parametrize("seed", range(30))
 def test_any_multipliers_give_a_true_bound(seed):
     case, rng = RandomProblem(seed), np.random.default_rng(seed)
     problem = build(case.document())
     xs = points(problem, case, rng, 16)
     oracle, cuts = cuts_of(problem, xs[:4])
-    weights, z = np.eye(problem.row_count)[0], np.append(0, rng.random(problem.row_count - 1))
-    cut = minorant_from(problem, cuts, weights + z, rng.random(len(cuts)))
-    proof = prove(problem, cut, weights, z, 0 * z, xs[0])
-    assert proof.bound <= min((weights + z) @ oracle.evaluate(x).values for x in xs)
+    master, goal = master_of(Context(problem), cuts, xs[0])
+    z = np.append(0, rng.random(problem.row_count - 1))
+    guess = Solution(xs[0], None, None, z, rng.random(len(cuts)), np.zeros(0))
+    proof = proof_from(master.parts, master.model, goal, guess, xs[0])
+    assert proof.bound <= min((goal.weights + z) @ oracle.evaluate(x).values for x in xs)
 
 
 BOWL = {
@@ -90,18 +102,14 @@ BOWL = {
 def test_the_master_problem_is_the_lp_of_its_cuts_and_its_multipliers_prove_its_value():
     problem, rng = build(BOWL), np.random.default_rng(0)
     xs = [project(problem.domain, x) for x in rng.normal(size=(6, 3))]
-    oracle, cuts = cuts_of(problem, xs)
-    master = MasterProblem(Context(problem), cuts, xs[0], oracle.evaluate(xs[0]).pieces, np.ones(3))
-    weights, limits = np.array([1.0, 0]), np.array([np.inf, 0])
-    found = master.solve(problem.domain.hull, weights, limits, np.array([0, 100.0]))
+    _, cuts = cuts_of(problem, xs)
+    master, goal = master_of(Context(problem), cuts, xs[0])
+    found = master.solve(problem.domain.hull, goal)
     rows = np.vstack([np.c_[cuts.slopes.toarray(), -np.ones(6)], [-1, 1, 0, 0]])
     ranges = [(-1, 2)] * 3 + [(problem.form.bounds.low[0], None)]
     plain = optimize.linprog([1, 0, 0, 1], rows, [*-cuts.offset, 0.5], [[1, 1, 1, 0]], [1], ranges)
     assert found.values[0] == approx(plain.fun)
-    cut = minorant_from(problem, cuts, weights + found.multipliers, found.shares)
-    assert prove(problem, cut, weights, found.multipliers, limits, found.x).bound == approx(
-        plain.fun
-    )
+    assert proof_from(master.parts, master.model, goal, found, found.x).bound == approx(plain.fun)
 
 
 class Cancelled(Observer):
@@ -116,9 +124,7 @@ def test_cancelling_gets_into_a_long_lp():
     )
     x, slopes = np.zeros(size), sparse.csr_array(rng.normal(size=(2 * size, size)))
     cuts = cuts_at(x, np.zeros(2 * size, np.intp), 5 + rng.random(2 * size), slopes)
-    master = MasterProblem(
-        Context(problem, observer=Cancelled()), cuts, x, np.full(1, 6.0), np.ones(size)
-    )
+    master, goal = master_of(Context(problem, observer=Cancelled()), cuts, x)
     with pytest.raises(Interrupted):
-        master.solve(Interval(x - 1, x + 1), np.ones(1), np.full(1, np.inf), np.zeros(1))
+        master.solve(Interval(x - 1, x + 1), goal)
     assert master.highs.getInfo().simplex_iteration_count < 10

@@ -14,7 +14,7 @@ from tailbound.interior import bordered, dense, lifting, low_rank
 from tailbound.interior.affine import AffineParts
 from tailbound.interior.solver import Solver
 from tailbound.refinement import interior_point
-from tailbound.refinement.cutting_planes import CuttingPlanes
+from tailbound.refinement.cutting_planes.step import CuttingPlanes
 from tailbound.refinement.settings import BANDS, CHOICE
 
 

@@ -17,7 +17,7 @@ from tailbound.problem.recourse import simplex
 from tailbound.problem.recourse.operations import block_of
 from tailbound.problem.recourse.program import LinearProgram
 from tailbound.problem.recourse.solving import Ending, solve_block
-from tailbound.refinement.l_shaped import search
+from tailbound.refinement.cutting_planes import l_shaped
 from two_stages import FREIGHT, NEWSVENDOR, depots
 
 FARMER = yaml.safe_load(example("farmer").text)
@@ -95,20 +95,21 @@ def test_a_solver_that_lies_is_not_believed(monkeypatch):
 @pytest.mark.parametrize("noisy", ["prices", "shares"])
 @pytest.mark.parametrize("level", [0, 0.9])
 def test_rounding_gives_no_slope_to_a_free_good_in_surplus(monkeypatch, noisy, level):
-    solve, prove = simplex.Simplex.solve, search.proof_from
+    solve, prove = simplex.Simplex.solve, l_shaped.proof_from
 
     def with_noisy_prices(*args):
         vertex = solve(*args)
         return replace(vertex, prices=vertex.prices + 1e-16 * vertex.prices.max())
 
-    def with_noisy_shares(parts, model, goal, found):
-        return prove(parts, model, goal, replace(found, shares=found.shares * (1 - 1e-15) + 1e-18))
+    def with_noisy_shares(parts, model, goal, found, near):
+        shares = found.shares * (1 - 1e-15) + 1e-18
+        return prove(parts, model, goal, replace(found, shares=shares), near)
 
     if noisy == "prices":
         monkeypatch.setattr(simplex.Simplex, "solve", with_noisy_prices)
         monkeypatch.setattr("tailbound.problem.recourse.solving.LEAST_BUNCH", np.inf)
     else:
-        monkeypatch.setattr(search, "proof_from", with_noisy_shares)
+        monkeypatch.setattr(l_shaped, "proof_from", with_noisy_shares)
     later = {
         "variables": {"bought": {"size": 3, "lower": 0}},
         "minimize": "5 * sum(bought)",

@@ -12,19 +12,19 @@ import tailbound
 from random_recourse import RandomRecourse
 from tailbound.oracles.second_stage import Solved
 from tailbound.problem.recourse.solving import Bases
-from tailbound.refinement.l_shaped import search
-from tailbound.refinement.l_shaped.barrier import solve_barrier
-from tailbound.refinement.l_shaped.settings import L_SHAPED
+from tailbound.refinement.cutting_planes import l_shaped
+from tailbound.refinement.cutting_planes.barrier import solve_barrier
+from tailbound.refinement.cutting_planes.settings import L_SHAPED
 from two_stages import depots
 
 
 @pytest.fixture
 def solutions(monkeypatch):
     """Of the barrier method, which takes over after the first pivots."""
-    honest, found = search.solve_roughly, []
+    honest, found = l_shaped.solve_roughly, []
     monkeypatch.setattr(L_SHAPED, "many_pivots", -1)
     monkeypatch.setattr(L_SHAPED, "dear_work", -1)
-    monkeypatch.setattr(search, "solve_roughly", lambda *a: found.append(honest(*a)) or found[-1])
+    monkeypatch.setattr(l_shaped, "solve_roughly", lambda *a: found.append(honest(*a)) or found[-1])
     return found
 
 

@@ -13,14 +13,14 @@ from the last basis. So a run that is resumed takes the same steps.
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from tailbound.arrays import Array, Indices, Mask, Matrix
+from tailbound.arrays import AnyArray, Array, Indices, Mask, Matrix
 from tailbound.certificates.tolerances import FEASIBLE
-from tailbound.csr import largest_of
+from tailbound.csr import combined, largest_of, row_sums
 from tailbound.execution.context import Context
 from tailbound.oracles.cuts import BALL, Cuts
 from tailbound.problem.intervals import Interval
@@ -29,20 +29,28 @@ from tailbound.problem.recourse.simplex import (
     AT_UPPER,
     BASIC,
     counting,
-    new_highs,
     set_basis,
 )
 from tailbound.problem.sets import Variable
-from tailbound.refinement.l_shaped.parts import Parts
-from tailbound.refinement.l_shaped.settings import L_SHAPED
-from tailbound.refinement.master import COST_SCALE, SETTINGS, opened, piece_units, run_simplex
-from tailbound.refinement.step import Goal
+from tailbound.refinement.cutting_planes.parts import Parts
+from tailbound.refinement.cutting_planes.settings import L_SHAPED, REGION
+from tailbound.refinement.cutting_planes.simplex import run_simplex, start_highs
+from tailbound.refinement.goal import Goal
 
-Block = tuple[Matrix, Array]  # rows, and their upper ends
+COST_SCALE = 1e3  # so that HiGHS's tolerance on slopes is finer than the proof's
+FARTHEST = 1e15  # in local units; HiGHS takes 1e20 for infinity
+LEAST_ROW_UNIT = 1e-8  # of the row's value
+LEAST_PIECE_UNIT = 1e-10  # of the piece's value
 TIGHT = -1  # the `idle` of a cut whose row is not basic
 SHARPNESS = 100.0  # of the rows and the feasibility cuts, so that they hold more closely than cuts
-FLAT = 1e-50  # the unit of a piece whose cuts have no slope is below this
 SNAP = 1e-13  # of a variable and its unit: so near to zero or to a bound, it is there
+
+
+class Rows(NamedTuple):
+    data: Array
+    columns: AnyArray
+    lengths: Indices
+    ends: Array  # upper
 
 
 @dataclass
@@ -71,7 +79,11 @@ class Model:
             cuts.idle = np.where(own, cuts.idle.clip(0) + 1, TIGHT)
 
     def forget(self) -> None:
-        self.cuts = self.cuts.only(self.cuts.idle <= L_SHAPED.most_idle)
+        self.cuts = self.cuts.only(self.cuts.idle <= REGION.most_idle)
+
+
+def empty_model(size: int) -> Model:
+    return Model(Cuts(size), Cuts(size), [], Cuts(size))
 
 
 @dataclass(frozen=True)
@@ -94,61 +106,75 @@ class Master:
         known = model.cuts.model(centre, parts.floors)
         self.origin = np.append(centre, np.where(known > -np.inf, known, 0.0))
         self.unit = self._units(unit)
-        self.base = parts.matrix @ self.origin + form.offset
-        rows, self.row_unit = self._scaled(parts.matrix, SHARPNESS)
-        count, width = rows.shape
-        self.columns = width + count + 1
-        self.fixed = count + len(self.domain.budgets)
-        own = sparse.hstack([rows, -sparse.eye_array(count, count + 1)], format="csr")
+        self.base = self._rows_at(self.origin) + form.offset
+        count, width = parts.matrix.shape
+        self.columns, self.fixed = width + count + 1, count + len(self.domain.budgets)
+        own, self.row_unit = self._own_rows()
         excess = np.full(len(model.limits), width + count)
         limits, self.limit_unit = self._cut_rows(model.limits, excess)
         cuts, self.cut_unit = self._cut_rows(model.cuts, parts.width + model.cuts.piece)
-        budgets = map(self._budget_row, self.domain.budgets)
-        matrices, ends = zip((own, np.full(count, np.inf)), *budgets, limits, cuts, strict=True)
-        self.matrix, self.ends = sparse.vstack(matrices, format="csr"), np.concatenate(ends)
+        blocks = own, *map(self._budget_row, self.domain.budgets), limits, cuts
+        data, columns, lengths, self.ends = map(np.concatenate, zip(*blocks, strict=True))
+        self._entries = data, columns.astype(np.int32), np.append(0, lengths.cumsum(dtype=np.int32))
         first = parts.width
-        floors = opened((parts.floors - self.origin[first:]) / self.unit[first:])
+        floors = _opened((parts.floors - self.origin[first:]) / self.unit[first:])
         self.lower = np.append(np.full(first, -np.inf), floors)
 
     @cached_property
+    def matrix(self) -> Matrix:
+        return sparse.csr_array(self._entries, (len(self.ends), self.columns))
+
+    @cached_property
     def highs(self) -> Any:
-        highs, matrix, count = new_highs(SETTINGS), self.matrix, len(self.base)
+        data, columns, starts = self._entries
+        highs, count = start_highs(self.context, len(data)), len(self.base)
         upper, excesses = np.full(len(self.unit), np.inf), np.zeros(count + 1)
         highs.addVars(self.columns, np.append(self.lower, excesses), np.append(upper, excesses))
         lower = np.full(len(self.ends), -np.inf)
         lower[count : self.fixed] = self.ends[count : self.fixed]
-        places = matrix.indptr[:-1], matrix.indices
-        highs.addRows(len(lower), lower, self.ends, matrix.nnz, *places, matrix.data)
+        highs.addRows(len(lower), lower, self.ends, len(data), starts[:-1], columns, data)
         self._restore_basis(highs)
         return highs
 
     def _units(self, unit: Array) -> Array:
-        """Of each column. A piece's parts and its threshold share one."""
+        """Of each column. A piece's parts and its threshold share one: the median of the changes
+        that its cuts show over a unit step. A piece with no slope takes the others' median."""
         parts, cuts = self.parts, self.model.cuts
-        slopes = np.append(unit, np.zeros(len(parts.tails)))
-        owned = replace(cuts, piece=parts.owners[cuts.piece])
-        sizes = np.zeros(len(parts.whole))
-        np.maximum.at(sizes, parts.owners, np.abs(self.origin[parts.width :]))
-        each = piece_units(owned, slopes, sizes)
-        each[each < FLAT] = np.median(each[each >= FLAT]) if (each >= FLAT).any() else 1.0
+        steps, each = np.append(unit, np.zeros(len(parts.tails))), np.zeros(len(parts.whole))
+        changes = largest_of(cuts.data * steps[cuts.columns], cuts.lengths)
+        owners, changes = parts.owners[cuts.piece[changes > 0]], changes[changes > 0]
+        counts = np.bincount(owners, minlength=len(each))
+        middle = (counts.cumsum() - (counts + 1) // 2)[counts > 0]
+        each[counts > 0] = changes[np.lexsort((changes, owners))][middle]
+        np.maximum.at(each, parts.owners, LEAST_PIECE_UNIT * np.abs(self.origin[parts.width :]))
+        if not each.all():
+            each[each == 0] = np.median(each[each > 0]) if each.any() else 1.0
         return np.concatenate([unit, each[parts.tail_places], each[parts.owners]])
 
-    def _scaled(self, matrix: Matrix, largest: float) -> tuple[Matrix, Array]:
-        """In the columns' units, with each row's largest entry as given; and each row's unit."""
-        lengths = np.diff(matrix.indptr)
-        data = matrix.data * self.unit[matrix.indices]
-        units = largest_of(data, lengths) / largest
+    def _rows_at(self, point: Array) -> Array:
+        """Less their constants."""
+        matrix = self.parts.matrix
+        return row_sums(matrix, matrix.data * point[matrix.indices])
+
+    def _own_rows(self) -> tuple[Rows, Array]:
+        """The problem's, each less its excess. With their units."""
+        matrix, count = self.parts.matrix, len(self.base)
+        data, lengths = matrix.data * self.unit[matrix.indices], np.diff(matrix.indptr)
+        units = (
+            np.maximum(largest_of(data, lengths), LEAST_ROW_UNIT * np.abs(self.base)) / SHARPNESS
+        )
         units[units == 0] = 1.0
-        data /= np.repeat(units, lengths)
-        return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape), units
+        rows = Rows(data / units.repeat(lengths), matrix.indices, lengths, np.full(count, np.inf))
+        return _less(rows, np.ones(count), len(self.unit) + np.arange(count)), units
 
-    def _budget_row(self, variable: Variable) -> Block:
+    def _budget_row(self, variable: Variable) -> Rows:
         own, span = self.unit[variable.span], variable.span
-        left = (variable.total or 0.0) - self.origin[span].sum()
-        entries = own / own.max(), counting(self.size)[span], [0, len(own)]
-        return sparse.csr_array(entries, (1, self.columns)), np.array([left / own.max()])
+        left = np.array([(variable.total or 0.0) - self.origin[span].sum()])
+        return Rows(
+            own / own.max(), counting(self.size)[span], np.array([len(own)]), left / own.max()
+        )
 
-    def _cut_rows(self, cuts: Cuts, columns: Indices) -> tuple[Block, Array]:
+    def _cut_rows(self, cuts: Cuts, columns: Indices) -> tuple[Rows, Array]:
         """Each is at most its column. With their units."""
         hard, lengths = cuts is self.model.limits, cuts.lengths
         data = cuts.data * self.unit[cuts.columns]
@@ -159,11 +185,9 @@ class Master:
         else:
             own, here = self.unit[columns], here - self.origin[columns]
             units = np.maximum(units, own)
-        ends = np.cumsum(lengths)
-        data = np.insert(data / np.repeat(units, lengths), ends, -own / units)
-        places = np.insert(cuts.columns, ends, columns), np.append(0, np.cumsum(lengths + 1))
-        matrix = sparse.csr_array((data, *places), (len(cuts), self.columns))
-        return (matrix, opened(-here / units).clip(-1e15)), units
+        ends = _opened(-here / units).clip(-FARTHEST)
+        rows = Rows(data / units.repeat(lengths), cuts.columns, lengths, ends)
+        return _less(rows, own / units, columns), units
 
     def _restore_basis(self, highs: Any) -> None:
         model, columns = self.model, self.columns
@@ -191,16 +215,16 @@ class Master:
         model.count_idle(slack)
         pivots = self.highs.getInfo().simplex_iteration_count
         many = pivots > L_SHAPED.many_pivots * (self.parts.width + self.fixed)
-        if model.rough is None and many and pivots * self.matrix.nnz > L_SHAPED.dear_work:
+        if model.rough is None and many and pivots * self.highs.getNumNz() > L_SHAPED.dear_work:
             model.rough = True
 
     def solve(self, box: Interval, goal: Goal, unserved: bool = False) -> Solution | None:
         """Rows may exceed their limits only in the feasibility phase. With `unserved`, the
         feasibility cuts may too, and only that is minimised. None if there is no minimum."""
         highs, size, count = self.highs, self.size, len(self.base)
-        ends = (opened((end - self.origin[:size]) / self.unit[:size]) for end in box)
+        ends = (_opened((end - self.origin[:size]) / self.unit[:size]) for end in box)
         highs.changeColsBounds(size, counting(size), *ends)
-        upper = opened((goal.limits - self.base) / self.row_unit).clip(-1e15)
+        upper = _opened((goal.limits - self.base) / self.row_unit).clip(-FARTHEST)
         highs.changeRowsBounds(count, counting(count), np.full(count, -np.inf), upper)
         prices = np.append(
             goal.penalty * self.row_unit * goal.feasibility * (not unserved), unserved
@@ -208,7 +232,7 @@ class Master:
         free = np.append(np.full(count, goal.feasibility and goal.penalty.any()), unserved)
         excesses = len(self.unit) + counting(count + 1)
         highs.changeColsBounds(count + 1, excesses, 0.0 * free, np.where(free, np.inf, 0.0))
-        costs = np.append((self.parts.matrix.T @ goal.weights) * self.unit, prices)
+        costs = np.append(combined(goal.weights, self.parts.matrix) * self.unit, prices)
         unit = float(np.abs(costs).max() or 1.0) / COST_SCALE
         highs.changeColsCost(len(costs), counting(len(costs)), costs / unit)
         if not run_simplex(highs, self.context, size):
@@ -227,9 +251,23 @@ class Master:
         limit_shares, shares = np.split(duals[self.fixed :], [len(self.limit_unit)])
         return Solution(
             x=x,
-            values=self.base + self.parts.matrix @ steps,
+            values=self.base + self._rows_at(steps),
             parts=point[self.parts.width :],
             multipliers=duals[:count] / self.row_unit,
             shares=shares / self.cut_unit,
             limit_shares=limit_shares / self.limit_unit,
         )
+
+
+def _less(rows: Rows, entries: Array, columns: Indices) -> Rows:
+    """Each row, less its entry times its column."""
+    last = np.cumsum(rows.lengths + 1) - 1
+    data, places = np.empty(len(rows.data) + len(last)), np.empty(len(rows.data) + len(last), int)
+    before = np.ones(len(data), bool)
+    before[last], data[last], places[last] = False, -entries, columns
+    data[before], places[before] = rows.data, rows.columns
+    return Rows(data, places, rows.lengths + 1, rows.ends)
+
+
+def _opened(ends: Array) -> Array:
+    return np.where(np.abs(ends) < FARTHEST, ends, np.copysign(np.inf, ends))

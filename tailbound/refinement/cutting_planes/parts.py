@@ -19,9 +19,10 @@ from tailbound.oracles.second_stage import StageOracle
 from tailbound.oracles.table import Evaluation, TableOracle
 from tailbound.problem.canonical import Piece
 from tailbound.problem.expressions.linear import compressed
+from tailbound.problem.model import Problem
 from tailbound.problem.risk.cvar import CVaR
 from tailbound.problem.scenario_set import BLOCK_CELLS, ScenarioSet
-from tailbound.refinement.l_shaped.settings import L_SHAPED
+from tailbound.refinement.cutting_planes.settings import L_SHAPED
 
 
 @dataclass(frozen=True)
@@ -42,17 +43,15 @@ class Split:
 class Parts:
     """The first parts are the pieces' elements, of which those that are split have no weight."""
 
-    def __init__(self, oracle: StageOracle) -> None:
-        self.problem, form, self.live = oracle.problem, oracle.problem.form, oracle.live
-        cost = L_SHAPED.size_per_group * max(1, self.problem.domain.size / L_SHAPED.dense_variables)
-        wanted = np.clip(oracle.size / cost, L_SHAPED.least_groups, L_SHAPED.most_groups)
-        self.step = max(1, round(len(self.live) / wanted))  # scenarios in a group
-        self.chances = oracle.rows.probabilities(self.live)
-        self.masses = np.add.reduceat(self.chances, np.arange(0, len(self.live), self.step))
+    def __init__(self, problem: Problem, oracle: StageOracle | None = None) -> None:
+        """Only the scenarios of second stages, which are dear, are split into groups."""
+        self.problem, form, self.step = problem, problem.form, 1  # scenarios in a group
+        if oracle:
+            self._group(oracle)
         self.splits, self.tails = list[Split](), list[Split]()
         count, used = form.weights.shape[1], form.weights.sum(axis=0) > 0
         owners, weights, floors = [np.arange(count)], [np.ones(count)], [form.bounds.low]
-        for piece in filter(_can_split, form.pieces):
+        for piece in filter(_can_split, form.pieces) if oracle else ():
             for element in np.flatnonzero(used[piece.span]).tolist():
                 split = Split(
                     piece, element, count, len(self.tails) if piece.has_threshold else None
@@ -76,6 +75,13 @@ class Parts:
         pieces = sparse.csr_array(entries, (len(self.whole), len(places)))
         # The rows, less their constants, in the variables, the thresholds and the parts.
         self.matrix = sparse.hstack([form.linear, form.weights @ pieces], format="csr")
+
+    def _group(self, oracle: StageOracle) -> None:
+        cost = L_SHAPED.size_per_group * max(1, self.problem.domain.size / L_SHAPED.dense_variables)
+        wanted = np.clip(oracle.size / cost, L_SHAPED.least_groups, L_SHAPED.most_groups)
+        self.live, self.step = oracle.live, max(1, round(len(oracle.live) / wanted))
+        self.chances = oracle.rows.probabilities(self.live)
+        self.masses = np.add.reduceat(self.chances, np.arange(0, len(self.live), self.step))
 
     def point(self, at: Evaluation) -> Array:
         """With its thresholds."""

@@ -8,10 +8,10 @@ from scipy import sparse
 
 from tailbound.arrays import Array, Mask, Matrix
 from tailbound.problem.intervals import Interval
-from tailbound.refinement.l_shaped.barrier import solve_barrier
-from tailbound.refinement.l_shaped.master import Master, Solution
-from tailbound.refinement.l_shaped.settings import L_SHAPED
-from tailbound.refinement.step import Goal
+from tailbound.refinement.cutting_planes.barrier import solve_barrier
+from tailbound.refinement.cutting_planes.master import Master, Solution
+from tailbound.refinement.cutting_planes.settings import L_SHAPED
+from tailbound.refinement.goal import Goal
 
 MOST_DENSE = 1000  # variables, thresholds and rows of the problem
 MOST_CELLS = 4_000_000  # of those, by the cuts

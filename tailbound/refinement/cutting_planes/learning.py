@@ -1,4 +1,4 @@
-"""What a search learns at a point: its figures, and new cuts for the model."""
+"""What a search learns at a point: new cuts for the model."""
 
 from dataclasses import dataclass
 
@@ -6,16 +6,15 @@ import numpy as np
 
 from tailbound.arrays import Array, Mask
 from tailbound.certificates.tolerances import ROUNDING, ZERO
+from tailbound.csr import combined
 from tailbound.oracles.cuts import BALL, Cuts, cuts_at
-from tailbound.oracles.metrics import metrics_from
 from tailbound.oracles.scaling import scaling_of
-from tailbound.oracles.second_stage import Pass, StageOracle
 from tailbound.oracles.table import Evaluation, TableOracle
 from tailbound.problem.expressions.linear import compressed
-from tailbound.refinement.l_shaped.master import Solution
-from tailbound.refinement.l_shaped.parts import Parts
-from tailbound.refinement.l_shaped.settings import L_SHAPED
-from tailbound.refinement.l_shaped.state import SearchState
+from tailbound.refinement.cutting_planes.master import Solution
+from tailbound.refinement.cutting_planes.parts import Parts
+from tailbound.refinement.cutting_planes.settings import REGION
+from tailbound.refinement.cutting_planes.state import Region
 
 NEW = 1e-13  # of a cut's terms, by which it must beat the model to be added
 INSIDE = 1e-8  # of its radius, by which a tangent is inside a ball
@@ -23,39 +22,33 @@ INSIDE = 1e-8  # of its radius, by which a tangent is inside a ball
 
 @dataclass(frozen=True)
 class Visit:
-    table: TableOracle  # on the scenarios with their prices
+    table: TableOracle  # with second stages, on the scenarios with their prices
     at: Evaluation
 
 
 class Learner:
-    def __init__(self, oracle: StageOracle, state: SearchState) -> None:
-        self.oracle, self.problem, self.state = oracle, oracle.problem, state
-        self.parts, self.model = Parts(oracle), state.model
+    def __init__(self, parts: Parts, state: Region) -> None:
+        self.problem, self.parts, self.state, self.model = parts.problem, parts, state, state.model
         self.model.cuts.width = self.model.anchors.width = self.parts.width
         self._terms = 0.0  # the size of the goal's, at the last point learnt
         self._fixed = np.zeros(len(self.parts.whole), bool)
         for piece in self.problem.form.fixed:
             self._fixed[piece.span] = True
 
-    def visit(self, x: Array, found: Pass) -> Visit | None:
-        """None if a second stage is infeasible; then x has been cut off."""
-        oracle = self.oracle
-        self.state.bases = found.bases
-        if not found.served:
-            self.model.add_limits(*oracle.feasibility_cuts(x, found))
-            return None
-        table = TableOracle(oracle.context, found.rows)
-        at = table.evaluate(x, full=True, keep=L_SHAPED.wide_tail if self.parts.step == 1 else 1.0)
-        if at.metrics and self.state.aim.final:  # verdicts rest on the expressions as written
-            at.metrics.values = metrics_from(self.problem, at.x, at.metrics.figures).values
-        return Visit(table, at)
-
     def _wanted(self, values: Array, margins: Array) -> Mask:
         """The pieces of the goal, and of the rows that are at their limits or have been."""
-        goal = self.state.goal
+        goal, form, size = self.state.goal, self.problem.form, self.problem.domain.size
         rows = (values >= goal.limits - 2 * margins) | (self.state.prices > 0)
         rows |= self.state.penalty > goal.penalty
-        return np.asarray((rows + goal.weights) @ self.problem.form.weights > 0)
+        excess = (values - goal.limits + margins) * goal.penalty.clip(1e-300)
+        if rows.sum() > (most := REGION.spare_rows + 2 * size):
+            rows &= excess >= np.partition(excess[rows], -most)[-most]
+        wanted = combined(rows + goal.weights, form.weights) > 0
+        for piece in (piece for piece in form.crowded if piece.node in form.junctions):
+            places = piece.span.start + np.flatnonzero(wanted[piece.span])
+            urgency = combined(rows * excess.clip(0) + goal.weights, form.weights)[places]
+            wanted[places[np.argsort(-urgency)[1 + REGION.dense_entries // size :]]] = False
+        return wanted
 
     def learn(self, visit: Visit, margins: Array) -> bool:
         """False if a slope is infinite."""
@@ -71,7 +64,7 @@ class Learner:
                 model.anchors.extend(parts.anchor(rows, at.x, split))
         sizes, goal = self._add(cuts, point), self.state.goal
         weights = goal.weights + goal.penalty * goal.feasibility
-        each = (weights @ self.problem.form.weights)[parts.owners] * parts.weights
+        each = combined(weights, self.problem.form.weights)[parts.owners] * parts.weights
         self._terms = float(each[cuts.piece] @ sizes)
         return finite
 
