@@ -112,6 +112,24 @@ def test_the_master_problem_is_the_lp_of_its_cuts_and_its_multipliers_prove_its_
     assert proof_from(master.parts, master.model, goal, found, found.x).bound == approx(plain.fun)
 
 
+@pytest.mark.parametrize("field", ["offset", "data"])
+@pytest.mark.parametrize("number", [np.inf, np.nan])
+def test_highs_is_given_only_numbers_when_a_master_problem_overflows(monkeypatch, field, number):
+    def run_simplex(highs, *_):
+        lp = highs.getLp()
+        assert np.isfinite([*lp.col_cost_, *lp.a_matrix_.value_]).all()
+        assert not np.isnan([*lp.col_lower_, *lp.row_upper_]).any()
+        return False
+
+    monkeypatch.setattr("tailbound.refinement.cutting_planes.master.run_simplex", run_simplex)
+    problem, x = build(BOWL), np.array([1.0, 0, 0])
+    _, cuts = cuts_of(problem, [x])
+    getattr(cuts, field)[0] = number
+    with np.errstate(all="ignore"):
+        master, goal = master_of(Context(problem), cuts, x)
+        assert master.solve(problem.domain.hull, goal) is None
+
+
 class Cancelled(Observer):
     def cancelled(self):
         return True

@@ -234,6 +234,10 @@ class Master:
         highs.changeColsBounds(count + 1, excesses, 0.0 * free, np.where(free, np.inf, 0.0))
         costs = np.append(combined(goal.weights, self.parts.matrix) * self.unit, prices)
         unit = float(np.abs(costs).max() or 1.0) / COST_SCALE
+        if not all(
+            np.isfinite(each).all() for each in (costs / unit, self.origin, self._entries[0])
+        ):
+            return None  # HiGHS's ratio test never ends on what is not a number
         highs.changeColsCost(len(costs), counting(len(costs)), costs / unit)
         if not run_simplex(highs, self.context, size):
             return None
