@@ -143,6 +143,7 @@ def _model(task: Task) -> Model:
     domain, origin = task.working.problem.domain, task.working.origin.x
     endless = np.isinf(domain.hull.high - domain.hull.low)  # their scales are for moving alone
     scale = task.scaling.scale / np.where(endless, np.sqrt(endless.sum()), 1.0)
+    scale *= np.maximum(1.0, endless * task.scaling.distance(origin))  # any may follow the farthest
     scale = np.maximum(scale, np.abs(origin - task.scaling.metrics.x))
     centre = _interior(domain, origin, scale)
     room = np.minimum(centre - domain.lower, domain.upper - centre)

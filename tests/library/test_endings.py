@@ -82,7 +82,7 @@ def test_fewer_days_than_assets_leave_a_gain_without_variance(risk, ridge):
         assert result.status == "unbounded"
         return
     least = -mean @ np.linalg.solve(covariance + ridge * np.eye(20), mean) / 4
-    assert result.status != "unbounded"
+    assert result.status == "optimal"
     assert result.objective.value == pytest.approx(least, rel=2e-3)
 
 
