@@ -24,7 +24,7 @@ from tailbound.refinement.choice import Choice
 from tailbound.refinement.goal import Goal
 from tailbound.refinement.interior_point import InteriorPoint
 from tailbound.refinement.settings import BANDS, CHOICE
-from tailbound.refinement.step import Accuracy, Step, Task
+from tailbound.refinement.step import Accuracy, Proposal, Step, Task
 from tailbound.refinement.working_set import WorkingSet
 
 REACH_GROWTH = 30.0  # how much further each move may go, once it is far from the start
@@ -102,41 +102,48 @@ class Descent:
             return None
         self._working = None
         drift = working.drift(proposal.points[0]) if proposal.points else 0.0
-        change = np.clip(drift / BANDS.aimed_drift, BANDS.least_change, BANDS.most_change)
-        if isinstance(step, InteriorPoint):  # it ends or misses
-            change = max(change, 1.0)
-        width = max(working.width * float(change), BANDS.narrowest)
-        width = state.width if working.whole else width
-        points = proposal.points
+        points, width = proposal.points, self._next_width(step, working, drift)
         if drift > BANDS.wild_drift:  # a shorter step the same way is still a descent
             origin, share = working.origin.x, BANDS.aimed_drift / drift
             points = [project(self.oracle.problem.domain, origin + share * (points[0] - origin))]
-        measured = self._measure(points, proposal.proof, accuracy, width)
-        crossed = state.crossed
+        measured, crossed = self._measure(points, proposal.proof, accuracy, width), state.crossed
         if measured and isinstance(step, InteriorPoint) and not working.whole:
             crossed = working.crossings(self.choice.evaluate(measured[-1].x, width))
         # Nothing above has changed the state, so an interruption there loses only this move.
-        best = min([state.incumbent, *measured], key=lambda at: self.merit(at.values))
-        proof = proposal.proof.beside(state.goal.weights, best.measures)
-        if not self.oracle.problem.domain.bounded:
-            proof = proof.unless_drowned(state.goal.weights, self.scaling.units)
-        state.memories[step.name], state.proof = proposal.memory, state.proof.or_better(proof)
-        if not state.goal.feasibility:
-            needed = 2 * proof.multipliers * (proof.bound > -np.inf)
-            state.penalty = np.maximum(state.goal.penalty, np.maximum(needed, proposal.penalty))
-        state.best_merit = min(state.best_merit, self.merit(state.incumbent.values))
-        state.failed |= proposal.failed
-        before, grew, state.crossed = state.incumbent, len(crossed) > len(state.crossed), crossed
-        for at in measured[::-1]:
-            closes = self.error(at, accuracy) <= 1
-            forced = proposal.settled and state.incumbent is before
-            if closes or forced or self.merit(at.values) < self.merit(state.incumbent.values):
-                state.incumbent = at
-        misled = state.incumbent is before and not working.whole and bool(measured) and not grew
+        grew, state.crossed = len(crossed) > len(state.crossed), crossed
+        state.memories[step.name], state.failed = proposal.memory, state.failed or proposal.failed
+        self._take_proof(proposal, measured)
+        moved = self._take_best(measured, proposal.settled, accuracy)
+        misled = bool(measured) and not (moved or grew or working.whole)
         state.width = BANDS.widening * working.width if misled else width
-        travelled = drift > BANDS.safe_drift and state.incumbent is not before
-        self._take_stock(step, working, accuracy, grew or travelled)
+        self._take_stock(step, working, accuracy, grew or (moved and drift > BANDS.safe_drift))
         return measured
+
+    def _next_width(self, step: Step, working: WorkingSet, drift: float) -> float:
+        """In proportion to the drift. The interior-point step ends or misses: it never narrows."""
+        least = 1.0 if isinstance(step, InteriorPoint) else BANDS.least_change
+        change = float(np.clip(drift / BANDS.aimed_drift, least, BANDS.most_change))
+        return self.state.width if working.whole else max(working.width * change, BANDS.narrowest)
+
+    def _take_proof(self, proposal: Proposal, measured: list[PointMetrics]) -> None:
+        """A violation is then charged twice the price that it proves."""
+        state, goal = self.state, self.state.goal
+        best = min([state.incumbent, *measured], key=lambda at: self.merit(at.values))
+        proof = goal.vetted(proposal.proof, self.oracle.problem, self.scaling, best)
+        state.proof = state.proof.or_better(proof)
+        if not goal.feasibility:
+            needed = 2 * proof.multipliers * (proof.bound > -np.inf)
+            state.penalty = np.maximum(goal.penalty, np.maximum(needed, proposal.penalty))
+
+    def _take_best(self, measured: list[PointMetrics], settled: bool, accuracy: Accuracy) -> bool:
+        """Whether one of the points is the new incumbent."""
+        state, before = self.state, self.state.incumbent
+        state.best_merit = min(state.best_merit, self.merit(before.values))
+        for at in measured[::-1]:
+            forced = self.error(at, accuracy) <= 1 or (settled and state.incumbent is before)
+            if forced or self.merit(at.values) < self.merit(state.incumbent.values):
+                state.incumbent = at
+        return state.incumbent is not before
 
     def unfinished(self, accuracy: Accuracy) -> list[PointMetrics]:
         """Measure the points that a paused step has reached."""
@@ -188,10 +195,8 @@ class Descent:
         least = max(CHOICE.merit_fall * gap, CHOICE.rounding * abs(merit))
         fall = CHOICE.slow_error_fall if self.struggling else CHOICE.error_fall
         paid = advanced or error < fall * state.best_error or merit < state.best_merit - least
-        state.best_error, state.best_merit = (
-            min(error, state.best_error),
-            min(merit, state.best_merit),
-        )
+        state.best_error = min(error, state.best_error)
+        state.best_merit = min(merit, state.best_merit)
         state.idle, state.fruitless = (0, 0) if paid else (state.idle + 1, state.fruitless)
         if isinstance(step, InteriorPoint) and not (paid or working.whole):
             state.width, state.idle = BANDS.widening * working.width, 0  # more rows must help
@@ -199,8 +204,5 @@ class Descent:
         ripe = not self.struggling and not isinstance(step, InteriorPoint)
         ripe = ripe and self.choice.newton_is_due(state.width)
         if ripe or state.idle >= step.patience(len(state.incumbent.x)):
-            state.turn, state.fruitless, state.idle = (
-                state.turn + 1,
-                state.fruitless + (not paid),
-                0,
-            )
+            state.turn, state.idle = state.turn + 1, 0
+            state.fruitless += not paid

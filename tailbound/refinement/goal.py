@@ -8,6 +8,7 @@ import numpy as np
 
 from tailbound.arrays import Array
 from tailbound.certificates.dual_bound import Proof
+from tailbound.oracles.metrics import PointMetrics
 from tailbound.oracles.scaling import Scaling
 from tailbound.problem.model import Problem
 
@@ -49,6 +50,13 @@ class Goal:
         lows = np.concatenate([root.bounds.low for root in problem.roots])
         weighted = self.weights > 0
         return Proof(float(self.weights[weighted] @ lows[weighted]), 0 * self.weights)
+
+    def vetted(self, proof: Proof, problem: Problem, scaling: Scaling, at: PointMetrics) -> Proof:
+        """Less what rounding could buy near this point; void if that is all it rests on."""
+        proof = proof.beside(self.weights, at.measures)
+        return (
+            proof if problem.domain.bounded else proof.unless_drowned(self.weights, scaling.units)
+        )
 
 
 def goal_of(scaling: Scaling, weights: Array | None = None, limits: Array | None = None) -> Goal:

@@ -119,16 +119,10 @@ class Termination:
         if goal.feasibility:
             rounding = float((goal.penalty * rounding_of(self.problem, at))[goal.penalty > 0].min())
             return Accuracy(rounding, VIOLATION_DIGITS, np.full(len(aims), np.inf), 0 * aims)
-        prices = np.maximum(self.proof.multipliers, goal.penalty).clip(1e-300)
-        curved = problem.form.has_pieces
-        for function in (each for each in problem.constraints if each.mirror):
-            curved[function.all_rows] = False
-        with np.errstate(over="ignore"):
-            affordable = aims[0] / (max(1, np.count_nonzero(curved)) * prices)
-        margins = curved * np.minimum(
-            MARGIN * affordable, MOST_MARGIN * magnitudes_of(problem, at).rows
+        prices = np.maximum(self.proof.multipliers, goal.penalty)
+        margins = margins_of(
+            problem, aims[0], prices, MOST_MARGIN * magnitudes_of(problem, at).rows
         )
-        margins[0] = 0.0
         factor = self.share * aim
         floor = objective_floor(problem, at)
         least = self._eased(np.full(len(aims), max(problem.options.tolerance or 0.0, floor)), at)[0]
@@ -140,3 +134,13 @@ class Termination:
             margins=margins,
             rounding=floor if sharp else None,
         )
+
+
+def margins_of(problem: Problem, gap: float, prices: Array, most: Array) -> Array:
+    """By which to aim inside the m curved inequalities:  min(MARGIN · gap / (m · price), most)"""
+    curved = problem.form.has_pieces & (np.arange(len(prices)) > 0)
+    for function in (each for each in problem.constraints if each.mirror):
+        curved[function.all_rows] = False
+    with np.errstate(over="ignore"):
+        affordable = MARGIN * gap / (max(1, np.count_nonzero(curved)) * prices.clip(1e-300))
+    return np.where(curved, np.minimum(affordable, most), 0.0)

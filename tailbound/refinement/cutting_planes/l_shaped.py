@@ -25,7 +25,7 @@ from tailbound.refinement.cutting_planes.settings import L_SHAPED, REGION
 from tailbound.refinement.cutting_planes.state import Point, SearchState, certified_point
 from tailbound.refinement.cutting_planes.trust_region import TrustRegion
 from tailbound.refinement.goal import Goal
-from tailbound.refinement.termination import AIM, VIOLATION_DIGITS
+from tailbound.refinement.termination import AIM, VIOLATION_DIGITS, margins_of
 
 NEARLY = 1e-6  # of a row's change over the scales: a violation that rounding may yet excuse
 
@@ -34,10 +34,6 @@ class Search(TrustRegion[SearchState]):
     def __init__(self, oracle: StageOracle, state: SearchState) -> None:
         problem, self.oracle = oracle.problem, oracle
         super().__init__(oracle.context, Parts(problem, oracle), scaling_of(problem), state)
-        self._curved = self.problem.form.has_pieces
-        for function in (each for each in self.problem.constraints if each.mirror):
-            self._curved[function.all_rows] = False
-        self._curved[0] = False
 
     def step(self, found: Pass | None = None) -> None:
         """`found` is the pass at the trial point, if it has been made."""
@@ -78,14 +74,10 @@ class Search(TrustRegion[SearchState]):
         return AIM * state.gap(value)
 
     def _margins(self) -> Array:
-        state = self.state
-        if state.goal.feasibility or not self._curved.any():
-            return 0 * state.penalty
-        prices = np.count_nonzero(self._curved) * state.prices.clip(1e-300)
-        with np.errstate(over="ignore"):
-            affordable = L_SHAPED.margin * self._gap() / prices
-        most = L_SHAPED.most_margin * self.scaling.units
-        return np.where(self._curved, np.minimum(affordable, most), 0.0)
+        state, most = self.state, L_SHAPED.most_margin * self.scaling.units
+        if state.goal.feasibility:
+            return 0 * most
+        return margins_of(self.problem, self._gap(), state.prices, most)
 
     def _draw_back(self, visit: Visit) -> None:
         if self.state.idle >= REGION.patience and self.state.centre is None:
@@ -149,9 +141,9 @@ class Search(TrustRegion[SearchState]):
     def _prove(self, found: Solution) -> None:
         state, problem = self.state, self.problem
         proof = proof_from(self.parts, state.model, state.goal, found, self.middle)
-        proof = proof.beside(state.goal.weights, (state.centre or self.scaling.metrics).measures)
-        if not problem.domain.bounded:
-            proof = proof.unless_drowned(state.goal.weights, self.scaling.units)
+        proof = state.goal.vetted(
+            proof, problem, self.scaling, state.centre or self.scaling.metrics
+        )
         if proof.bound > state.proof.bound or state.proof.bound == -np.inf:
             state.proof = proof
             if state.goal.feasibility and proof.shows_conflict:

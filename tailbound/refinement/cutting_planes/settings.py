@@ -53,7 +53,6 @@ class LShapedSettings:
     rough_share: float = 0.1  # of the gain that it promises, to which it then is
     idle_share: float = 0.02  # of its part's multiplier, under which a cut is slack there
     first_bound: int = 16  # passes before a bound that only shows the progress; then they double
-    margin: float = 0.2  # of the gap that is wanted, which aiming inside the limits may cost
     most_margin: float = 1e-5  # of a row's change over the variables' scales
     polished: float = 1e-10  # the relative gap that a small problem goes on to
     polish_cells: int = 400_000  # rows and columns of all the programs that this may take
