@@ -24,7 +24,7 @@ from tailbound.oracles.table import LOCAL_CELLS
 from tailbound.problem.expressions.node import Values
 from tailbound.problem.model import Problem
 
-FIRST_STEPS, FEWEST_STEPS = 100, 20
+FIRST_STEPS, FEWEST_STEPS = 100, 10
 BRIEF_STEPS, BRIEF_BATCH = 2, 16  # where the interior-point step needs no start
 FIRST_ROUND_CELLS = 150_000_000  # a costlier first round is shortened
 FIRST_REACH, REACH_DECAY = 0.5, 0.7

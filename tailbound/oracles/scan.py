@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tailbound.arrays import Array, Indices
+from tailbound.arrays import AnyArray, Array, Indices
 from tailbound.oracles.evaluators import evaluators_of
 from tailbound.oracles.loss import Outcomes
 from tailbound.problem.canonical import Piece
@@ -19,7 +19,7 @@ LEAST_BLOCK = 16  # scenarios, however wide each is
 class Contenders:
     """The losses of a piece that are high enough to be in its tails."""
 
-    elements: Indices
+    elements: AnyArray  # in the smallest type: they travel, and are then sorted by radix
     rows: Indices
     losses: Array
 
@@ -27,7 +27,7 @@ class Contenders:
         """The rows and losses of each element."""
         if size == 1:
             return [(self.rows, self.losses)]
-        order = np.argsort(self.elements.astype(np.min_scalar_type(size)), kind="stable")  # radix
+        order = np.argsort(self.elements, kind="stable")
         ends = np.searchsorted(self.elements[order], np.arange(1, size))
         rows, losses = np.split(self.rows[order], ends), np.split(self.losses[order], ends)
         return list(zip(rows, losses, strict=True))
@@ -110,13 +110,14 @@ def _lean_sums(
         part.subgradients.append(subgradients_of(problem, piece, outcomes, weights, every))
     for piece, floor in zip(problem.form.tails, floors, strict=True):
         losses = np.ascontiguousarray(outcomes.values[piece.node][0].T)
+        small = np.min_scalar_type(len(floor))
         if len(floor) == 1 and floor[0] == -np.inf:
-            part.tails.append(Contenders(np.zeros(len(live), np.intp), live, losses[0]))
+            part.tails.append(Contenders(np.zeros(len(live), small), live, losses[0]))
             continue
         kept = np.flatnonzero(~(losses < floor[:, None]))  # NaN is kept, to be found
         elements = kept // losses.shape[1]
         found = kept - elements * losses.shape[1]
-        part.tails.append(Contenders(elements, live[found], losses.ravel()[kept]))
+        part.tails.append(Contenders(elements.astype(small), live[found], losses.ravel()[kept]))
     return part
 
 

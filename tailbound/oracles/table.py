@@ -67,13 +67,14 @@ class TableOracle:
         return self.rows.count if weights is None else int(np.count_nonzero(weights))
 
     @cached_property
-    def _floor_rows(self) -> Indices:
+    def _floor_sample(self) -> list[Array]:
         """A systematic sample."""
         if self.rows.weights is None:
-            return np.linspace(0, self.rows.count - 1, FLOOR_SAMPLE).astype(np.intp)
-        sums = np.cumsum(self.rows.weights)
-        steps: Array = sums[-1] * (np.arange(FLOOR_SAMPLE) + 0.5) / FLOOR_SAMPLE
-        return np.searchsorted(sums, steps)
+            rows = np.linspace(0, self.rows.count - 1, FLOOR_SAMPLE).astype(np.intp)
+        else:
+            sums = np.cumsum(self.rows.weights)
+            rows = np.searchsorted(sums, sums[-1] * (np.arange(FLOOR_SAMPLE) + 0.5) / FLOOR_SAMPLE)
+        return self.rows.take(rows[None])
 
     def evaluate(self, x: Array, full: bool = False, keep: float = 1.0) -> Evaluation:
         """`full` adds the report. The scan keeps at least `keep` times each tail."""
@@ -128,10 +129,9 @@ class TableOracle:
 
     def _floors(self, x: Array, keep: float) -> list[Array]:
         """Losses that a sample of rows puts safely below each tail."""
-        rows = self.rows
         if not self.screens or not self.problem.form.tails:
             return self._no_floors()
-        values = self.evaluators.lean.at(x[None], rows.take(self._floor_rows[None])).values
+        values = self.evaluators.lean.at(x[None], self._floor_sample).values
         floors = self._no_floors()
         for floor, piece in zip(floors, self.problem.form.tails, strict=True):
             expected = FLOOR_SAMPLE * min(1.0, piece.tail * keep)

@@ -34,7 +34,7 @@ class ChoiceSettings:
     large_table: int = 3_000_000  # cells of a pass, from which a first-order step can pay
     newton_cells: int = 150_000_000  # a dearer interior-point solve waits for a first-order step
     held_cells: int = 4_000_000  # an interior-point solve holds at least the rows that this buys
-    rows_per_variable: int = 4  # and at least this many
+    rows_per_variable: int = 3  # and at least this many
     least_saving: float = 6.0  # it holds all rows unless that is this many times more
     settled_spread: float = 0.5  # chains that shrank a loss's deviation to this share run again
     most_rounds: int = 2
