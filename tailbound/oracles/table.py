@@ -25,6 +25,7 @@ from tailbound.problem.risk.measure import Weighting
 from tailbound.problem.scenario_set import ScenarioSet
 
 LOCAL_CELLS = 6_000_000  # less work than this takes less time than a trip to the workers
+LOCAL_PASS_CELLS = 12_000_000  # the same for a pass, which is mostly one fast product
 TASK_CELLS = 60_000_000
 FLOOR_SAMPLE = 2048  # rows that tell how high a loss must be to matter
 SCREENED_ROWS = 16 * FLOOR_SAMPLE
@@ -143,7 +144,7 @@ class TableOracle:
         return floors
 
     def _split(self, cells: int) -> int:
-        return 1 if cells < LOCAL_CELLS else 2 * math.ceil(cells / (2 * TASK_CELLS))
+        return 1 if cells < LOCAL_PASS_CELLS else 2 * math.ceil(cells / (2 * TASK_CELLS))
 
     def _scan(self, x: Array, floors: list[Array], full: bool) -> Scan:
         table = self.problem.table if self.rows.parts and self.own_rows is None else None

@@ -49,12 +49,13 @@ def test_a_random_problem_by_the_ways_of_large_ones(seed, monkeypatch):
         monkeypatch.setattr(CHOICE, name, 0)
     monkeypatch.setattr(CHOICE, "few_variables", 4)
     monkeypatch.setattr(BANDS, "least_side", 0)
-    monkeypatch.setattr(passes, "LOCAL_CELLS", 50)
+    monkeypatch.setattr(passes, "LOCAL_PASS_CELLS", 50)
     check(RandomProblem(seed))
 
 
 @pytest.mark.parametrize("weighted", [False, True])
-def test_a_large_table_on_any_number_of_workers(weighted):
+def test_a_large_table_on_any_number_of_workers(weighted, monkeypatch):
+    monkeypatch.setattr(passes, "LOCAL_PASS_CELLS", 10**6)
     rng = np.random.default_rng(0)
     returns = rng.standard_t(4, (600_000, 2)) * [0.01, 0.03] + [0.001, 0.004]
     returns = returns[np.argsort(returns[:, 1])]  # sorted rows mislead a careless sample
