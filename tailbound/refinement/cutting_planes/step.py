@@ -48,6 +48,8 @@ class CuttingPlanes:
         while region.passes < passes and region.idle <= REGION.patience and not search.over:
             at = task.working.evaluate(region.trial)
             search.advance(Visit(task.working, at), at if at.finite else None)
+            if (region.trial == at.x).all():  # the master's tolerance hides what is left
+                search.shrink(REGION.most_shrink)
         memory = Memory(region.model, region.radius)
         return Proposal(
             [search.middle], region.proof, memory, failed=search.hopeless, penalty=region.penalty

@@ -84,7 +84,7 @@ class TrustRegion(ABC, Generic[State]):
         state.idle += 1
         home = (state.centre or self.scaling.metrics).x
         state.trial = state.trial + REGION.draw_back * (home - state.trial)
-        state.radius = state.radius / (1 if self.problem.singular else REGION.most_shrink)
+        self.shrink(1.0 if self.problem.singular else REGION.most_shrink)
 
     def _judge(self, visit: Visit, at: Point) -> bool:
         """Whether the point was better than the centre, or worse than the model said."""
@@ -110,9 +110,11 @@ class TrustRegion(ABC, Generic[State]):
             edge = REGION.near_edge if state.model.rough else REGION.at_edge
             state.radius = state.radius * growth ** (step >= edge * state.radius)
         elif -ratio > (1.0 if state.rises >= REGION.bad_steps else REGION.bad_ratio):
-            least = REGION.least_radius * self.scaling.scale
-            state.radius = np.maximum(state.radius / min(-ratio, REGION.most_shrink), least)
-            state.rises = 0
+            self.shrink(min(-ratio, REGION.most_shrink))
+
+    def shrink(self, factor: float) -> None:
+        least = REGION.least_radius * self.scaling.scale
+        self.state.radius, self.state.rises = np.maximum(self.state.radius / factor, least), 0
 
     def _master(self) -> Master:
         state, (low, high) = self.state, self.problem.domain.hull
