@@ -3,7 +3,7 @@
 import numpy as np
 
 from tailbound.arrays import Array
-from tailbound.oracles.magnitudes import magnitudes_of
+from tailbound.oracles.magnitudes import ZERO, magnitudes_of
 from tailbound.oracles.metrics import PointMetrics, exact
 from tailbound.oracles.scaling import scaling_of
 from tailbound.problem.model import Problem
@@ -12,7 +12,6 @@ DEFAULT_RELATIVE = 1e-3
 FEASIBLE = 1e-9  # of the products that a constraint adds up: the most that rounding may excuse
 STRICTLY_FEASIBLE = 1e-13  # what a solve aims for, before it looks for a conflict
 ROUNDING = 1e-14  # of a function's terms as written, constants that cancel included
-ZERO = 1e-12  # of the products that the objective adds up: a smaller objective is zero
 MOST_FLOOR = 1e-8  # of the objective's size at the start, so that cancellation excuses nothing
 MOST_DRIFT = 1e-4  # of its products without the variables' travel, since a start may be steep
 MOST_BEND = 10.0  # times that size, that curvature adds to its products, however far out x is
@@ -28,16 +27,18 @@ def relative_tolerance(problem: Problem) -> float:
 
 def objective_floor(problem: Problem, at: PointMetrics) -> float:
     """Rounding level, so that an optimum of zero can be certified. Curvature counts only there,
-    where the slopes vanish: beside other terms, a high power's would hide them."""
+    where the slopes vanish: beside other terms, a high power's would hide them. A term that
+    is itself zero excuses no other."""
     scaling, sizes = scaling_of(problem), magnitudes_of(problem, at)
     usual = max(scaling.metrics.measures[0], scaling.units[0])
     magnitude = sizes.tangent + min(sizes.objective + sizes.cancelled, MOST_BEND * usual)
     if not scaling.metrics.measures[0]:  # a start at zero says nothing of a form's size
         magnitude += sizes.cancelled
     most = min(MOST_FLOOR * usual, MOST_DRIFT * sizes.undrifted)
-    zero = min(ZERO * magnitude, most)
+    zero = min(ZERO * min(magnitude, sizes.solid), most)
     cancelled = min(ROUNDING * sizes.cancelled, MOST_CANCELLED * abs(at.values[0]))
-    rounding = max(min(max(ROUNDING * max(sizes.tangent, at.measures[0]), cancelled), most), TINY)
+    terms = max(min(sizes.tangent, sizes.solid), at.measures[0])
+    rounding = max(min(max(ROUNDING * terms, cancelled), most), TINY)
     return float(max(rounding, zero if abs(at.values[0]) <= zero else 0.0))
 
 

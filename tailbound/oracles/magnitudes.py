@@ -26,6 +26,7 @@ from tailbound.problem.expressions.program import Program
 from tailbound.problem.model import Problem
 
 LAST_DIGIT = 1e-16  # of the products that a function adds up
+ZERO = 1e-12  # of those: a smaller value is zero
 SCENARIOS = 15
 # A value of each for the first three fields of `Magnitudes`:
 LEAST_SIZES = np.array([1e-3, 1e-5, 0.1])[:, None]  # of a variable at zero, for its scale or for 1
@@ -71,6 +72,7 @@ class Magnitudes:
     tangent: float  # of the objective too, by its slopes alone
     undrifted: float  # and with the variables' sizes at the start; infinite if they are near those
     cancelled: float  # its worst products, if it has a quadratic form; else zero
+    solid: float  # the products of its terms that are clearly not zero; infinite if none is
 
 
 def magnitudes_of(problem: Problem, at: PointMetrics) -> Magnitudes:
@@ -87,32 +89,45 @@ def magnitudes_of(problem: Problem, at: PointMetrics) -> Magnitudes:
         found.tangent + first,
         found.undrifted + first,
         found.cancelled,
+        found.solid + first,
     )
 
 
 def _magnitudes(problem: Problem, x: Array) -> Magnitudes:
     parts = problem.cached(_Parts, _parts)
     values = parts.program.forward(x[None], parts.samples)
-    rows = _rows(problem, values, np.abs(x) + parts.least)
+    rows, pieces = _rows(problem, values, np.abs(x) + parts.least)
     travelled = (np.abs(x) > TRAVELLED * parts.first).any()
-    undrifted = float(_rows(problem, values, parts.first)[0, 1]) if travelled else np.inf
-    cancelled = float(_worst(problem, values, x)[0]) if parts.quadratic else 0.0
-    return Magnitudes(rows[:, 0], float(rows[0, 1]), float(rows[0, 2]), undrifted, cancelled)
+    undrifted = float(_rows(problem, values, parts.first)[0][0, 1]) if travelled else np.inf
+    worst, cancelling = _worst(problem, values, x) if parts.quadratic else (0 * rows, pieces)
+    solid = _solid(problem, values, x, pieces[1] + pieces[2], cancelling[0])
+    return Magnitudes(rows[:, 0], rows.item(0, 1), rows.item(0, 2), undrifted, worst.item(0), solid)
+
+
+def _solid(problem: Problem, values: Values, x: Array, sizes: Array, worst: Array) -> float:
+    """Each piece is a term, which is judged by its own size; and so is the affine part."""
+    form, least = problem.form, problem.cached(_Parts, _parts).least[-1]
+    own = _medians(problem, {piece.node: np.abs(values[piece.node]) for piece in form.pieces})[0]
+    weights = first_row(form.weights) * (own > ZERO * np.maximum(sizes, worst))
+    linear, constant = first_row(form.linear), form.offset.item(0)
+    affine = np.abs(linear) @ (np.abs(x) + least) + abs(constant)
+    clear = weights.any() or abs(linear @ x + constant) > ZERO * affine
+    return float(weights @ sizes + 2 * affine) if clear else np.inf
 
 
 def worst_magnitudes(problem: Problem, x: Array) -> Array:
     """Of the rows, with no cancelling among a quadratic form's products. Along its null space these
     grow as the square of x: too fast for a tolerance, but they are what rounding goes by."""
     parts = problem.cached(_Parts, _parts)
-    return _worst(problem, parts.program.forward(x[None], parts.samples), x)
+    return _worst(problem, parts.program.forward(x[None], parts.samples), x)[0][:, 0]
 
 
-def _worst(problem: Problem, values: Values, x: Array) -> Array:
+def _worst(problem: Problem, values: Values, x: Array) -> tuple[Array, Array]:
     parts, values = problem.cached(_Parts, _parts), dict(values)
     for node in (node for node in parts.program.nodes if isinstance(node.op, QuadForm)):
         values.update({each: np.abs(values[each]) for each in node.args})
         values[node] = node.operation.value([values[each] for each in node.args])
-    return _rows(problem, values, np.abs(x) + parts.least)[:, 0]
+    return _rows(problem, values, np.abs(x) + parts.least)
 
 
 def has_quadratic_objective(problem: Problem) -> bool:
@@ -120,8 +135,8 @@ def has_quadratic_objective(problem: Problem) -> bool:
     return problem.cached(_Parts, _parts).quadratic
 
 
-def _rows(problem: Problem, values: Values, own: Array) -> Array:
-    """Each row's size for each θ, where the variables have these sizes."""
+def _rows(problem: Problem, values: Values, own: Array) -> tuple[Array, Array]:
+    """Each row's size and each piece's for each θ, where the variables have these sizes."""
     parts, form = problem.cached(_Parts, _parts), problem.form
     sizes: Values = {}
     with np.errstate(all="ignore"):
@@ -136,12 +151,17 @@ def _rows(problem: Problem, values: Values, own: Array) -> Array:
                 )
             else:
                 sizes[node] = np.abs(values[node]) + _change(node, values, sizes)
-        pieces = np.zeros((len(STEPS), form.weights.shape[1]))
-        for piece in form.pieces:
-            each = sizes[piece.node]
-            pieces[:, piece.span] = np.sort(each, axis=1)[:, each.shape[1] // 2]
-        rows = form.compact[1] @ np.where(pieces < np.inf, pieces, 0.0).T + parts.linear @ own.T
-    return np.asarray(rows)
+        pieces = _medians(problem, sizes)
+        return form.compact[1] @ pieces.T + parts.linear @ own.T, pieces
+
+
+def _medians(problem: Problem, sizes: Values) -> Array:
+    """Of each piece over the scenarios, for each θ; zero where it is not finite."""
+    pieces = np.zeros((len(STEPS), problem.form.weights.shape[1]))
+    for piece in problem.form.pieces:
+        each = sizes[piece.node]
+        pieces[:, piece.span] = np.sort(each, axis=1)[:, each.shape[1] // 2]
+    return np.where(pieces < np.inf, pieces, 0.0)
 
 
 def _change(node: Node, values: Values, sizes: Values) -> Array:

@@ -106,10 +106,10 @@ class Termination:
         return Grade.STRICT if strict else Grade.CERTIFIED
 
     def rank(self, at: PointMetrics) -> tuple[Grade, float]:
-        """Less is better. Among violating points, that is by the penalty on the violation."""
+        """Less is better, and rounding is no gain. Violating points go by their penalty."""
         grade = self.grade(at)
         if grade < Grade.VIOLATING:
-            return grade, float(at.values[0])
+            return grade, float(at.values[0]) + self._cancelled(at)
         return grade, float(self.penalty[1:] @ at.values[1:].clip(0))
 
     def accuracy(self, descent: DescentState) -> Accuracy:

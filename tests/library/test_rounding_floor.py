@@ -53,6 +53,27 @@ def test_an_outlier_under_a_power_does_not_widen_the_tolerance(seed):
     assert result.status == "optimal" and not case.faults(result, *case.reference())
 
 
+@pytest.mark.parametrize("form", ["quad_form(v / unit - c, P)", "square(way @ (v / unit - c))"])
+@pytest.mark.parametrize("unit", [1e-7, 1e-8, 1e-10])
+@pytest.mark.parametrize("seed", [1, 2, 9])
+def test_a_steep_term_that_vanishes_does_not_make_another_count_as_zero(form, unit, seed):
+    """It vanishes along a line, so the optimum is that of the term in t, at t = 0."""
+    rng = np.random.default_rng(seed)
+    noise, way = rng.normal(size=(20, 1)).repeat(2, axis=0), np.array([1, -1 - rng.random()])
+    noise[::2] *= -1
+    document = {
+        "variables": {"v": {"size": 2, "lower": 0}, "t": {}},
+        "data": {"P": np.outer(way, way), "c": rng.random(2), "way": way, "unit": unit},
+        "random": {"e": {"column": "0"}},
+        "minimize": f"mean(abs(e - t) ** 1.5) + cvar({form}, 0.5)",
+    }
+    result = tailbound.solve(document, scenarios=noise, relative_tolerance=1e-6, time_limit=5)
+    optimum = np.mean(np.abs(noise) ** 1.5)
+    assert result.objective.tolerance < 0.01 * abs(result.objective.value)
+    assert result.objective.bound is None or result.objective.bound <= optimum
+    assert result.status != "optimal" or result.objective.value == approx(optimum, rel=1e-4)
+
+
 def test_a_stretched_scale_widens_no_tolerance():
     document = {"variables": {"x": {"lower": -1, "upper": 2, "start": 0}}}
     result = tailbound.solve(document | {"minimize": "1 + 1e20 * abs(x)"})

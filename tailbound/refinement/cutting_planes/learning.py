@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from tailbound.arrays import Array, Mask
-from tailbound.certificates.tolerances import ROUNDING, ZERO
+from tailbound.certificates.tolerances import ROUNDING
 from tailbound.csr import combined
 from tailbound.oracles.cuts import BALL, Cuts, cuts_at
+from tailbound.oracles.magnitudes import ZERO
 from tailbound.oracles.scaling import scaling_of
 from tailbound.oracles.table import Evaluation, TableOracle
 from tailbound.problem.expressions.linear import compressed
