@@ -134,20 +134,24 @@ class TrustRegion(ABC, Generic[State]):
         return master.solve(self.problem.domain.hull, self.state.goal)
 
     def _local(self, master: Master) -> Solution | None:
-        """In the trust region, which is widened until it holds a point of the model."""
-        state, goal, hull = self.state, self.state.goal, self.problem.domain.hull
-        if state.centre is None and not goal.feasibility:  # no part has a cut yet
+        """In the trust region; and inside the margins, unless the model has no point there."""
+        goal = self.state.goal
+        if self.state.centre is None and not goal.feasibility:  # no part has a cut yet
             goal = Goal(0 * goal.weights, goal.limits, 0 * goal.penalty)
         inside = replace(goal, limits=goal.limits - self._margins())
-        found, penalty = master.solve(self._box(), inside), goal.penalty * goal.feasibility
-        for own in (inside, goal):
-            some = found or master.solve(hull, Goal(0 * goal.weights, own.limits, penalty))
-            while some and not (found := found or master.solve(self._box(), own)):
-                if (REGION.widening * np.abs(some.x - self.middle) <= state.radius).all():
-                    break
-                state.radius = state.radius * REGION.widening
-        if found:
+        found = master.solve(self._box(), inside)
+        if found := found or self._widened(master, inside) or self._widened(master, goal):
             master.keep_basis()
+        return found
+
+    def _widened(self, master: Master, goal: Goal) -> Solution | None:
+        """In a region that is widened until it holds a point of the model, if there is any."""
+        any_point = Goal(0 * goal.weights, goal.limits, goal.penalty * goal.feasibility)
+        if (some := master.solve(self.problem.domain.hull, any_point)) is None:
+            return None
+        enough = REGION.widening * np.abs(some.x - self.middle)
+        while not (found := master.solve(self._box(), goal)) and (self.state.radius < enough).any():
+            self.state.radius = self.state.radius * REGION.widening
         return found
 
     def _propose(self, visit: Visit | None) -> None:
