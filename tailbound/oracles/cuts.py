@@ -59,8 +59,7 @@ class Cuts:
     def model(self, x: Array, floor: Array) -> Array:
         """The most that the cuts say of each piece at x."""
         values = floor.copy()
-        real = self.piece != BALL
-        np.maximum.at(values, self.piece[real], self.at(x)[real])
+        np.maximum.at(values, self.piece, self.at(x))
         return values
 
 

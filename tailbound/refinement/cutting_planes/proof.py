@@ -75,13 +75,12 @@ def _cover(cuts: Cuts, shares: Array, needed: Array, floors: Array) -> tuple[Arr
     """Make each piece's shares add up to its weight; what is left rests on its interval bound."""
     if not len(needed):
         return shares, needed
-    real = np.flatnonzero(cuts.piece != BALL)
-    given = np.bincount(cuts.piece[real], shares[real], len(needed))
+    given = np.bincount(cuts.piece, shares, len(needed))
     on_floor = np.isfinite(floors) & (given < needed * (1 - SHORTFALL))
     bare = (given == 0) & (needed > 0) & ~on_floor
     if bare.any():  # a weight too small for the LP to notice: any of the piece's cuts will do
         latest = np.full(len(needed), -1)
-        np.maximum.at(latest, cuts.piece[real], real)
+        np.maximum.at(latest, cuts.piece, np.arange(len(cuts)))
         on_floor |= bare & (latest < 0)
         shares[latest[bare & ~on_floor]] = given[bare & ~on_floor] = 1.0
     factor = np.divide(needed, given, out=np.ones_like(needed), where=~on_floor & (given > 0))
