@@ -208,9 +208,10 @@ def warm_up() -> None:
     """Load the compiled code that all problems share, so that the first job does not wait."""
     import scipy.stats  # noqa: F401
 
-    from tailbound.kernels import compiled  # noqa: F401
+    from tailbound.kernels import compiled
 
     ones, bits = np.ones(2), np.ones(2, np.uint64)
+    compiled.zeros(np.uint64(2))
     onto_budget(np.ones(2), ones, 0 * ones, ones, 1.0)
     onto_ball(np.ones(2), 1.0)
     fill_bits(np.empty(2, np.uint64), bits, bits, 0, 1, 1)

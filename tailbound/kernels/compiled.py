@@ -13,7 +13,10 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from tailbound.jit import jit
+import numpy as np
+
+from tailbound.arrays import Array
+from tailbound.jit import inner, jit
 from tailbound.kernels import projections
 from tailbound.problem.expressions import atoms
 from tailbound.problem.risk import MEASURES
@@ -32,10 +35,17 @@ def _atom_functions() -> dict[str, Any]:
         found |= {f"{name}_loop": reduction.loop, f"{name}_slope": reduction.slope}
     for kind in (kind for kind in MEASURES if not kind.why_no_plan):
         found |= {f"{kind.name}_value": kind.disutility, f"{kind.name}_slope": kind.marginal}
-    return {name: jit(function, cache=False) for name, function in found.items()}
+    return {name: inner(function) for name, function in found.items()}
+
+
+@jit
+def zeros(count: np.uint64) -> Array:
+    """Compiled once for all kernels. A plain number would have it compiled for each size."""
+    return np.zeros(count)
 
 
 FUNCTIONS = _atom_functions() | {
+    "zeros": zeros,
     "onto_budget": projections.onto_budget,
     "onto_ball": projections.onto_ball,
 }
@@ -45,7 +55,8 @@ def kernel(signature: str, reorder: bool) -> Callable[[Advance], Advance]:
     """Sums may be reordered only where each chain runs the same instructions as any other."""
 
     def compile_now(function: Advance) -> Advance:
-        compiled: Any = jit(function, fastmath={"reassoc", "contract"} if reorder else False)
+        fastmath = {"reassoc", "contract"} if reorder else False
+        compiled: Any = jit(function, fastmath=fastmath, no_cfunc_wrapper=True)
         compiled.compile(signature)
         return compiled  # type: ignore[no-any-return]
 

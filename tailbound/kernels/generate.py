@@ -135,7 +135,7 @@ class _Algorithm:
                     self._iteration()
                 self._transfer(load=False)
         head = [f"block = {draws_per_step(self.problem)} * len(steps) * lanes", *out.head]
-        head += [] if self.scalar else [f"work = np.zeros({out.work_size})"]
+        head += [] if self.scalar else [f"work = zeros(at({out.work_size}))"]
         body = "".join(f"    {line}\n" for line in head + out.lines)
         source = (
             f'{PREAMBLE}\n\n@kernel("{SIGNATURE}", reorder={not self.scalar})\n'
