@@ -13,13 +13,24 @@ from scipy import sparse
 
 from tailbound.arrays import Array, Indices, Matrix
 from tailbound.budget import afford
-from tailbound.problem.expressions.linear import Add, MatVec, Multiply, RunningSum, Take, selection
+from tailbound.problem.expressions.linear import (
+    Add,
+    MatVec,
+    Multiply,
+    RunningSum,
+    Take,
+    coupled_variable,
+    dense,
+    selection,
+)
 from tailbound.problem.expressions.node import Node, Operation, Refusal
 from tailbound.problem.graph import CELL_BYTES, Graph
 
 Shape = tuple[int, ...]
 MATRIX_CELLS = 10**8  # of a constant
 FEW_CELLS = 1024  # up to which a dense matrix is quicker than a sparse one
+MOST_TERMS = 50  # that a row may add; a matrix with so few rows is cheap as it is
+LONG_TRIANGLE = 200_000  # entries, from which a running sum is quicker than its matrix
 MOST_ELEMENTS = 5 * 10**6  # that broadcasting or a product may give an expression
 
 
@@ -204,6 +215,17 @@ class Shaping(Graph):
         axis = axis_of(a.shape, axis or 0)
         return a if a.shape[axis] == 1 else self.make(RunningSum(a.shape, axis), (a,), a.shape)
 
+    def _times(self, matrix: Array | Matrix, vector: Node) -> Node:
+        """A large matrix that only accumulates is written as the running sum that it is. A random
+        vector keeps it for its closed forms, and one with a budget for its tighter bounds."""
+        shape = matrix.shape[:1]
+        if matrix.size > LONG_TRIANGLE and not (vector.noise or coupled_variable(vector)):
+            for backward in (False, True):
+                if (steps := _increments(matrix, backward)) is not None:
+                    terms = self.through(steps, vector, shape)
+                    return self.make(RunningSum(shape, 0, backward), (terms,), shape)
+        return self.through(matrix, vector, shape)
+
     def matrix_product(self, a: Node, b: Node) -> Node:
         """a @ b, where at least one is a matrix. Flat, AX is (A ⊗ I) x and XB is (I ⊗ Bᵀ) x."""
         shape = (*a.shape[:-1], *b.shape[1:])
@@ -215,9 +237,9 @@ class Shaping(Graph):
             with np.errstate(all="ignore"):
                 return self.const(a.matrix @ b.matrix)
         if a.is_constant and len(b.shape) == 1:
-            return self.through(a.matrix, b, shape)
+            return self._times(a.matrix, b)
         if b.is_constant and len(a.shape) == 1:
-            return self.through(self.transpose(b).matrix, a, shape)
+            return self._times(self.transpose(b).matrix, a)
         rows, inner, columns = a.size // a.shape[-1], a.shape[-1], b.size // b.shape[0]
         if a.is_constant or b.is_constant:
             factor = sparse.csr_array(a.matrix.reshape(rows, inner) if a.is_constant else
@@ -231,3 +253,18 @@ class Shaping(Graph):
         i, j, k = np.indices((rows, columns, inner)).reshape(3, -1, inner)
         products = self.pair(Multiply(), self.take(a, i * inner + k), self.take(b, k * columns + j))
         return self.reshape(self.sum_along(products, 1), shape)
+
+
+def _increments(matrix: Array | Matrix, backward: bool) -> Matrix | None:
+    """D with M = cumsum(D), if each column is zero down to some row and constant from there on.
+    Then no term cancels, so the sum has the matrix's own bounds, curvature and rounding."""
+    rows = matrix[::-1] if backward else matrix
+    changes = rows[1:] != rows[:-1]
+    first, last = dense(rows[[0, -1]])
+    if len(first) > rows.shape[0] * MOST_TERMS or (changes.sum(axis=0) + (first != 0) > 1).any():
+        return None
+    starts, columns = np.zeros(len(first), np.intp), np.arange(len(first))
+    before, changed = changes.nonzero()
+    starts[changed] = before + 1
+    starts = rows.shape[0] - 1 - starts if backward else starts
+    return sparse.csr_array((last, (starts, columns)), matrix.shape)

@@ -14,7 +14,8 @@ from tailbound.execution.context import Context
 from tailbound.interior import lifting
 from tailbound.oracles.table import TableOracle
 from tailbound.planning.constants import derive_bounds
-from tailbound.problem import canonical, junctions
+from tailbound.problem import canonical, junctions, shaping
+from tailbound.problem.expressions.linear import RunningSum
 from tailbound.problem.sparse_data import as_document
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning:tailbound")
@@ -131,6 +132,49 @@ def test_a_long_running_sum_is_as_good_as_balance_rows():
     balanced, _ = peak_of(problem, data={"price": price})
     assert summed.objective.value == approx(balanced.objective.value, rel=2e-7)
     assert peak < MOST_BYTES
+
+
+def accumulating(kind, rng, steps):
+    """A matrix that only accumulates, or that nearly does."""
+    matrix = np.tri(steps)
+    if kind == "weighted, two terms a row":
+        matrix = np.hstack([np.tri(steps, k=-3), matrix]) * rng.choice([-2.0, 0.0, 0.9], 2 * steps)
+    elif kind == "one entry differs":
+        matrix[-5, 2] = 3.0
+    elif kind == "a window":
+        matrix -= np.tri(steps, k=-steps // 2)
+    return matrix.T if kind == "what is left" else matrix
+
+
+@pytest.mark.parametrize("written", ["m @ c", "c @ m.T"])
+@pytest.mark.parametrize("held", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize(
+    ("kind", "runs"),
+    [
+        ("so far", True),
+        ("what is left", True),
+        ("weighted, two terms a row", True),
+        ("one entry differs", False),
+        ("a window", False),
+    ],
+)
+def test_a_matrix_that_accumulates_is_a_running_sum(kind, runs, held, written, monkeypatch):
+    monkeypatch.setattr(shaping, "LONG_TRIANGLE", 0)
+    monkeypatch.setattr(junctions, "FEW_ENTRIES", 0)
+    rng = np.random.default_rng(0)
+    matrix = accumulating(kind, rng, 60)
+    price = rng.normal(size=matrix.shape[1])
+    problem = {
+        "variables": {"c": {"size": len(price), "lower": -1, "upper": 1}},
+        "minimize": "price @ c",
+        "subject_to": {"room": f"0 <= {written} <= 4"},
+    }
+    data = {"price": price, "m": held(matrix)}
+    built = build(problem | {"data": {"price": price.tolist(), "m": matrix.tolist()}})
+    assert any(isinstance(node.op, RunningSum) for node in built.form.junctions) == runs
+    result = tailbound.solve(problem, data=data, relative_tolerance=1e-7)
+    best = optimize.linprog(price, np.r_[matrix, -matrix], np.repeat([4, 0], 60), bounds=(-1, 1))
+    assert (result.status, result.objective.value) == ("optimal", approx(best.fun, rel=2e-7))
 
 
 def test_a_sum_that_every_row_shares():

@@ -79,7 +79,7 @@ class MatVec(Linear):
         return _product(adjoint, self.matrix, self.transpose)
 
     def bounds(self, args: Args) -> Interval:
-        matrix, variable = self.matrix, _coupled_variable(args[0])
+        matrix, variable = self.matrix, coupled_variable(args[0])
         bounds = args[0].bounds.through(matrix)
         if variable is None:
             return bounds
@@ -237,11 +237,11 @@ def factor_first(args: Args) -> Args:
 
 def on_set(bounds: Interval, vector: Node, cost: Interval) -> Interval:
     """Bounds on `cost @ vector`, tightened where the vector has a budget or lies in a ball."""
-    variable = _coupled_variable(vector)
+    variable = coupled_variable(vector)
     return bounds if variable is None else bounds.within(variable.range_of(cost))
 
 
-def _coupled_variable(node: Node) -> Variable | None:
+def coupled_variable(node: Node) -> Variable | None:
     match node.op:
         case Decision(variable) if (variable.total, variable.radius) != (None, None):
             return variable
