@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from tailbound.arrays import Array
-from tailbound.interior.dense import Check, assemble
+from tailbound.interior.dense import assemble
 from tailbound.interior.jacobian import Curvature, Gradient, Image
 from tailbound.interior.kinks import Hinge
 from tailbound.interior.program import ONE, LiftedProgram
@@ -27,9 +27,7 @@ SLOW_GUESSES = 3  # that do not lessen the wrong rows, after which one row chang
 ROUNDING = 1e-14  # of a row's size, by which it may be violated
 
 
-def solved_outright(
-    program: LiftedProgram, radius: Array, check: Check
-) -> tuple[Iterate, Array] | None:
+def solved_outright(program: LiftedProgram, radius: Array) -> tuple[Iterate, Array] | None:
     """The solution and the sizes of the limits' rows, or None if the program is of another kind."""
     limits, equal = [limit.rows for limit in program.limits], len(program.targets)
     count = sum(rows.count for rows in limits)
@@ -48,7 +46,7 @@ def solved_outright(
     matrix = np.concatenate([dense(program.equalities), *blocks])
     ends = np.concatenate([program.targets, *(-rows.constant for rows in limits)])
     sizes = (np.abs(matrix) @ radius + np.abs(ends)).clip(1e-300)
-    curvature, slope = assemble(hessian, program.size, check), gradient.total(program.size)
+    curvature, slope = assemble(hessian, program.size, program.check), gradient.total(program.size)
     if (found := _pivoted(curvature, slope, matrix, ends, sizes, equal)) is None:
         return None
     at.y, multipliers = found

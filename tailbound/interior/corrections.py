@@ -13,7 +13,6 @@ from dataclasses import replace
 import numpy as np
 
 from tailbound.arrays import Array
-from tailbound.interior.dense import Check
 from tailbound.interior.program import LiftedProgram, Residuals
 from tailbound.interior.rows import Iterate
 
@@ -29,15 +28,12 @@ def excess_of(left: Residuals, allowed: Array) -> float:
     return max(float(shares[:split].sum()), float(shares[split:].max(initial=0.0)))
 
 
-def corrected(
-    program: LiftedProgram, step: Iterate, left: Residuals, allowed: Array, check: Check
-) -> Iterate:
+def corrected(program: LiftedProgram, step: Iterate, left: Residuals, allowed: Array) -> Iterate:
     """Plainly, while that is quick. `left` is what the step leaves in Newton's equations."""
     excess = excess_of(left, allowed)
     for _ in range(FEW_CORRECTIONS):
         if not excess > 1:
             break
-        check()
         change, after = program.correction(left)
         assert after is not None
         left, before, excess = after, excess, excess_of(after, allowed)
@@ -49,7 +45,7 @@ def corrected(
 
 
 def fully_corrected(
-    program: LiftedProgram, step: Iterate, left: Residuals, allowed: Array, check: Check
+    program: LiftedProgram, step: Iterate, left: Residuals, allowed: Array
 ) -> Iterate:
     """By conjugate residuals."""
     first, excess, split = _stacked(left), excess_of(left, allowed), len(left.gradient)
@@ -57,7 +53,6 @@ def fully_corrected(
     changes: list[Iterate] = []
     effects, shares = np.zeros((len(first), 0)), np.zeros(0)
     while excess > 1 and len(changes) < min(len(shares) + PATIENCE, most):
-        check()
         change, after = program.correction(left)
         assert after is not None
         effects = np.c_[effects, _stacked(after) - _stacked(left)]

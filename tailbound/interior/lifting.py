@@ -70,6 +70,7 @@ class Lifter:
     entries: int = 0
 
     def spend(self, entries: int) -> None:
+        self.check()
         self.entries += CALL_ENTRIES + entries
         if self.entries > MOST_ENTRIES:
             raise Unsuitable

@@ -5,11 +5,13 @@ minimise  objective(y)   subject to   limits(y) ≤ 0,   lower ≤ y ≤ upper, 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from tailbound.arrays import Array, Matrix
+from tailbound.execution.waiting import patiently
 from tailbound.interior import bordered, low_rank
 from tailbound.interior.dense import Check, DenseSystem
 from tailbound.interior.entropy import SoftMaximum
@@ -18,7 +20,9 @@ from tailbound.interior.kinks import Kinked, Limit, Maximum
 from tailbound.interior.rows import Iterate, Rows, Sweep
 from tailbound.interior.smooth import Quadratic, Smooth
 
+T = TypeVar("T")
 ALWAYS_DENSE = 150  # variables
+LONG_PASS = 2_000_000  # inequalities, from which the longest passes take half a second
 System = DenseSystem | bordered.BorderedSystem | low_rank.LowRankSystem
 ONE = np.ones(1)
 
@@ -57,7 +61,10 @@ class LiftedProgram:
         upper: Array,
         equalities: Array | Matrix,
         targets: Array,
+        check: Check,
     ) -> None:
+        """`check` is called for each pass through the trees, and may raise to end the solve."""
+        self.check = check
         self.objective, self.lower, self.upper, self.size = objective, lower, upper, len(lower)
         self.equalities, self.transpose, self.targets = equalities, equalities.T, targets
         self._sizes = abs(self.transpose)
@@ -86,10 +93,15 @@ class LiftedProgram:
             self.pairs, self.epigraphs = node.span.stop, node.own.stop
         self.barrier = np.ones(self.pairs)  # ω: on the central path, sλ = ωμ
         for rows in (objective, *(each.rows for each in limits)):
-            self._balance(rows)
+            self._long_pass(partial(self._balance, rows))
         self.total_barrier = max(float(self.barrier.sum()), 1.0)
         self._roots = [(child, np.zeros(child.node.count)) for child in objective.children]
         self._kind: type[System] | None = None
+
+    def _long_pass(self, work: Callable[[], T]) -> T:
+        """It may be abandoned, and then the nodes are of no more use."""
+        self.check()
+        return patiently(work, self.check) if self.pairs > LONG_PASS else work()
 
     def _balance(self, rows: Rows) -> Array:
         """Weight the maxima in these rows, and give the number of kinks under each row.
@@ -117,6 +129,7 @@ class LiftedProgram:
 
     def values(self, at: Iterate) -> float:
         """The objective. Every node keeps its own arguments at this point."""
+        self.check()
         image = Image(at.y)
         for limit in self.limits:
             limit.values = limit.rows.value(at, image)
@@ -124,6 +137,7 @@ class LiftedProgram:
 
     def residuals(self, at: Iterate, objective: float) -> Residuals:
         """At the point of the last call to `values`."""
+        self.check()
         gradient, inequalities = Gradient(), at.slacks.copy()
         self.objective.weigh(at, ONE, gradient)
         for limit in self.limits:
@@ -140,13 +154,17 @@ class LiftedProgram:
             objective, inequalities, self.equalities @ at.y - self.targets, total, gross
         )
 
-    def factorise(self, at: Iterate, floor: Array, check: Check) -> None:
+    def _condensed(self, at: Iterate) -> list[Curvature]:
         hessian: list[Curvature] = []
         self.objective.condense(at, hessian)
         for limit in self.limits:
             limit.condense(at, hessian)
+        return hessian
+
+    def factorise(self, at: Iterate, floor: Array) -> None:
+        hessian = self._long_pass(partial(self._condensed, at))
         self._kind = self._kind or cheapest_system(hessian, self.equalities)
-        self.system = self._kind(hessian, self.equalities, floor, check)
+        self.system = self._kind(hessian, self.equalities, floor, self.check)
         self._softness = at.slacks / at.duals
 
     def direction(self, residuals: Residuals, aims: Array, checked: bool = False) -> Direction:
@@ -187,6 +205,7 @@ class LiftedProgram:
         )
 
     def _sweep(self, y: Array | None, offsets: Array, residuals: bool, collect: bool) -> Sweep:
+        self.check()
         sweep = Sweep(
             image=None if y is None else Image(y),
             offsets=offsets,
@@ -197,7 +216,9 @@ class LiftedProgram:
         )
         for child, unchanged in self._roots:  # the objective's own multiplier does not change
             child.node.up(sweep)
+            self.check()
             child.node.down(unchanged, sweep)
         for limit in self.limits:
+            self.check()
             limit.solve(sweep)
         return sweep

@@ -19,7 +19,7 @@ import numpy as np
 
 from tailbound.arrays import Array
 from tailbound.interior.corrections import corrected, excess_of, fully_corrected
-from tailbound.interior.dense import Check, Singular
+from tailbound.interior.dense import Singular
 from tailbound.interior.program import Direction, LiftedProgram, Residuals
 from tailbound.interior.rows import Iterate
 
@@ -90,7 +90,6 @@ class Solver:
         program: LiftedProgram,
         progress: Progress,
         aim: Callable[[float], float],
-        check: Check,
         extent: Array,
         enough: float,
     ) -> None:
@@ -99,7 +98,7 @@ class Solver:
         `enough` ends the solve."""
         self.program, self.progress = program, replace(progress)
         self.radius = radius = progress.radius
-        self.aim, self.check, self.enough = aim, check, enough
+        self.aim, self.enough = aim, enough
         self.open = np.flatnonzero(program.upper - program.lower > SETTINGS.far * radius)
         if not (extent > SETTINGS.far * radius[: len(extent)]).any():
             self.open = self.open[:0]
@@ -122,7 +121,7 @@ class Solver:
         gap, reach = float(at.slacks @ at.duals), self.radius + np.abs(at.y)
         size = gap / pairs or abs(residuals.objective) + np.abs(residuals.gradient) @ reach or 1.0
         try:
-            program.factorise(at, size * self._damping(reach), self.check)
+            program.factorise(at, size * self._damping(reach))
         except Singular:
             return "stuck"
         aims, target, share = -at.slacks, 0.0, SETTINGS.to_boundary
@@ -195,7 +194,7 @@ class Solver:
         at, first_gap = self.progress.at, self.progress.first_gap
         closing = at.slacks @ at.duals < SETTINGS.closing_gap * first_gap
         correct = fully_corrected if closing else corrected
-        return correct(self.program, step, left, allowed, self.check)
+        return correct(self.program, step, left, allowed)
 
     def _unmet(self, residuals: Residuals) -> float:
         """The worst equality, as a share of its size."""

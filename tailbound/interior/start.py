@@ -10,6 +10,7 @@ from typing import TypeGuard
 import numpy as np
 
 from tailbound.arrays import Array
+from tailbound.interior.dense import Check
 from tailbound.interior.drawdown import Drawdown
 from tailbound.interior.jacobian import Gradient, Image
 from tailbound.interior.kinks import Hinge, Kinked, Maximum
@@ -24,7 +25,8 @@ SHRINK, SHRINKS = 0.1, 12  # the room under a smooth function, while that is out
 class _Probe:
     """Walks the trees with their maxima exact, and measures how much each row varies."""
 
-    def __init__(self, at: Iterate, radius: Array) -> None:
+    def __init__(self, at: Iterate, radius: Array, check: Check) -> None:
+        self.check = check
         self.at, self.image = at, Image(at.y)
         self.move = Image(radius * np.random.default_rng(0).normal(size=len(radius)))
         self.variations: dict[Node, Array] = {}
@@ -41,6 +43,7 @@ class _Probe:
                 node.settle(self.at)
             if isinstance(node, Maximum) and inside:
                 self.curved.add(node)
+        self.check()
         return rows.value(self.at, self.image)
 
     def follow(self, tails: dict[Hinge, Array]) -> None:
@@ -61,12 +64,14 @@ class _Probe:
             below = np.concatenate([self.variation(arm) for arm in node.arms])
             own = self.variations[node] = node.variation(below.reshape(-1, node.count))
             total = total + child.gathered(np.abs(child.weight) * own, rows.count)
+        self.check()
         return np.asarray(np.maximum(total, LEAST_VARIATION * np.sort(total)[len(total) // 2]))
 
     def share(self, rows: Rows, multipliers: Array) -> None:
         """Split each maximum's multiplier evenly, from the root down."""
         for child in rows.children:
             node, weight = child.node, np.abs(child.spread(multipliers))
+            self.check()
             each = node.split(weight).ravel()
             if isinstance(node, Kinked):
                 node.share_out(self.at, each)
@@ -82,7 +87,7 @@ def first_iterate(
     Also gives the size of the rows of every limit, by which their violation is judged.
     """
     at = program.origin()
-    probe, box = _Probe(at, radius), program.box.rows.count
+    probe, box = _Probe(at, radius, program.check), program.box.rows.count
     limits = [limit for limit in program.limits if limit is not program.box]
     roots = [program.objective, *(limit.rows for limit in limits)]
     rows = slice(box, box + len(multipliers))

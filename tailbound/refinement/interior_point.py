@@ -65,7 +65,6 @@ class InteriorPoint:
     def _solve(self, task: Task, model: Model, progress: Progress) -> Proposal:
         solver, pause = _solver(task, model, progress), time.monotonic() + PAUSE_SECONDS
         while (ending := solver.step()) is None:
-            solver.check()
             if time.monotonic() > pause:
                 self._paused = solver.progress, model
                 return Proposal([], task.proof, solver.progress, paused=True)
@@ -85,13 +84,13 @@ def _solver(task: Task, model: Model, progress: Progress) -> Solver:
         cheap = max(CHEAP_DIGITS * abs(value), accuracy.rounding)
         return SAFETY * min(accuracy.gap(value), cheap)
 
-    check, enough = task.working.context.check, aim(0.0) if task.goal.feasibility else -np.inf
-    return Solver(model.program, progress, aim, check, hull.high - hull.low, enough)
+    enough = aim(0.0) if task.goal.feasibility else -np.inf
+    return Solver(model.program, progress, aim, hull.high - hull.low, enough)
 
 
 def _outright(task: Task, model: Model) -> Solver | None:
     """At the solution, if pivoting finds one that Newton's method would end at."""
-    if found := solved_outright(model.program, model.radius, task.working.context.check):
+    if found := solved_outright(model.program, model.radius):
         at, sizes = found
         solver = _solver(task, model, Progress(at, model.radius, sizes, np.inf, at))
         return solver if solver.assess() == "converged" else None

@@ -72,7 +72,9 @@ class Model:
         own = [limit for _, limit in self.blocks] + [limit for limit, _ in self.lifter.limits]
         matrix = _stacked(equalities, len(self.radius))
         targets = -np.concatenate([np.zeros(0), *(rows.constant for rows in equalities)])
-        self.program = LiftedProgram(objective, own, lower, upper, matrix, targets)
+        self.program = LiftedProgram(
+            objective, own, lower, upper, matrix, targets, working.context.check
+        )
 
     def point(self, y: Array) -> Array:
         """An infinite step ends on its variable's bound."""

@@ -10,8 +10,10 @@ from random_problems import RandomProblem, Term
 from solving import solve
 from tailbound.display import records
 from tailbound.execution.context import Interrupted
-from tailbound.interior import bordered, dense, lifting, low_rank
+from tailbound.execution.observer import Observer
+from tailbound.interior import bordered, dense, lifting, low_rank, program
 from tailbound.interior.affine import AffineParts
+from tailbound.interior.program import LiftedProgram
 from tailbound.interior.solver import Solver
 from tailbound.refinement import interior_point
 from tailbound.refinement.cutting_planes.step import CuttingPlanes
@@ -361,3 +363,27 @@ def test_a_schedule_whose_cost_of_change_starts_at_zero(unit, floor, steps):
     rates = np.ravel(list(result.variables.values())) / rate["upper"]
     assert result.status == "optimal" and len(steps) < 35
     assert set(rates[np.minimum(rates, 1 - rates) < 1e-6]) == {0, 1}
+
+
+@pytest.mark.parametrize("long_pass", [0, program.LONG_PASS])
+@pytest.mark.parametrize("passes", range(1, 9))
+def test_a_cancel_waits_for_one_pass_through_the_trees(passes, long_pass, monkeypatch):
+    monkeypatch.setattr(program, "LONG_PASS", long_pass)
+    made = []
+
+    def counted(method):
+        def run(*args):
+            answer = method(*args)
+            made.append(method)
+            return answer
+
+        return run
+
+    class Cancelling(Observer):
+        def cancelled(self):
+            return len(made) >= passes
+
+    for name in ("values", "residuals", "factorise", "_sweep"):
+        monkeypatch.setattr(LiftedProgram, name, counted(getattr(LiftedProgram, name)))
+    result = solve(RandomProblem(1).document(), observer=Cancelling())
+    assert (result.status, len(made)) == ("cancelled", passes)
