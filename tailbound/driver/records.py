@@ -106,8 +106,8 @@ RECORDS = [
     record(
         "descent",
         DescentState,
-        "goal incumbent proof penalty width turn fruitless idle failed best_error best_merit "
-        "crossed memories",
+        "goal incumbent proof penalty width turn memory idle struggling best_error best_merit "
+        "crossed",
     ),
     record(
         "refinement",

@@ -66,20 +66,22 @@ class Choice:
 
     def steps(self, goal: Goal) -> list[Step]:
         """With many scenarios a first-order step goes first, until narrow bands are enough."""
-        problem, steps = self.problem, list[Step]([InteriorPoint(), CuttingPlanes()])
-        if problem.domain.size < CHOICE.few_variables:
-            dear = self.large and not self.newton_is_cheap(self.first_width)
-            return steps[::-1] if dear or self.rough else steps
-        rows, pieces = problem.form.weights.shape
+        domain, steps = self.problem.domain, list[Step]([InteriorPoint(), CuttingPlanes()])
+        dear = self.large and not (self._banded or self._modest)
+        if domain.size < CHOICE.few_variables:
+            if dear or self.rough:
+                return [CuttingPlanes(), *steps]
+            if self.needs_no_start and not domain.bounded:
+                return steps
+        rows, pieces = self.problem.form.weights.shape
         small = rows <= SMOOTHING.most_rows and pieces <= SMOOTHING.most_pieces
-        many = self._least_width < np.inf or (self.large and not (self._banded or self._modest))
-        many |= self.rough and problem.domain.bounded
-        if small and many and not self.many_tails and not goal.feasibility:
+        many = dear or self._least_width < np.inf
+        if small and many and not (self.many_tails or goal.feasibility):
             return [SmoothedGradient(), *steps]
         return steps
 
     def width(self, step: Step, wanted: float) -> float:
-        if isinstance(step, InteriorPoint):
+        if not step.first_order:
             width = max(wanted, self._least_width)
             return width if self._held(width) < CHOICE.most_held * self._held(np.inf) else np.inf
         if self.many_tails or (not self.large and isinstance(step, CuttingPlanes)):

@@ -1,10 +1,11 @@
 """Pursue one goal. Each move is:
 
 1. Take a working set around the incumbent.
-2. Ask a step for a candidate and a bound.
+2. Ask the step for a candidate and a bound.
 3. Pass over all scenarios at the candidate, and keep it if it is better.
+4. Fit the bands to the move, and widen them if they misled it.
 
-A step goes on while its moves pay, and then gives way to the next.
+The steps have one turn each, which lasts while their moves pay.
 """
 
 from dataclasses import dataclass, field, replace
@@ -16,13 +17,10 @@ from tailbound.arrays import Array, Indices
 from tailbound.certificates.dual_bound import Proof
 from tailbound.certificates.recession import FAR
 from tailbound.certificates.tolerances import in_tolerances
-from tailbound.kernels.projections import project
 from tailbound.oracles.metrics import PointMetrics, spreads_of
 from tailbound.oracles.scaling import Scaling
-from tailbound.oracles.table import Evaluation
 from tailbound.refinement.choice import Choice
 from tailbound.refinement.goal import Goal
-from tailbound.refinement.interior_point import InteriorPoint
 from tailbound.refinement.settings import BANDS, CHOICE
 from tailbound.refinement.step import Accuracy, Proposal, Step, Task
 from tailbound.refinement.working_set import WorkingSet
@@ -37,14 +35,13 @@ class DescentState:
     proof: Proof
     penalty: Array
     width: float  # of the bands
-    turn: int = 0  # how often a step has given way
-    fruitless: int = 0  # of those, since a move last paid
-    idle: int = 0  # moves of this step since one paid
-    failed: bool = False  # whether a step has ever found no solution
+    turn: int = 0  # the number of steps that have given way
+    memory: Any = None  # of the present one
+    idle: int = 0  # its moves since one paid
+    struggling: bool = False  # whether Newton's method has failed, or given way
     best_error: float = np.inf
     best_merit: float = np.inf
     crossed: Indices = field(default_factory=lambda: np.zeros(0, np.intp))  # rows to keep holding
-    memories: dict[str, Any] = field(default_factory=dict)
 
 
 def start_descent(choice: Choice, goal: Goal, at: PointMetrics, multipliers: Array) -> DescentState:
@@ -63,146 +60,118 @@ class Descent:
 
     @property
     def step(self) -> Step:
-        return self.steps[self.state.turn % len(self.steps)]
+        return self.steps[-1 if self.exhausted else self.state.turn]
 
     @property
     def exhausted(self) -> bool:
-        return self.state.fruitless >= len(self.steps)
+        return self.state.turn >= len(self.steps)
 
-    @property
-    def struggling(self) -> bool:
-        """Whether the interior-point step has given way."""
-        return any(isinstance(step, InteriorPoint) for step in self.steps[: self.state.turn])
+    def merit(self, at: PointMetrics) -> float:
+        return self.state.goal.merit(at.values, self.state.penalty)
 
-    def merit(self, values: Array) -> float:
-        return self.state.goal.merit(values, self.state.penalty)
-
-    def error(self, at: PointMetrics, accuracy: Accuracy) -> float:
+    def error(self, at: PointMetrics, accuracy: Accuracy, bound: float = -np.inf) -> float:
         """The largest of the gap and the violations, as a multiple of what is allowed."""
-        goal = self.state.goal
+        goal, bound = self.state.goal, max(bound, self.state.proof.bound)
         value = goal.value(at.values)
         violation = in_tolerances(at.values - goal.limits, accuracy.violations)
-        return max(abs(value - self.state.proof.bound) / accuracy.gap(value), violation)
+        return max(abs(value - bound) / accuracy.gap(value), violation)
 
     def offer(self, at: PointMetrics, multipliers: Array) -> None:
-        """A point from elsewhere."""
+        """A point from elsewhere. If it is better, the steps start again from there."""
         state = self.state
         state.penalty = np.maximum(state.penalty, 2 * multipliers * np.isfinite(state.goal.limits))
-        if self.merit(at.values) < self.merit(state.incumbent.values):
+        if self.merit(at) < self.merit(state.incumbent):
             state.incumbent, self._working = at, None
-            state.memories.pop(InteriorPoint.name, None)
+            state.turn, state.memory, state.idle = 0, None, 0
 
     def move(self, accuracy: Accuracy) -> list[PointMetrics] | None:
         """The points that were measured, or None if the step has only paused."""
-        state, step = self.state, self.step
-        working = self._working or self._working_set(step)
-        proposal = step.propose(self._task(working, accuracy), state.memories.get(step.name))
+        state, newton = self.state, not self.step.first_order
+        working = self._working or self._working_set()
+        proposal = self.step.propose(self._task(working, accuracy), state.memory)
         if proposal.paused:
-            state.memories[step.name], self._working = proposal.memory, working
+            state.memory, self._working = proposal.memory, working
             return None
         self._working = None
         drift = working.drift(proposal.points[0]) if proposal.points else 0.0
-        points, width = proposal.points, self._next_width(step, working, drift)
-        if drift > BANDS.wild_drift:  # a shorter step the same way is still a descent
-            origin, share = working.origin.x, BANDS.aimed_drift / drift
-            points = [project(self.oracle.problem.domain, origin + share * (points[0] - origin))]
-        measured, crossed = self._measure(points, proposal.proof, accuracy, width), state.crossed
-        if measured and isinstance(step, InteriorPoint) and not working.whole:
+        change = float(np.clip(drift / BANDS.aimed_drift, BANDS.least_change, BANDS.most_change))
+        width = state.width if working.whole else max(change * working.width, BANDS.narrowest)
+        measured, crossed = self._measure(proposal, accuracy, width), state.crossed
+        if measured and newton and not working.whole:
             crossed = working.crossings(self.choice.evaluate(measured[-1].x, width))
+
         # Nothing above has changed the state, so an interruption there loses only this move.
-        grew, state.crossed = len(crossed) > len(state.crossed), crossed
-        state.memories[step.name], state.failed = proposal.memory, state.failed or proposal.failed
-        self._take_proof(proposal, measured)
-        moved = self._take_best(measured, proposal.settled, accuracy)
-        misled = bool(measured) and not (moved or grew or working.whole)
+        grew, state.crossed, state.memory = (
+            len(crossed) > len(state.crossed),
+            crossed,
+            proposal.memory,
+        )
+        moved = self._take(proposal, measured)
+        paid = self._paid(accuracy) or grew or (moved and drift > BANDS.safe_drift)
+        misled = not (working.whole or (paid if newton else moved))
         state.width = BANDS.widening * working.width if misled else width
-        self._take_stock(step, working, accuracy, grew or (moved and drift > BANDS.safe_drift))
+        state.idle = 0 if paid or (newton and misled) else state.idle + 1  # more rows must help it
+        ripe = not (newton or state.turn) and self.choice.newton_is_due(state.width)
+        if ripe or state.idle >= self.step.patience:
+            state.turn, state.memory, state.idle = state.turn + 1, None, 0
+            state.struggling |= newton
         return measured
-
-    def _next_width(self, step: Step, working: WorkingSet, drift: float) -> float:
-        """In proportion to the drift. The interior-point step ends or misses: it never narrows."""
-        least = 1.0 if isinstance(step, InteriorPoint) else BANDS.least_change
-        change = float(np.clip(drift / BANDS.aimed_drift, least, BANDS.most_change))
-        return self.state.width if working.whole else max(working.width * change, BANDS.narrowest)
-
-    def _take_proof(self, proposal: Proposal, measured: list[PointMetrics]) -> None:
-        """A violation is then charged twice the price that it proves."""
-        state, goal = self.state, self.state.goal
-        best = min([state.incumbent, *measured], key=lambda at: self.merit(at.values))
-        proof = goal.vetted(proposal.proof, self.oracle.problem, self.scaling, best)
-        state.proof = state.proof.or_better(proof)
-        if not goal.feasibility:
-            needed = 2 * proof.multipliers * (proof.bound > -np.inf)
-            state.penalty = np.maximum(goal.penalty, np.maximum(needed, proposal.penalty))
-
-    def _take_best(self, measured: list[PointMetrics], settled: bool, accuracy: Accuracy) -> bool:
-        """Whether one of the points is the new incumbent."""
-        state, before = self.state, self.state.incumbent
-        state.best_merit = min(state.best_merit, self.merit(before.values))
-        for at in measured[::-1]:
-            forced = self.error(at, accuracy) <= 1 or (settled and state.incumbent is before)
-            if forced or self.merit(at.values) < self.merit(state.incumbent.values):
-                state.incumbent = at
-        return state.incumbent is not before
 
     def unfinished(self, accuracy: Accuracy) -> list[PointMetrics]:
         """Measure the points that a paused step has reached."""
         if self._working is None:
             return []
         task = replace(self._task(self._working, accuracy), hurried=True)
-        proposal = self.step.propose(task, self.state.memories[self.step.name])
-        return self._measure(proposal.points, proposal.proof, accuracy, self.state.width)
+        return self._measure(self.step.propose(task, self.state.memory), accuracy, self.state.width)
 
     def _task(self, working: WorkingSet, accuracy: Accuracy) -> Task:
         state = self.state
         reach = max(FAR, REACH_GROWTH * self.scaling.distance(state.incumbent.x))
         return Task(state.goal, accuracy, working, self.scaling, state.proof, state.penalty, reach)
 
-    def _working_set(self, step: Step) -> WorkingSet:
-        state, problem = self.state, self.oracle.problem
+    def _working_set(self) -> WorkingSet:
+        state, problem, step = self.state, self.oracle.problem, self.step
         at = self.choice.evaluate(state.incumbent.x, state.width)
         width, idle = self.choice.width(step, state.width), np.zeros(len(at.pieces), bool)
-        if self.choice.many_tails and width < np.inf and not state.fruitless:
+        if self.choice.many_tails and width < np.inf:
             spreads = spreads_of(problem, state.incumbent.figures)
             near = at.values - state.goal.limits > -BANDS.slack * spreads
             idle = (near + state.goal.weights) @ problem.form.weights == 0
-            for piece in problem.form.entangled if isinstance(step, InteriorPoint) else ():
+            for piece in problem.form.entangled:
                 idle[piece.span] = False
-        return WorkingSet(self.oracle, at, width, step.sums_curved, idle, state.crossed)
+        return WorkingSet(self.oracle, at, width, step.first_order, idle, state.crossed)
 
-    def _measure(
-        self, points: list[Array], proof: Proof, accuracy: Accuracy, width: float
-    ) -> list[PointMetrics]:
-        goal, measured = self.state.goal, []
-        bound = max(self.state.proof.bound, proof.bound)
-        for x in points:
-            at: Evaluation = self.choice.evaluate(x, width)
-            if at.metrics:
-                measured.append(at.metrics)
-                value = goal.value(at.values)
-                within = (at.metrics.values - goal.limits <= accuracy.violations).all()
-                if within and abs(value - bound) <= accuracy.gap(value):
+    def _measure(self, proposal: Proposal, accuracy: Accuracy, width: float) -> list[PointMetrics]:
+        measured = []
+        for x in proposal.points:
+            if at := self.choice.evaluate(x, width).metrics:
+                measured.append(at)
+                if self.error(at, accuracy, proposal.proof.bound) <= 1:
                     break
         return measured
 
-    def _take_stock(
-        self, step: Step, working: WorkingSet, accuracy: Accuracy, advanced: bool
-    ) -> None:
-        """A move has `advanced` if it added rows, or gained as far as its bands could see."""
-        state, values = self.state, self.state.incumbent.values
-        error, merit = self.error(state.incumbent, accuracy), self.merit(values)
+    def _take(self, proposal: Proposal, measured: list[PointMetrics]) -> bool:
+        """The proof, which charges a violation twice the price that it proves; and then the best
+        point. Whether that is a new one."""
+        state, goal, before = self.state, self.state.goal, self.state.incumbent
+        best = min([before, *measured], key=self.merit)
+        proof = goal.vetted(proposal.proof, self.oracle.problem, self.scaling, best)
+        state.proof = state.proof.or_better(proof)
+        state.struggling |= proposal.failed
+        if not goal.feasibility:
+            proved = 2 * proof.multipliers * (proof.bound > -np.inf)
+            state.penalty = np.maximum(goal.penalty, np.maximum(proved, proposal.penalty))
+        state.best_merit = min(state.best_merit, self.merit(before))
+        state.incumbent = min([before, *measured], key=self.merit)
+        return state.incumbent is not before
+
+    def _paid(self, accuracy: Accuracy) -> bool:
+        """Whether the error or the merit has fallen well below its best, which it then is."""
+        state = self.state
+        error, merit = self.error(state.incumbent, accuracy), self.merit(state.incumbent)
         gap = merit - state.proof.bound if state.proof.bound > -np.inf else accuracy.gap(merit)
         least = max(CHOICE.merit_fall * gap, CHOICE.rounding * abs(merit))
-        fall = CHOICE.slow_error_fall if self.struggling else CHOICE.error_fall
-        paid = advanced or error < fall * state.best_error or merit < state.best_merit - least
+        paid = error < CHOICE.error_fall * state.best_error or merit < state.best_merit - least
         state.best_error = min(error, state.best_error)
         state.best_merit = min(merit, state.best_merit)
-        state.idle, state.fruitless = (0, 0) if paid else (state.idle + 1, state.fruitless)
-        if isinstance(step, InteriorPoint) and not (paid or working.whole):
-            state.width, state.idle = BANDS.widening * working.width, 0  # more rows must help
-            return
-        ripe = not self.struggling and not isinstance(step, InteriorPoint)
-        ripe = ripe and self.choice.newton_is_due(state.width)
-        if ripe or state.idle >= step.patience(len(state.incumbent.x)):
-            state.turn, state.idle = state.turn + 1, 0
-            state.fruitless += not paid
+        return paid

@@ -39,14 +39,11 @@ CHEAP_DIGITS = 1e-9  # of the value, to which it is solved anyway if it holds ev
 
 
 class InteriorPoint:
-    name: ClassVar[str] = "interior_point"
-    sums_curved: ClassVar[bool] = False
+    first_order: ClassVar[bool] = False
+    patience: ClassVar[int] = 1
 
     def __init__(self) -> None:
         self._paused: tuple[Progress, Model] | None = None  # saves building the model again
-
-    def patience(self, variables: int) -> int:
-        return 1
 
     def propose(self, task: Task, memory: Progress | None) -> Proposal:
         with np.errstate(all="ignore"):
@@ -116,8 +113,8 @@ def _proposal(task: Task, model: Model, solver: Solver, ending: Ending) -> Propo
         if objective - proof.bound <= task.accuracy.gap(objective) or ending == "diverged":
             break
     assert proof is not None
-    solved, whole = ending == "converged", task.working.whole
-    return Proposal(points, proof, settled=solved and whole, failed=not solved)
+    solved = ending == "converged"
+    return Proposal(points, proof, None, 2 * proof.multipliers * solved, failed=not solved)
 
 
 def _breaks_linear_rows(task: Task, x: Array) -> bool:

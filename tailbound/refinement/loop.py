@@ -146,7 +146,7 @@ class Refinement:
         endless = descent.state.proof.by_intervals and not self.problem.constraints
         if grade == Grade.STRICT or (grade == Grade.CERTIFIED and state.bound_only):
             state.verdict = "optimal"
-        elif doubtful and (descent.struggling or descent.state.failed or distance > FAR):
+        elif doubtful and (descent.state.struggling or distance > FAR):
             goal = descent.state.goal.least_violation(self.problem)
             start = incumbent if distance < ADRIFT else self._measured(self.scaling.metrics.x)
             state.feasibility = start_descent(self.choice, goal, start, 0 * goal.weights)

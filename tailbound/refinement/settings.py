@@ -18,7 +18,6 @@ class BandSettings:
     least_side: int = 300  # rows on each side, however thin the tail
     deviations: float = 4.0  # of a band's losses, that make up its span
     safe_drift: float = 0.25  # of that span, up to which few rows cross from outside
-    wild_drift: float = 1.5  # beyond which a move is cut short
     aimed_drift: float = 0.4  # of the last move; the next is expected to be a third as long
     least_change: float = 0.25  # of the width, after a move that the band held
     most_change: float = 2.0
@@ -45,7 +44,6 @@ class ChoiceSettings:
     most_copied: int = 60_000_000  # cells of a first-order step's bands
     few_variables: int = 10  # below which cuts are the better first-order step
     error_fall: float = 0.5  # a move has paid when the error falls to this share of its best
-    slow_error_fall: float = 0.98  # the same, once every step has been tried
     merit_fall: float = 0.1  # or when the merit falls by this share of the gap
     rounding: float = 1e-13  # of the merit, which is no progress
 
@@ -54,8 +52,6 @@ class ChoiceSettings:
 class SmoothingSettings:
     most_rows: int = 40  # of the problem; each multiplier is found by itself
     most_pieces: int = 50_000
-    many_variables: int = 150  # from which the next step is so dear that this one gets more tries
-    patience: int = 3
     steps: int = 200  # in one move
     least_steps: int = 10
     margin_share: float = 0.25  # of the margins, by which it aims inside the limits

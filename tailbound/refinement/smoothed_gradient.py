@@ -33,11 +33,8 @@ ROOT_FLATTENING = 16  # the most by which a secant's slope falls in one step
 
 
 class SmoothedGradient:
-    name: ClassVar[str] = "smoothed_gradient"
-    sums_curved: ClassVar[bool] = True
-
-    def patience(self, variables: int) -> int:
-        return 1 if variables < SMOOTHING.many_variables else SMOOTHING.patience
+    first_order: ClassVar[bool] = True
+    patience: ClassVar[int] = 1
 
     def propose(self, task: Task, memory: float | None) -> Proposal:
         """It remembers its smoothing, which is in units of each tail's mean excess."""
@@ -56,7 +53,7 @@ class SmoothedGradient:
         x = descent.run(SMOOTHING.solved * max(aim, cost * smoothing**2))
         settled = descent.converged and working.holds(x)
         memory = float(smoothing / 2 if settled else smoothing)
-        return Proposal([x], descent.proof, memory, settled, penalty=2 * descent.z)
+        return Proposal([x], descent.proof, memory, 2 * descent.z)
 
 
 @dataclass

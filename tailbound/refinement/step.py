@@ -4,7 +4,7 @@ A step changes nothing. What it wants to know next time goes into its proposal's
 must be a record that a checkpoint can hold.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -56,18 +56,14 @@ class Proposal:
     points: list[Array]  # each is tried only if those before it are not good enough
     proof: Proof
     memory: Any = None
-    settled: bool = False  # the point solves the step's model, so take it whatever its merit
+    penalty: Array | float = 0.0  # that a violation must be charged, for its point to be the best
     failed: bool = False  # the step found no solution of its model
     paused: bool = False  # there is no point yet: call again with this memory
-    penalty: Array = field(default_factory=lambda: np.zeros(1))  # the least that the step needed
 
 
 class Step(Protocol):
-    name: ClassVar[str]  # in checkpoints
-    sums_curved: ClassVar[bool]  # whether a tangent may stand for the curved losses deep in a tail
-
-    def patience(self, variables: int) -> int:
-        """Moves without progress, before the next step is tried."""
+    first_order: ClassVar[bool]  # then a tangent may stand for the curved losses deep in a tail
+    patience: ClassVar[int]  # moves that do not pay, before it gives way
 
     def propose(self, task: Task, memory: Any) -> Proposal:
         """A second or so of work. It depends on its arguments alone."""

@@ -33,9 +33,6 @@ class StepSettings:
     least_passes: int = 2  # in one move
     most_passes: int = 40
     bound_every: int = 8  # passes between solves over the whole set
-    least_patience: int = 5  # moves, and one more for each few of the first variables
-    patient_variables: int = 40
-    variables_per_move: int = 4
 
 
 @dataclass

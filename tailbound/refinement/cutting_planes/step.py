@@ -30,12 +30,8 @@ class Memory:
 
 
 class CuttingPlanes:
-    name: ClassVar[str] = "cutting_planes"
-    sums_curved: ClassVar[bool] = True
-
-    def patience(self, variables: int) -> int:
-        more = min(variables, STEP.patient_variables) // STEP.variables_per_move
-        return STEP.least_patience + more
+    first_order: ClassVar[bool] = True
+    patience: ClassVar[int] = 12
 
     def propose(self, task: Task, memory: Memory | None) -> Proposal:
         x, first = task.working.origin.x, STEP.first_radius * task.scaling.scale
@@ -52,7 +48,7 @@ class CuttingPlanes:
                 search.shrink(REGION.most_shrink)
         memory = Memory(region.model, region.radius)
         return Proposal(
-            [search.middle], region.proof, memory, failed=search.hopeless, penalty=region.penalty
+            [search.middle], region.proof, memory, region.penalty, failed=search.hopeless
         )
 
 
