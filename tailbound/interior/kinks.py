@@ -94,9 +94,13 @@ class Maximum(Kinked):
         return np.tile(weight / self.arity, self.arity)
 
     @property
+    def passed_on(self) -> Array:
+        return np.asarray(self.multipliers.sum(axis=0))
+
+    @property
     def shares(self) -> Array:
         """Of each argument in its maximum's multiplier."""
-        return np.asarray(self.multipliers / self.multipliers.sum(axis=0))
+        return np.asarray(self.multipliers / self.passed_on)
 
 
 class Largest(Maximum):

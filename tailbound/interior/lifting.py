@@ -257,7 +257,7 @@ def elementwise(
 
     rows = arm(np.ones(count))
     smooth = Squares(rows) if op == SQUARE else Smooth(rows, count, expand, op.one_sided)
-    return smooth, lambda: smooth.arguments[0]
+    return smooth, smooth.touching
 
 
 def reduction(op: Reduction, arm: Arm, bounds: Interval, count: int) -> tuple[TreeNode, Reader]:
@@ -279,4 +279,4 @@ def reduction(op: Reduction, arm: Arm, bounds: Interval, count: int) -> tuple[Tr
     assert isinstance(sizes, Hinge)
     norm = (Length if op == NORM else Norm)(sizes, count, expand)
     # Near zero its slope is erratic, while the multipliers of the sizes are what cancel.
-    return norm, lambda: sizes.multipliers.sum(axis=0) / norm.weight[norm.groups] * signs()
+    return norm, lambda: sizes.passed_on / norm.weight[norm.groups] * signs()

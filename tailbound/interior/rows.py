@@ -64,6 +64,11 @@ class Node(ABC):
         self.weight = np.zeros(count)  # w, at the latest point
         self.groups = np.tile(np.arange(count), self.arity)
 
+    @property
+    def passed_on(self) -> Array:
+        """The weight that its arguments feel. At a solution, that is its own."""
+        return self.weight
+
     @abstractmethod
     def value(self, at: Iterate, image: Image) -> Array: ...
 

@@ -7,8 +7,11 @@ import numpy as np
 
 from tailbound.arrays import Array
 from tailbound.interior.jacobian import Curvature, Gradient, Image, Jacobian
-from tailbound.interior.kinks import Hinge
+from tailbound.interior.kinks import Hinge, Maximum
 from tailbound.interior.rows import Child, Iterate, Node, Rows, Sweep
+
+TOUCHING_STEPS = 8  # of Newton's method
+MOST_FALL = 0.1  # of an argument that one of them would take past zero
 
 
 @dataclass(frozen=True)
@@ -115,6 +118,22 @@ class Smooth(Node):
             self.local.value.sum() + self.local.slope.sum() + self.local.bend.sum()
         )
         return bool(finite and not (self.positive and self.arguments.min() <= 0))
+
+    def touching(self) -> Array:
+        """Where a function of one argument is to have its tangent.
+
+        Under it, a kink's multipliers add up to its weight only in the limit, and what is missing
+        is a slope that no free variable may have. So solve  f′(a′) = f′(a) · Σλ / w  for a′.
+        """
+        a, children = self.arguments, self.rows.children
+        lone = len(children) == 1 and children[0].rows is None and not self.rows.affine.terms
+        if lone and isinstance(kink := children[0].node, Maximum):
+            slope = self.local.slope * kink.passed_on / kink.weight
+            for _ in range(TOUCHING_STEPS):
+                local = self.expand(a)
+                moved = a + np.nan_to_num((slope - local.slope) / local.bend, posinf=0, neginf=0)
+                a = np.where(moved * a > 0, moved, MOST_FALL * a)
+        return np.asarray(a[0])
 
     def snapshot(self) -> Snapshot:
         """With the latest direction."""

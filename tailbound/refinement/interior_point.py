@@ -256,7 +256,7 @@ def _hints(model: Model) -> dict[Scene, dict[Node, Array]]:
         size = max(node.size, node.args[0].size)
         count = len(each.scene.rows) if node.noise else 1
         cells = each.elements + size * each.scenarios * bool(node.noise)
-        weight = np.resize(np.abs(each.tree_node.weight).clip(1e-300), len(hint))
+        weight = np.resize(np.abs(each.tree_node.passed_on).clip(1e-300), len(hint))
         both = np.array([np.bincount(cells, v, count * size) for v in (weight * hint, weight)])
         sums[each.scene, node] = sums.get((each.scene, node), 0.0) + both.reshape(2, 1, count, size)
     hints: dict[Scene, dict[Node, Array]] = defaultdict(dict)
