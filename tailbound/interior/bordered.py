@@ -18,6 +18,7 @@ import warnings
 import numpy as np
 from scipy import sparse
 from scipy.linalg import LinAlgWarning, lu_factor, lu_solve
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from tailbound.arrays import Array, Mask, Matrix
 from tailbound.execution.waiting import patiently
@@ -35,6 +36,7 @@ MOST_OVERLAP = 4  # long rows of a batch for each variable; more share their blo
 SOLVED_TOGETHER = 2**18  # cells of the border
 OVERHEAD = 1e8  # operations that making the sparse matrices is worth, however small they are
 SPARSE_PENALTY = 30  # a sparse operation takes about as long as this many in a dense product
+FILL_PENALTY = 100  # the same for the envelope's, since the corner is larger than EEᵀ
 
 
 def _wide(lengths: Array, size: int) -> Mask:
@@ -71,6 +73,19 @@ def operations(hessian: list[Curvature], equalities: Array | Matrix) -> tuple[fl
     entries += equalities.size + size
     own = (size + count) * 2 * border**2 + border**3 + SPARSE_PENALTY * entries * (border + 300)
     return own + OVERHEAD, size**2 * (size / 3 + border + 2 * count)
+
+
+def fill_in(equalities: Array | Matrix) -> float:
+    """The operations that the equalities add, from the envelope of EEᵀ. They are few for balances
+    along a line or on a map, and as many as a dense matrix's for a network with no such shape."""
+    rows = abs(sparse.csr_array(equalities))
+    rows = rows[~_wide(np.diff(rows.indptr), rows.shape[1])]
+    if not rows.nnz:
+        return 0.0
+    linked = sparse.csr_array(rows @ rows.T + sparse.eye_array(rows.shape[0]))
+    places = np.argsort(reverse_cuthill_mckee(linked, symmetric_mode=True))
+    widths = places - np.minimum.reduceat(places[linked.indices], linked.indptr[:-1])
+    return FILL_PENALTY * float(np.square(widths, dtype=float).sum())
 
 
 class BorderedSystem:

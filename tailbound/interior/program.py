@@ -22,6 +22,7 @@ from tailbound.interior.smooth import Quadratic, Smooth
 
 T = TypeVar("T")
 ALWAYS_DENSE = 150  # variables
+MOST_GAIN = 30  # of the sparse system's count, within which its fill-in could decide
 LONG_PASS = 2_000_000  # inequalities, from which the longest passes take half a second
 System = DenseSystem | bordered.BorderedSystem | low_rank.LowRankSystem
 ONE = np.ones(1)
@@ -47,7 +48,10 @@ def cheapest_system(hessian: list[Curvature], equalities: Array | Matrix) -> typ
     if equalities.shape[1] <= ALWAYS_DENSE:
         return DenseSystem
     sparse, full = bordered.operations(hessian, equalities)
-    if low_rank.operations(hessian, equalities) < min(sparse, full):
+    few = low_rank.operations(hessian, equalities)
+    if sparse < min(few, full) < MOST_GAIN * sparse:
+        sparse += bordered.fill_in(equalities)
+    if few < min(sparse, full):
         return low_rank.LowRankSystem
     return bordered.BorderedSystem if sparse < full else DenseSystem
 
@@ -121,6 +125,10 @@ class LiftedProgram:
                 kinks += node.arity - 1
             total += child.gathered(kinks, rows.count)
         return total
+
+    @property
+    def factorised(self) -> bool:
+        return self._kind is not None
 
     def origin(self) -> Iterate:
         """All zeros."""

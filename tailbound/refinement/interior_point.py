@@ -98,7 +98,7 @@ def _proposal(task: Task, model: Model, solver: Solver, ending: Ending) -> Propo
     best, last = solver.progress.best, solver.progress.at
     steps = [solver.snapped() if ending == "converged" else None, best.y]
     steps += [last.y] * (last is not best)
-    points = [_point(model, y) for y in steps if y is not None]
+    points = [_balanced(model, _point(model, y)) for y in steps if y is not None]
     if steps[0] is not None and _breaks_linear_rows(task, points[0]):
         del points[0]
     points = points if task.working.whole else points[:1]  # a pass is dear
@@ -108,7 +108,7 @@ def _proposal(task: Task, model: Model, solver: Solver, ending: Ending) -> Propo
         multipliers = model.multipliers(best)
         sizes = multipliers * task.scaling.units
         multipliers *= sizes >= negligible * (sizes.sum() + task.goal.weights @ task.scaling.units)
-        found = _proof(task, model, model.point(best.y), multipliers)
+        found = _proof(task, model, model.centre + model.step(best.y), multipliers)
         proof = proof.or_better(found) if proof else found
         if objective - proof.bound <= task.accuracy.gap(objective) or ending == "diverged":
             break
@@ -128,11 +128,28 @@ def _breaks_linear_rows(task: Task, x: Array) -> bool:
 def _point(model: Model, y: Array) -> Array:
     """Take rounding out of the sets' terms, without moving a variable off its bound."""
     domain = model.problem.domain
-    x, radius = np.clip(model.point(y), *domain.hull), model.radius[: domain.size]
+    x, radius = np.clip(model.centre + model.step(y), *domain.hull), model.radius[: domain.size]
     ease = np.minimum(np.minimum(x - domain.lower, domain.upper - x), radius)
     for ball in domain.balls:
         ease[ball.span] = 1.0
     return project(domain, x, (ease / (ease.max() or 1.0)).clip(1e-30))
+
+
+def _balanced(model: Model, x: Array) -> Array:
+    """A step from the centre has the centre's rounding, which wide bounds make far larger than the
+    point's own. So the linear equalities get a last Newton step, on their residuals at x itself."""
+    form, program, rows = model.problem.form, model.program, model.equal
+
+    def errors(x: Array) -> Array:
+        return np.asarray((form.linear @ x + form.offset)[rows] * ~form.has_pieces[rows])
+
+    if not (len(rows) and program.factorised and (before := errors(x)).any()):
+        return x
+    excess = np.append(-before, np.zeros(len(program.targets) - len(rows)))
+    low, high = model.problem.domain.hull
+    step = model.step(program.system.solve(np.zeros(program.size), excess)[0])
+    moved = np.clip(x + step * (low < x) * (x < high), low, high)
+    return moved if np.abs(errors(moved)).max() < np.abs(before).max() else x
 
 
 def _model(task: Task) -> Model:

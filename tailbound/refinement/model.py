@@ -16,6 +16,7 @@ from tailbound.interior.jacobian import SMALL_CELLS, Jacobian, folded, shifted
 from tailbound.interior.kinks import Hinge, Limit
 from tailbound.interior.lifting import MOST_COPIES, Lifter, Reader, anywhere, elementwise
 from tailbound.interior.program import LiftedProgram
+from tailbound.interior.redundancy import needed_rows
 from tailbound.interior.rows import Child, Iterate, Node, Rows
 from tailbound.interior.smooth import Squares
 from tailbound.oracles.forms import frame_of
@@ -72,16 +73,19 @@ class Model:
         own = [limit for _, limit in self.blocks] + [limit for limit, _ in self.lifter.limits]
         matrix = _stacked(equalities, len(self.radius))
         targets = -np.concatenate([np.zeros(0), *(rows.constant for rows in equalities)])
+        if not (needed := needed_rows(matrix, targets, self.radius)).all():
+            matrix, targets, first = matrix[needed], targets[needed], needed[: len(self.equal)]
+            self.equal, self.mirrors = self.equal[first], self.mirrors[first]
         self.program = LiftedProgram(
             objective, own, lower, upper, matrix, targets, working.context.check
         )
 
-    def point(self, y: Array) -> Array:
-        """An infinite step ends on its variable's bound."""
+    def step(self, y: Array) -> Array:
+        """In the problem's variables. An infinite one ends on its variable's bound."""
         step = y[: len(self.centre)]
         if self.frame is not None:
             step = np.where(np.isinf(step), step, self.frame @ np.where(np.isinf(step), 0.0, step))
-        return self.centre + step
+        return step
 
     @staticmethod
     def pinned(hull: Interval) -> Mask:
