@@ -20,9 +20,8 @@ objective's products.
 import numpy as np
 
 from tailbound.arrays import Array, Indices, Mask
+from tailbound.certificates.nearby import nearby_slopes, rare_slopes
 from tailbound.csr import combined
-from tailbound.execution.streams import Stream
-from tailbound.oracles.evaluators import evaluators_of
 from tailbound.oracles.forms import MOST_COLUMNS, NULL, PLAIN, Spectrum, piece_forms, spectrum_of
 from tailbound.oracles.magnitudes import LAST_DIGIT, worst_magnitudes
 from tailbound.oracles.scaling import ADRIFT, scaling_of
@@ -36,7 +35,6 @@ LOST = 1e-14  # of a constraint's products: what rounding may hide in its value
 SIGNIFICANT = 1e-6  # of a slope's terms, that a form must make up to count among the multipliers'
 SAFETY = 10.0
 MOST_CHANGE = 1e-2  # δ, beyond which the multipliers say nothing
-NEIGHBOURS, NEARBY = 32, 1e-3  # points around x, and their distance as a share of its size
 REMEMBERED = 8  # spectra
 
 
@@ -53,7 +51,8 @@ def lowest(
     if not far.any() or np.isnan(plain):
         return plain, 0.0
     needed, rounding = combined(weights, problem.form.weights), LEVEL * gross @ np.abs(near)
-    gross = gross + _nearby_slopes(problem, near, needed)
+    nearby, rare = nearby_slopes(problem, near, needed)
+    gross = gross + nearby
     reduced, base = cost.copy(), sum(ball.lowest(cost[ball.span]) for ball in domain.balls)
     for ball in domain.balls:
         reduced[ball.span] = 0.0
@@ -63,6 +62,9 @@ def lowest(
         gross[budget.span] += gross[budget.span].max()
         base += price * (budget.total or 0.0)
     corner = np.where(reduced > 0, low, high)
+    steep = (np.abs(reduced) > FLAT * gross) & (np.abs(corner - near) > FAR * (np.abs(near) + 1))
+    if (steep & far & rare).any() and not (steep & far & ~rare).any():
+        gross += rare_slopes(problem, near, needed, far & rare)
     flat = far & (np.abs(reduced) <= FLAT * gross) & (gross > 0)
     if not flat.any() or times(reduced, np.where(flat, near, corner)).sum() == -np.inf:
         return plain, 0.0
@@ -87,29 +89,6 @@ def lowest(
     if plain >= forgiven[0] and np.isfinite((high - low)[columns]).all():
         return plain, 0.0
     return forgiven
-
-
-def _nearby_slopes(problem: Problem, x: Array, needed: Array) -> Array:
-    """The size of the pieces' slopes around x. A cut's own slope may have cancelled, at a kink, at
-    a minimum or over scenarios. The median leaves out the side on which a function explodes."""
-
-    def draw(problem: Problem) -> tuple[list[Array], Array]:
-        rng = problem.rng(Stream.SCALING)
-        samples = problem.sample(rng, NEIGHBOURS).take(np.arange(NEIGHBOURS)[:, None])
-        half = rng.normal(size=(NEIGHBOURS // 2, len(x)))
-        return samples, NEARBY * np.vstack([half, -half])
-
-    samples, moves = problem.cached(_nearby_slopes, draw)
-    points = x + moves * (np.abs(x) + NEARBY * scaling_of(problem).least)
-    total = np.zeros(len(x))
-    for piece in (piece for piece in problem.form.pieces if needed[piece.span].any()):
-        outcomes = evaluators_of(problem).each[piece].at(points.clip(*problem.domain.hull), samples)
-        seeds = np.tile(needed[piece.span], (NEIGHBOURS, 1, 1))
-        slopes = np.abs(outcomes.subgradient({piece.node: seeds}))
-        slopes = np.sort(np.where(slopes < np.inf, slopes, 0.0), axis=0)
-        middle = slopes[NEIGHBOURS // 2 - 1]
-        total += np.where(middle > 0, middle, slopes.mean(axis=0) * bool(piece.measure))
-    return total
 
 
 def _change(

@@ -58,6 +58,7 @@ class NewtonSettings:
     far: float = 1e4  # radii, beyond which a bound is as good as none
     damping: float = 0.1  # of the barrier's curvature at one radius from a bound
     free_damping: float = 0.003  # the same for a free variable, which a slack may push
+    least_damping: float = 1e-6  # of the objective; with no barrier, μ falls with the slope
     lead: float = 0.01  # of the residuals, that the gap of a curved program keeps above
     least_fall: float = 0.7  # of the gap, that it aims for all the same
     astray: float = 1e4  # radii, beyond which a solve that is stuck starts again with larger ones
@@ -119,7 +120,8 @@ class Solver:
         program, progress = self.program, self.progress
         at, residuals, pairs = progress.at, self.residuals, program.total_barrier
         gap, reach = float(at.slacks @ at.duals), self.radius + np.abs(at.y)
-        size = gap / pairs or abs(residuals.objective) + np.abs(residuals.gradient) @ reach or 1.0
+        least = SETTINGS.least_damping * abs(residuals.objective)
+        size = gap / pairs or least + np.abs(residuals.gradient) @ reach or 1.0
         try:
             program.factorise(at, size * self._damping(reach))
         except Singular:

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from tailbound.arrays import Array, Indices
+from tailbound.arrays import Array, Indices, Mask
 from tailbound.execution.streams import Stream
 from tailbound.problem.canonical import Piece
-from tailbound.problem.expressions.node import Node, in_order
+from tailbound.problem.expressions.node import Decision, Node, in_order
 from tailbound.problem.expressions.program import Program
 from tailbound.problem.model import Problem
 from tailbound.problem.scenario_set import BLOCK_CELLS
@@ -25,6 +25,8 @@ NULL = 2e-15  # of the largest singular value: below it, columns are dependent a
 PLAIN = 1e-5  # above it, nothing needs centring, and normal equations can tell so
 SWEEPS = 3  # of scaling rows and columns in turn
 MOST_PAIRS = 4  # of a scenario and an element, for each of those rows
+RARE, ENOUGH = 0.125, 16  # a variable in fewer of them than this share and number gets more
+SEARCHED_CELLS = 100_000_000  # the most work on finding those
 
 
 def piece_forms(problem: Problem, piece: Piece, columns: Indices) -> Array:
@@ -44,29 +46,74 @@ def affine_parts(roots: list[Node]) -> list[Node]:
 
 
 def _gradients(problem: Problem, node: Node, columns: Indices) -> Array:
-    rng, most, size = (
-        problem.rng(Stream.SCALING),
-        2 * len(columns) + SPARE_ROWS,
-        problem.domain.size,
-    )
+    """In a few scenarios, and then in those of a table's rows where the rarer variables appear."""
+    rng, most = problem.rng(Stream.SCALING), 2 * len(columns) + SPARE_ROWS
     count = 1 if not node.noise else max(2, most // node.size)
-    if problem.finite and node.noise:
-        live = problem.rows.live
-        chosen = live if len(live) <= count else rng.choice(live, count, replace=False)
-        samples, count = problem.rows.take(chosen[None]), len(chosen)
-    else:
-        samples = problem.sample(rng, count).block(0, count)
-    pairs, program, blocks = np.arange(count * node.size), Program([node]), []
-    pairs = (
-        pairs
-        if len(pairs) <= MOST_PAIRS * most
-        else rng.choice(pairs, MOST_PAIRS * most, replace=False)
-    )
+    if not (problem.finite and node.noise):
+        return _some(problem, node, columns, problem.sample(rng, count).block(0, count), count, rng)
+    rows, live = problem.rows, problem.rows.live
+    first = live if len(live) <= count else rng.choice(live, count, replace=False)
+    blocks = [_some(problem, node, columns, rows.take(first[None]), len(first), rng)]
+    lacking = min(ENOUGH, int(RARE * count)) - np.count_nonzero(blocks[0], axis=0)
+    lacking *= variables_in(problem, node)[columns]
+    if len(first) < len(live) and (lacking > 0).any():
+        for chosen in shuffled_blocks(problem, node.size * (problem.domain.size + problem.width)):
+            if len(chosen := np.setdiff1d(chosen, first)):
+                found = _gradients_at(
+                    problem,
+                    node,
+                    columns,
+                    rows.take(chosen[None]),
+                    np.arange(len(chosen) * node.size),
+                )
+                uses = found[:, lacking > 0] != 0
+                wanted = (uses & (uses.cumsum(axis=0) <= lacking[lacking > 0])).any(axis=1)
+                blocks.append(found[wanted])
+                lacking -= np.count_nonzero(blocks[-1], axis=0)
+            if (lacking <= 0).all():
+                break
+    return np.vstack(blocks)
+
+
+def _some(
+    problem: Problem,
+    node: Node,
+    columns: Indices,
+    samples: list[Array],
+    count: int,
+    rng: np.random.Generator,
+) -> Array:
+    pairs, most = np.arange(count * node.size), MOST_PAIRS * (2 * len(columns) + SPARE_ROWS)
+    pairs = pairs if len(pairs) <= most else rng.choice(pairs, most, replace=False)
+    return _gradients_at(problem, node, columns, samples, pairs)
+
+
+def _gradients_at(
+    problem: Problem, node: Node, columns: Indices, samples: list[Array], pairs: Indices
+) -> Array:
+    """A pair is scenario · size + element."""
+    program, size, blocks = Program([node]), problem.domain.size, []
     step = max(1, 8 * BLOCK_CELLS // (program.width + size + node.size))
     for at in range(0, len(pairs), step):
         scenarios, elements = np.divmod(pairs[at : at + step], node.size)
         blocks.append(program.gradients(np.zeros(size), samples, scenarios, elements)[:, columns])
     return np.nan_to_num(np.vstack(blocks), posinf=0.0, neginf=0.0)
+
+
+def variables_in(problem: Problem, node: Node) -> Mask:
+    found = np.zeros(problem.domain.size, bool)
+    for op in (each.op for each in in_order([node])):
+        if isinstance(op, Decision):
+            found[op.variable.span] = True
+    return found
+
+
+def shuffled_blocks(problem: Problem, cells: int) -> list[Indices]:
+    """The table's rows in a random order, or as many as a search can afford at this cost each."""
+    live = problem.rows.live
+    count, step = min(len(live), 1 + SEARCHED_CELLS // cells), 1 + 8 * BLOCK_CELLS // cells
+    order = problem.rng(Stream.SCALING).choice(live, count, replace=False)
+    return np.split(order, range(step, count, step))
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import pytest
 from pytest import approx
 
 import tailbound
+from newton import assert_solves, cvar, no_cutting_planes  # noqa: F401
 from random_problems import RandomProblem, Term
 from solving import solve
 from tailbound.display import records
@@ -16,27 +17,7 @@ from tailbound.interior.affine import AffineParts
 from tailbound.interior.program import LiftedProgram
 from tailbound.interior.solver import Solver
 from tailbound.refinement import interior_point
-from tailbound.refinement.cutting_planes.step import CuttingPlanes
 from tailbound.refinement.settings import BANDS, CHOICE
-
-
-@pytest.fixture(autouse=True)
-def no_cutting_planes(monkeypatch):
-    monkeypatch.setattr(CuttingPlanes, "propose", lambda *_: pytest.fail("it fell back on cuts"))
-
-
-def cvar(loss, level):
-    threshold = cp.Variable()
-    return threshold + cp.mean(cp.pos(loss - threshold)) / (1 - level)
-
-
-def assert_solves(document, table, twin, solver=cp.CLARABEL):
-    optimum = twin.solve(solver)
-    result = tailbound.solve(document, scenarios=table, relative_tolerance=1e-7)
-    assert result.status == "optimal", result.message
-    assert result.objective.value == approx(optimum, rel=1e-6)
-    return result
-
 
 LOSSES = [
     *(f"{name}(e - r @ x - t)" for name in ("abs", "pos", "square", "logistic")),
