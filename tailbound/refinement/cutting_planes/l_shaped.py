@@ -114,7 +114,10 @@ class Search(TrustRegion[SearchState]):
         return found if state.model.rough else None
 
     def _local(self, master: Master) -> Solution | None:
-        return self._rough(master) or super()._local(master)
+        found = self._rough(master) or super()._local(master)
+        if found and self.state.model.rough is None and master.dear:
+            self.state.model.rough = True
+        return found
 
     def _bound(self, master: Master, found: Solution, gain: float) -> bool:
         """End the search if the gap is closed. Widen a region that hides what holds it open."""

@@ -213,10 +213,13 @@ class Master:
         basic[np.where(places < 0, columns - 1 - places, places)] = True
         model.basic, slack = np.split(basic, [columns + self.fixed])
         model.count_idle(slack)
+
+    @property
+    def dear(self) -> bool:
+        """Whether the last solve took more pivots than a rough solution would be worth."""
         pivots = self.highs.getInfo().simplex_iteration_count
         many = pivots > L_SHAPED.many_pivots * (self.parts.width + self.fixed)
-        if model.rough is None and many and pivots * self.highs.getNumNz() > L_SHAPED.dear_work:
-            model.rough = True
+        return bool(many and pivots * self.highs.getNumNz() > L_SHAPED.dear_work)
 
     def solve(self, box: Interval, goal: Goal, unserved: bool = False) -> Solution | None:
         """Rows may exceed their limits only in the feasibility phase. With `unserved`, the
