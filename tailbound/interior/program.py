@@ -101,6 +101,7 @@ class LiftedProgram:
         self.total_barrier = max(float(self.barrier.sum()), 1.0)
         self._roots = [(child, np.zeros(child.node.count)) for child in objective.children]
         self._kind: type[System] | None = None
+        self.factorised = False  # whether there is a `system`
 
     def _long_pass(self, work: Callable[[], T]) -> T:
         """It may be abandoned, and then the nodes are of no more use."""
@@ -125,10 +126,6 @@ class LiftedProgram:
                 kinks += node.arity - 1
             total += child.gathered(kinks, rows.count)
         return total
-
-    @property
-    def factorised(self) -> bool:
-        return self._kind is not None
 
     def origin(self) -> Iterate:
         """All zeros."""
@@ -173,7 +170,7 @@ class LiftedProgram:
         hessian = self._long_pass(partial(self._condensed, at))
         self._kind = self._kind or cheapest_system(hessian, self.equalities)
         self.system = self._kind(hessian, self.equalities, floor, self.check)
-        self._softness = at.slacks / at.duals
+        self._softness, self.factorised = at.slacks / at.duals, True
 
     def direction(self, residuals: Residuals, aims: Array, checked: bool = False) -> Direction:
         """Newton's, where each slack is to change by its aim less (slack/dual) · Δdual.

@@ -27,7 +27,7 @@ def test_a_random_problem(seed):
     check(RandomProblem(seed))
 
 
-@pytest.mark.parametrize("seed", [*range(20), 1041836, 1042189, 1042591])
+@pytest.mark.parametrize("seed", [*range(20), 1041836, 1042189, 1042591, 1071284])
 def test_a_hostile_problem(seed):
     check(RandomProblem(seed, "hostile"))
 

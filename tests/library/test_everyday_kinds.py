@@ -1,12 +1,16 @@
 """Everyday models that are hard to finish or to prove, by Newton's method alone."""
 
+from itertools import count
+
 import cvxpy as cp
 import numpy as np
 import pytest
+from pytest import approx
 from scipy import sparse
 
 import tailbound
 from newton import assert_solves, cvar, no_cutting_planes  # noqa: F401
+from tailbound.interior import dense
 from tailbound.interior.redundancy import needed_rows
 from tailbound.refinement import interior_point
 
@@ -86,6 +90,19 @@ def test_balances_that_do_not_add_up_are_infeasible(monkeypatch):
     document, table = network(0, 10)
     document["data"]["supply"][0] += 1e-3
     assert tailbound.solve(document, scenarios=table).status == "infeasible"
+
+
+@pytest.mark.parametrize("good", [0, 1, 5])
+def test_balances_are_met_when_a_factorisation_fails(good, monkeypatch):
+    monkeypatch.undo()
+    document, table = network(0, 10, nodes=4, arcs=8)
+    optimum = tailbound.solve(document, scenarios=table).objective.value
+    made, assemble = count(), dense.assemble
+    monkeypatch.setattr(
+        dense, "assemble", lambda *args: assemble(*args) * (1 if next(made) < good else np.nan)
+    )
+    result = tailbound.solve(document, scenarios=table, relative_tolerance=1e-7)
+    assert (result.status, result.objective.value) == ("optimal", approx(optimum, rel=1e-6))
 
 
 def regression(loss):
