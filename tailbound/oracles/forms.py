@@ -46,46 +46,38 @@ def affine_parts(roots: list[Node]) -> list[Node]:
 
 
 def _gradients(problem: Problem, node: Node, columns: Indices) -> Array:
-    """In a few scenarios, and then in those of a table's rows where the rarer variables appear."""
     rng, most = problem.rng(Stream.SCALING), 2 * len(columns) + SPARE_ROWS
-    count = 1 if not node.noise else max(2, most // node.size)
-    if not (problem.finite and node.noise):
-        return _some(problem, node, columns, problem.sample(rng, count).block(0, count), count, rng)
-    rows, live = problem.rows, problem.rows.live
-    first = live if len(live) <= count else rng.choice(live, count, replace=False)
-    blocks = [_some(problem, node, columns, rows.take(first[None]), len(first), rng)]
-    lacking = min(ENOUGH, int(RARE * count)) - np.count_nonzero(blocks[0], axis=0)
-    lacking *= variables_in(problem, node)[columns]
-    if len(first) < len(live) and (lacking > 0).any():
-        for chosen in shuffled_blocks(problem, node.size * (problem.domain.size + problem.width)):
-            if len(chosen := np.setdiff1d(chosen, first)):
-                found = _gradients_at(
-                    problem,
-                    node,
-                    columns,
-                    rows.take(chosen[None]),
-                    np.arange(len(chosen) * node.size),
-                )
-                uses = found[:, lacking > 0] != 0
-                wanted = (uses & (uses.cumsum(axis=0) <= lacking[lacking > 0])).any(axis=1)
-                blocks.append(found[wanted])
-                lacking -= np.count_nonzero(blocks[-1], axis=0)
-            if (lacking <= 0).all():
-                break
-    return np.vstack(blocks)
+    count, chosen = 1 if not node.noise else max(2, most // node.size), None
+    if problem.finite and node.noise:
+        live = problem.rows.live
+        chosen = live if len(live) <= count else rng.choice(live, count, replace=False)
+        samples, count = problem.rows.take(chosen[None]), len(chosen)
+    else:
+        samples = problem.sample(rng, count).block(0, count)
+    pairs = np.arange(count * node.size)
+    if len(pairs) > MOST_PAIRS * most:
+        pairs = rng.choice(pairs, MOST_PAIRS * most, replace=False)
+    found = _gradients_at(problem, node, columns, samples, pairs)
+    return found if chosen is None else _with_rare(problem, node, columns, chosen, found)
 
 
-def _some(
-    problem: Problem,
-    node: Node,
-    columns: Indices,
-    samples: list[Array],
-    count: int,
-    rng: np.random.Generator,
+def _with_rare(
+    problem: Problem, node: Node, columns: Indices, seen: Indices, found: Array
 ) -> Array:
-    pairs, most = np.arange(count * node.size), MOST_PAIRS * (2 * len(columns) + SPARE_ROWS)
-    pairs = pairs if len(pairs) <= most else rng.choice(pairs, most, replace=False)
-    return _gradients_at(problem, node, columns, samples, pairs)
+    """Add gradients from other rows of the table, for the variables that few of these involve."""
+    lacking = min(ENOUGH, int(RARE * len(seen))) - np.count_nonzero(found, axis=0)
+    lacking *= variables_in(problem, node)[columns]
+    if len(seen) == len(problem.rows.live) or (lacking <= 0).all():
+        return found
+    blocks = [found]
+    for rows in shuffled_blocks(problem, node.size * (problem.domain.size + problem.width)):
+        if len(rows := np.setdiff1d(rows, seen)) and (lacking > 0).any():
+            pairs = np.arange(len(rows) * node.size)
+            more = _gradients_at(problem, node, columns, problem.rows.take(rows[None]), pairs)
+            uses = more != 0
+            blocks.append(more[(uses & (uses.cumsum(axis=0) <= lacking)).any(axis=1)])
+            lacking -= np.count_nonzero(blocks[-1], axis=0)
+    return np.vstack(blocks)
 
 
 def _gradients_at(

@@ -259,10 +259,13 @@ def _increments(matrix: Array | Matrix, backward: bool) -> Matrix | None:
     """D with M = cumsum(D), if each column is zero down to some row and constant from there on.
     Then no term cancels, so the sum has the matrix's own bounds, curvature and rounding."""
     rows = matrix[::-1] if backward else matrix
-    changes = rows[1:] != rows[:-1]
-    first, last = dense(rows[[0, -1]])
-    if len(first) > rows.shape[0] * MOST_TERMS or (changes.sum(axis=0) + (first != 0) > 1).any():
+    if rows.shape[1] > MOST_TERMS * rows.shape[0]:
         return None
+    first, last = dense(rows[[0, -1]])
+    for part in (rows[:2], rows):  # two rows rule out most matrices
+        changes = part[1:] != part[:-1]
+        if (changes.sum(axis=0) + (first != 0) > 1).any():
+            return None
     starts, columns = np.zeros(len(first), np.intp), np.arange(len(first))
     before, changed = changes.nonzero()
     starts[changed] = before + 1
