@@ -29,8 +29,8 @@ from tailbound.problem.graph import CELL_BYTES, Graph
 Shape = tuple[int, ...]
 MATRIX_CELLS = 10**8  # of a constant
 FEW_CELLS = 1024  # up to which a dense matrix is quicker than a sparse one
-MOST_TERMS = 50  # that a row may add; a matrix with so few rows is cheap as it is
 LONG_TRIANGLE = 200_000  # entries, from which a running sum is quicker than its matrix
+MOST_TERMS = 50  # that one of its rows may add to the last, or it is no triangle
 MOST_ELEMENTS = 5 * 10**6  # that broadcasting or a product may give an expression
 
 
@@ -259,8 +259,6 @@ def _increments(matrix: Array | Matrix, backward: bool) -> Matrix | None:
     """D with M = cumsum(D), if each column is zero down to some row and constant from there on.
     Then no term cancels, so the sum has the matrix's own bounds, curvature and rounding."""
     rows = matrix[::-1] if backward else matrix
-    if rows.shape[1] > MOST_TERMS * rows.shape[0]:
-        return None
     first, last = dense(rows[[0, -1]])
     for part in (rows[:2], rows):  # two rows rule out most matrices
         changes = part[1:] != part[:-1]
@@ -270,4 +268,6 @@ def _increments(matrix: Array | Matrix, backward: bool) -> Matrix | None:
     before, changed = changes.nonzero()
     starts[changed] = before + 1
     starts = rows.shape[0] - 1 - starts if backward else starts
+    if np.bincount(starts, last != 0).max() > MOST_TERMS:
+        return None
     return sparse.csr_array((last, (starts, columns)), matrix.shape)

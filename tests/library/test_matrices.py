@@ -141,6 +141,8 @@ def accumulating(kind, rng, steps):
         matrix = np.hstack([np.tri(steps, k=-3), matrix]) * rng.choice([-2.0, 0.0, 0.9], 2 * steps)
     elif kind == "one entry differs":
         matrix[-5, 2] = 3.0
+    elif kind == "equal rows":
+        matrix[:] = 1.0
     elif kind == "a window":
         matrix -= np.tri(steps, k=-steps // 2)
     return matrix.T if kind == "what is left" else matrix
@@ -156,6 +158,7 @@ def accumulating(kind, rng, steps):
         ("weighted, two terms a row", True),
         ("one entry differs", False),
         ("a window", False),
+        ("equal rows", False),
     ],
 )
 def test_a_matrix_that_accumulates_is_a_running_sum(kind, runs, held, written, monkeypatch):
