@@ -63,7 +63,7 @@ def lowest(
         base += price * (budget.total or 0.0)
     corner = np.where(reduced > 0, low, high)
     steep = (np.abs(reduced) > FLAT * gross) & (np.abs(corner - near) > FAR * (np.abs(near) + 1))
-    if (steep & far & rare).any() and not (steep & far & ~rare).any():
+    if steep.any() and rare[steep].all():
         gross += rare_slopes(problem, near, needed, far & rare)
     flat = far & (np.abs(reduced) <= FLAT * gross) & (gross > 0)
     if not flat.any() or times(reduced, np.where(flat, near, corner)).sum() == -np.inf:

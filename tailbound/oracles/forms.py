@@ -71,7 +71,9 @@ def _with_rare(
         return found
     blocks = [found]
     for rows in shuffled_blocks(problem, node.size * (problem.domain.size + problem.width)):
-        if len(rows := np.setdiff1d(rows, seen)) and (lacking > 0).any():
+        if (lacking <= 0).all():
+            break
+        if len(rows := np.setdiff1d(rows, seen)):
             pairs = np.arange(len(rows) * node.size)
             more = _gradients_at(problem, node, columns, problem.rows.take(rows[None]), pairs)
             uses = more != 0

@@ -38,7 +38,7 @@ class DescentState:
     turn: int = 0  # the number of steps that have given way
     memory: Any = None  # of the present one
     idle: int = 0  # its moves since one paid
-    struggling: bool = False  # whether Newton's method has failed, or given way
+    struggling: bool = False  # whether a step has failed, or Newton's method has given way
     best_error: float = np.inf
     best_merit: float = np.inf
     crossed: Indices = field(default_factory=lambda: np.zeros(0, np.intp))  # rows to keep holding

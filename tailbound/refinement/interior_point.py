@@ -108,7 +108,7 @@ def _proposal(task: Task, model: Model, solver: Solver, ending: Ending) -> Propo
         multipliers = model.multipliers(best)
         sizes = multipliers * task.scaling.units
         multipliers *= sizes >= negligible * (sizes.sum() + task.goal.weights @ task.scaling.units)
-        found = _proof(task, model, model.centre + model.step(best.y), multipliers)
+        found = _proof(task, model, model.point(best.y), multipliers)
         proof = proof.or_better(found) if proof else found
         if objective - proof.bound <= task.accuracy.gap(objective) or ending == "diverged":
             break
@@ -128,7 +128,7 @@ def _breaks_linear_rows(task: Task, x: Array) -> bool:
 def _point(model: Model, y: Array) -> Array:
     """Take rounding out of the sets' terms, without moving a variable off its bound."""
     domain = model.problem.domain
-    x, radius = np.clip(model.centre + model.step(y), *domain.hull), model.radius[: domain.size]
+    x, radius = np.clip(model.point(y), *domain.hull), model.radius[: domain.size]
     ease = np.minimum(np.minimum(x - domain.lower, domain.upper - x), radius)
     for ball in domain.balls:
         ease[ball.span] = 1.0

@@ -80,6 +80,9 @@ class Model:
             objective, own, lower, upper, matrix, targets, working.context.check
         )
 
+    def point(self, y: Array) -> Array:
+        return self.centre + self.step(y)
+
     def step(self, y: Array) -> Array:
         """In the problem's variables. An infinite one ends on its variable's bound."""
         step = y[: len(self.centre)]
