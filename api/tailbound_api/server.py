@@ -44,7 +44,9 @@ def serve(settings: Settings) -> None:
         listener = stack.enter_context(_bound(settings.host, settings.port))
         preload("tailbound_api.cli", "tailbound_api.web.outline", "tailbound_service.warm")
         pool = stack.enter_context(
-            ray_pool(settings.workers, settings.ray_address, settings.idle_seconds)
+            ray_pool(
+                settings.workers, settings.ray_address, settings.idle_seconds, ["tailbound_api.app"]
+            )
         )
         _run(settings, listener, database, pool)
 

@@ -53,3 +53,16 @@ def test_from_start_to_stop_no_other_address_is_tried(tmp_path):
     addresses = set(re.findall(r'(?:inet_addr\(|inet_pton\(AF_INET6, )"([^"]+)"', calls))
     assert addresses and all(map(is_loopback, addresses)), addresses
     assert "htons(53)" not in calls
+
+
+def test_modules_are_loaded_while_ray_starts():
+    """That hangs on the name of one of Ray's own sockets."""
+    script = """
+import sys
+from tailbound_workers.runtime import ray_pool
+
+with ray_pool(1, meanwhile=["tailbound_api.app", "no_such_module"]) as pool:
+    print("tailbound_api.app" in sys.modules, pool.wait_for_workers(100))
+"""
+    output = subprocess.check_output([sys.executable, "-c", script], text=True, timeout=120)
+    assert output == "True True\n"

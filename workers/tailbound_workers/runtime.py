@@ -12,8 +12,10 @@ import site
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -36,6 +38,8 @@ EMBEDDED = {
     "RAY_worker_niceness": "3",  # behind the server, yet not starved by other programs
 }
 BOOTSTRAP = "ray_bootstrap_config.yaml"  # a head that finds it in HOME asks for no metadata
+RAYLET_SOCKET = "session_latest/sockets/plasma_store"  # the first that it opens
+LOOK_SECONDS = 0.02
 
 
 class ClusterUnreachable(TailboundError):
@@ -44,12 +48,16 @@ class ClusterUnreachable(TailboundError):
 
 @contextmanager
 def ray_pool(
-    workers: int | None = None, address: str | None = None, idle_seconds: float = 300
+    workers: int | None = None,
+    address: str | None = None,
+    idle_seconds: float = 300,
+    meanwhile: Sequence[str] = (),
 ) -> Iterator["RayPool"]:
-    """Enter on the main thread: an embedded Ray dies with the thread that started it."""
+    """Enter on the main thread: an embedded Ray dies with the thread that started it. Most of its
+    start is waiting, in which the modules in `meanwhile` are loaded. They see its private HOME."""
     os.environ.update(QUIET)
     cores = workers or _cores()
-    with _embedded(cores) if address is None else _joined(address):
+    with _embedded(cores, meanwhile) if address is None else _joined(address):
         from tailbound_workers.pool import RayPool
         from tailbound_workers.sizing import Elastic, Fixed
 
@@ -68,15 +76,16 @@ def _cores() -> int:
 
 
 @contextmanager
-def _embedded(cores: int) -> Iterator[None]:
+def _embedded(cores: int, meanwhile: Sequence[str]) -> Iterator[None]:
     os.environ.update(EMBEDDED, RAY_AUTH_TOKEN=secrets.token_hex(32))
     import ray
     from ray._private import ray_constants
 
     ray_constants.ENABLE_RAY_CLUSTER = False  # in case the caller had imported Ray already
     with _private_folder() as folder:
+        home = environment({"HOME": str(folder), "PYTHONUSERBASE": site.getuserbase()})
         try:
-            with environment({"HOME": str(folder), "PYTHONUSERBASE": site.getuserbase()}):
+            with _loading(meanwhile, folder), home:
                 _connect(
                     address="local",
                     num_cpus=cores,
@@ -88,6 +97,29 @@ def _embedded(cores: int) -> Iterator[None]:
             yield
         finally:
             ray.shutdown(wait_for_processes=True)
+
+
+@contextmanager
+def _loading(modules: Sequence[str], folder: Path) -> Iterator[None]:
+    """Once Ray has forked its last process, the raylet, it sleeps for a second before it looks for
+    it. A thread that imported any sooner would hold up the forks, and might hold a lock at one."""
+    ended = threading.Event()
+
+    def load() -> None:
+        while not (folder / RAYLET_SOCKET).exists():
+            if ended.wait(LOOK_SECONDS):
+                return
+        with suppress(Exception):  # it is raised again where the module is needed
+            for module in modules:
+                import_module(module)
+
+    thread = threading.Thread(target=load, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        ended.set()
+    thread.join()
 
 
 @contextmanager
