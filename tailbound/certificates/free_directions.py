@@ -120,9 +120,7 @@ def _spectrum(
     """Of the forms that make up the slopes, and the budgets."""
     form, key = problem.form, columns.tobytes()
     known: dict[object, Spectrum] = problem.cached(Spectrum, lambda _: {})
-    forms: dict[bytes, list[Array]] = problem.cached(piece_forms, lambda _: {})
-    own = forms.get(key) or [piece_forms(problem, piece, columns) for piece in form.pieces]
-    linear = form.linear[:, columns]
+    own, linear = piece_forms(problem, columns), form.linear[:, columns]
     rows = weights * (abs(linear) @ (1 / gross)) > SIGNIFICANT
     rows[0] = weights[0] > 0
     pieces = [
@@ -139,6 +137,5 @@ def _spectrum(
         spectrum = spectrum_of(np.vstack([linear[rows].toarray(), *chosen, *budgets]))
     if len(known) > REMEMBERED:
         known.clear()
-        forms.clear()
-    known[name], forms[key] = spectrum, own
+    known[name] = spectrum
     return spectrum

@@ -10,9 +10,10 @@ import numpy as np
 from tailbound.execution.pool import POLL_SECONDS
 
 T = TypeVar("T")
+Check = Callable[[], None]  # looks at the clock and the user, and raises to end the work
 
 
-def patiently(call: Callable[[], T], check: Callable[[], None]) -> T:
+def patiently(call: Callable[[], T], check: Check) -> T:
     """If `check` raises, the call is abandoned, and ends by itself. So it must change nothing."""
     future: Future[T] = Future()
 

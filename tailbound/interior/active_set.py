@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from tailbound.arrays import Array
-from tailbound.interior.dense import assemble
+from tailbound.interior.hessian import assemble
 from tailbound.interior.jacobian import Curvature, Gradient, Image
 from tailbound.interior.kinks import Hinge
 from tailbound.interior.program import ONE, LiftedProgram

@@ -10,6 +10,7 @@ from scipy import sparse
 from tailbound.arrays import Array, Indices, Matrix
 from tailbound.interior.jacobian import SMALL_CELLS, Basis, Image, Jacobian, Term, basis_of
 from tailbound.interior.rows import Rows
+from tailbound.interior.tables import table_basis, with_groups, with_mix
 from tailbound.interior.unknowns import Unknowns
 from tailbound.problem.expressions.linear import (
     Add,
@@ -228,7 +229,9 @@ class AffineParts:
             entries.scenarios * node.size + entries.elements, return_inverse=True
         )
         if (key := (node, pairs.tobytes())) not in scene.bases:
-            scene.bases[key] = self._gradients(scene, node, *np.divmod(pairs, node.size))
+            scenarios, elements = np.divmod(pairs, node.size)
+            basis = self._gradients(scene, node, scenarios, elements)
+            scene.bases[key] = with_groups(basis, elements)
         return scene.bases[key], index
 
     def _span(self, node: Node) -> slice | None:
@@ -240,9 +243,10 @@ class AffineParts:
             factor, vector = factor_first(node.args)
             table = scene.values[factor][0]
             if isinstance(vector.op, Decision) and self.frame is None:
-                return Basis(table, vector.op.variable.span)  # the table itself, with no copy
+                return table_basis(table, vector.op.variable.span)
             if (matrix := self._matrix(vector)) is not None:
-                return self.basis(dense(table @ matrix))
+                basis = self.basis(dense(table @ matrix))
+                return with_mix(basis, table, matrix) if self.frame is None else basis
         scenarios = np.arange(len(scene.rows))
         return self._gradients(scene, node, scenarios, 0 * scenarios)
 

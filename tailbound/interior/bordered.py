@@ -21,8 +21,8 @@ from scipy.linalg import LinAlgWarning, lu_factor, lu_solve
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from tailbound.arrays import Array, Mask, Matrix
-from tailbound.execution.waiting import patiently
-from tailbound.interior.dense import Check, Singular
+from tailbound.execution.waiting import Check, patiently
+from tailbound.interior.dense import Singular
 from tailbound.interior.jacobian import Curvature, shifted
 from tailbound.interior.sparse_lu import SparseLU
 from tailbound.problem.expressions.linear import dense
@@ -33,40 +33,27 @@ REFINEMENTS = 2
 MOST_HUBS = 50  # with their equalities; more of them make a dense block, which SuperLU handles
 LONG_ROW = 16  # entries, beyond which a row would put a large dense block into S
 MOST_OVERLAP = 4  # long rows of a batch for each variable; more share their blocks
-SOLVED_TOGETHER = 2**18  # cells of the border
 OVERHEAD = 1e8  # operations that making the sparse matrices is worth, however small they are
 SPARSE_PENALTY = 30  # a sparse operation takes about as long as this many in a dense product
 FILL_PENALTY = 100  # the same for the envelope's, since the corner is larger than EEᵀ
 
 
-def _wide(lengths: Array, size: int) -> Mask:
+def are_wide(lengths: Array, size: int) -> Mask:
     """The rows that would add more entries to S than their column of the border has."""
     return np.asarray(lengths * lengths > 10 * size)
 
 
 def _long(lengths: Array, size: int) -> Mask:
-    long = (lengths > LONG_ROW) & ~_wide(lengths, size)
+    long = (lengths > LONG_ROW) & ~are_wide(lengths, size)
     return np.asarray(long & (lengths[long].sum() <= MOST_OVERLAP * size))
-
-
-def _lengths(part: Curvature) -> Array:
-    """About how many entries each row has."""
-    total = np.zeros(part.left.count)
-    for term in (part.right or part.left).terms:
-        matrix = term.basis.matrix
-        if matrix is None or isinstance(matrix, np.ndarray):
-            total += (term.scale != 0) * (1 if matrix is None else term.basis.width)
-        else:
-            total += (term.scale != 0) * np.diff(sparse.csr_array(matrix).indptr)[term.rows]
-    return total
 
 
 def operations(hessian: list[Curvature], equalities: Array | Matrix) -> tuple[float, float]:
     """Of this factorisation, and of the dense one."""
     (count, size), border, entries = equalities.shape, 0, 0.0
     for part in hessian:
-        lengths = _lengths(part)
-        wide = _wide(lengths, size) & (part.right is None)
+        lengths = part.lengths()
+        wide = are_wide(lengths, size) & (part.right is None)
         border += int(wide.sum())
         apart = _long(lengths, size) | (part.right is not None)
         entries += float(np.where(apart, lengths, lengths * lengths)[~wide].sum())
@@ -78,14 +65,18 @@ def operations(hessian: list[Curvature], equalities: Array | Matrix) -> tuple[fl
 def fill_in(equalities: Array | Matrix) -> float:
     """The operations that the equalities add, from the envelope of EEᵀ. They are few for balances
     along a line or on a map, and as many as a dense matrix's for a network with no such shape."""
-    rows = abs(sparse.csr_array(equalities))
-    rows = rows[~_wide(np.diff(rows.indptr), rows.shape[1])]
-    if not rows.nnz:
+    rows = sparse.csr_array(equalities)
+    return FILL_PENALTY * envelope(rows[~are_wide(np.diff(rows.indptr), rows.shape[1])])
+
+
+def envelope(rows: Matrix) -> float:
+    """The operations that factorise the products of these rows, within their envelope."""
+    if not (rows := abs(rows)).nnz:
         return 0.0
     linked = sparse.csr_array(rows @ rows.T + sparse.eye_array(rows.shape[0]))
     places = np.argsort(reverse_cuthill_mckee(linked, symmetric_mode=True))
     widths = places - np.minimum.reduceat(places[linked.indices], linked.indptr[:-1])
-    return FILL_PENALTY * float(np.square(widths, dtype=float).sum())
+    return float(np.square(widths, dtype=float).sum())
 
 
 class BorderedSystem:
@@ -94,9 +85,9 @@ class BorderedSystem:
     ) -> None:
         self.size = size = len(floor)
         equalities = sparse.csr_array(equalities)
-        self.spread = _wide(np.diff(equalities.indptr), size)  # equalities that join the border
+        self.spread = are_wide(np.diff(equalities.indptr), size)  # equalities that join the border
         square, rows, weights, long, stiffness = _split(hessian, size)
-        hubs = _wide(np.diff(square.indptr).astype(float), size)
+        hubs = are_wide(np.diff(square.indptr).astype(float), size)
         hubs[long.indices] = False
         tied = abs(equalities) @ hubs > 0
         hubs &= hubs.sum() + tied.sum() <= MOST_HUBS
@@ -139,11 +130,7 @@ class BorderedSystem:
 
     def _reduce(self, check: Check) -> None:
         """Factorise the border's Schur complement."""
-        self.solved = np.empty(self.border.shape)
-        step = max(1, SOLVED_TOGETHER // self.border.shape[1])
-        for at in range(0, len(self.border), step):
-            self.solved[at : at + step] = self.factors.solve(self.border[at : at + step].T).T
-            check()
+        self.solved = self.factors.solve_each(self.border, check)
         schur = self.tip - patiently(lambda: self.solved @ self.border.T, check)
         if not np.isfinite(schur).all():
             raise Singular
@@ -185,8 +172,8 @@ def _split(hessian: list[Curvature], size: int) -> tuple[Matrix, Array, Array, M
     for part in hessian:
         if not part.left.terms or not (part.right or part.left).terms:
             continue
-        basis, lengths = part.left.as_basis(), _lengths(part) * (part.right is None)
-        wide, live = _wide(lengths, size), np.abs(part.weights) > 1e-300
+        basis, lengths = part.left.as_basis(), part.lengths() * (part.right is None)
+        wide, live = are_wide(lengths, size), np.abs(part.weights) > 1e-300
         assert basis.matrix is not None
         if (kept := wide & live).any():
             rows.append(np.zeros((kept.sum(), size)))

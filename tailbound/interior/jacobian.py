@@ -8,6 +8,7 @@ after the diagonals have been summed.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -18,12 +19,22 @@ from tailbound.problem.expressions.linear import dense
 SMALL_CELLS = 40_000  # up to which a dense matrix is quicker than a sparse one, however empty
 TYPICAL_ROWS = 256
 DENSE_SHARE = 0.1  # of its entries, from which a matrix is held as a dense one
+MOST_PAIRS = 2**21  # products of two entries of a sparse basis, that are kept
+
+
+class Factor(NamedTuple):
+    """Some rows of a basis, as narrow @ mix."""
+
+    rows: Indices | slice
+    narrow: Array
+    mix: Indices | Matrix  # or the rising columns that it stands in
 
 
 @dataclass(frozen=True, eq=False)
 class Basis:
     matrix: Array | Matrix | None  # None is the identity
     columns: slice  # the variables that it acts on
+    factors: tuple[Factor, ...] = ()  # all its rows again, where that makes a Gram matrix cheaper
 
     @property
     def width(self) -> int:
@@ -44,6 +55,23 @@ class Basis:
         assert self.matrix is not None
         some = self.matrix[:: 1 + self.count // TYPICAL_ROWS]
         return np.asarray(abs(some).mean(axis=0))
+
+    @cached_property
+    def pairs(self) -> Matrix | None:
+        """Of a sparse one: column r is the lower triangle of row r's outer product, flat."""
+        if not sparse.issparse(self.matrix):
+            return None
+        (matrix := sparse.csr_array(self.matrix, copy=True)).sum_duplicates()
+        lengths = np.diff(matrix.indptr).astype(np.intp)
+        starts = np.append(0, (lengths * (lengths + 1) // 2).cumsum())
+        if starts[-1] > MOST_PAIRS:
+            return None
+        later = matrix.indptr[1:].repeat(lengths) - np.arange(matrix.nnz)  # itself among them
+        first = np.arange(matrix.nnz).repeat(later)
+        second = first + np.arange(len(first)) - (later.cumsum() - later).repeat(later)
+        cells = matrix.indices[first].astype(np.intp) * self.width + matrix.indices[second]
+        products = matrix.data[first] * matrix.data[second]
+        return sparse.csc_array((products, cells, starts), (self.width**2, self.count))
 
     def combined(self, weights: Array | Matrix) -> Array | Matrix:
         """weights @ self"""
@@ -201,6 +229,22 @@ class Jacobian:
         basis = Basis(self.block(slice(0, self.count), slice(0, width)), slice(0, width))
         return Jacobian(self.count, (Term(basis, None, np.ones(self.count)),))
 
+    def merged(self) -> "Jacobian":
+        """With one term in place of several that are each as large as their sum. Rows of one entry
+        become the identity's, so that every factorisation sees them as a diagonal."""
+        own = [t.basis.matrix is not None and t.index is None for t in self.terms]
+        if not (own and all(own)):
+            return self
+        basis = self.as_basis()
+        if sparse.issparse(basis.matrix):
+            matrix = sparse.csr_array(basis.matrix)
+            if (np.diff(matrix.indptr) == 1).all():
+                places = matrix.indices.astype(np.intp)
+                return Jacobian(
+                    self.count, (Term(Basis(None, basis.columns), places, matrix.data),)
+                )
+        return self if len(own) == 1 else Jacobian(self.count, (folded(basis),))
+
     def block(self, rows: slice, columns: slice) -> Array:
         """Some rows, as a dense matrix. All their entries must be in these columns."""
         total = np.zeros((rows.stop - rows.start, columns.stop - columns.start))
@@ -254,3 +298,14 @@ class Curvature:
     left: Jacobian
     weights: Array
     right: Jacobian | None = None
+
+    def lengths(self) -> Array:
+        """About how many entries each row has."""
+        total = np.zeros(self.left.count)
+        for term in (self.right or self.left).terms:
+            matrix = term.basis.matrix
+            if matrix is None or isinstance(matrix, np.ndarray):
+                total += (term.scale != 0) * (1 if matrix is None else term.basis.width)
+            else:
+                total += (term.scale != 0) * np.diff(sparse.csr_array(matrix).indptr)[term.rows]
+        return total

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from tailbound.arrays import Array, Indices, Matrix
+from tailbound.execution.waiting import Check
 from tailbound.interior.affine import AffineParts, Entries, Scene
-from tailbound.interior.dense import Check
 from tailbound.interior.jacobian import Basis, Jacobian, Term
 from tailbound.interior.kinks import Hinge, Largest, Limit
 from tailbound.interior.rows import Child, Rows

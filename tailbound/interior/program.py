@@ -11,20 +11,22 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from tailbound.arrays import Array, Matrix
-from tailbound.execution.waiting import patiently
+from tailbound.execution.waiting import Check, patiently
 from tailbound.interior import bordered, low_rank
-from tailbound.interior.dense import Check, DenseSystem
+from tailbound.interior.dense import DenseSystem
 from tailbound.interior.entropy import SoftMaximum
 from tailbound.interior.jacobian import Basis, Curvature, Gradient, Image, Jacobian, Term
 from tailbound.interior.kinks import Kinked, Limit, Maximum
 from tailbound.interior.rows import Iterate, Rows, Sweep
 from tailbound.interior.smooth import Quadratic, Smooth
+from tailbound.interior.sparse_lu import Ordering
 
 T = TypeVar("T")
 ALWAYS_DENSE = 150  # variables
 MOST_GAIN = 30  # of the sparse system's count, within which its fill-in could decide
 LONG_PASS = 2_000_000  # inequalities, from which the longest passes take half a second
 System = DenseSystem | bordered.BorderedSystem | low_rank.LowRankSystem
+Factorise = Callable[[list[Curvature], Array | Matrix, Array, Check], System]
 ONE = np.ones(1)
 
 
@@ -44,16 +46,16 @@ class Direction(NamedTuple):
     left: Residuals | None  # in the linearised equations, if that was asked for
 
 
-def cheapest_system(hessian: list[Curvature], equalities: Array | Matrix) -> type[System]:
+def cheapest_system(hessian: list[Curvature], equalities: Array | Matrix) -> Factorise:
     if equalities.shape[1] <= ALWAYS_DENSE:
         return DenseSystem
     sparse, full = bordered.operations(hessian, equalities)
-    few = low_rank.operations(hessian, equalities)
+    few, fill = low_rank.operations(hessian, equalities)
     if sparse < min(few, full) < MOST_GAIN * sparse:
         sparse += bordered.fill_in(equalities)
-    if few < min(sparse, full):
-        return low_rank.LowRankSystem
-    return bordered.BorderedSystem if sparse < full else DenseSystem
+    if few < sparse and few + fill < full:  # the bordered system would fill in no less
+        return partial(low_rank.LowRankSystem, ordering=Ordering())
+    return bordered.BorderedSystem if sparse + fill < full else DenseSystem
 
 
 class LiftedProgram:
@@ -100,7 +102,7 @@ class LiftedProgram:
             self._long_pass(partial(self._balance, rows))
         self.total_barrier = max(float(self.barrier.sum()), 1.0)
         self._roots = [(child, np.zeros(child.node.count)) for child in objective.children]
-        self._kind: type[System] | None = None
+        self._kind: Factorise | None = None
         self.factorised = False  # whether there is a `system`
 
     def _long_pass(self, work: Callable[[], T]) -> T:

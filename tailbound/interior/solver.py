@@ -33,6 +33,7 @@ class NewtonSettings:
     patience: int = 10  # steps in which nothing improves, before the method is stuck
     last_patience: int = 3  # the same once the gap has been closed
     hopeless: float = 1e3  # or once priced violations are this many times the gap and the objective
+    relapse: float = 100.0  # of the least error: the factorisation has no more digits to give
     improvement: float = 0.9  # a figure has improved when it falls to this share of its best
     needless: float = 1e-6  # of the aim: a smaller gap is no improvement
     to_boundary: float = 0.99  # of the longest step that keeps slacks and multipliers positive
@@ -91,15 +92,16 @@ class Solver:
         program: LiftedProgram,
         progress: Progress,
         aim: Callable[[float], float],
+        need: Callable[[float], float],
         extent: Array,
         enough: float,
     ) -> None:
-        """`aim` gives the gap to reach, for a value of the objective. The first of y are those
-        that a bound is to be proved over, and have this `extent` in their sets. An objective of
-        `enough` ends the solve."""
+        """`aim` gives the gap to reach for a value of the objective, and `need` one that will do.
+        The first of y are those that a bound is to be proved over, and have this `extent` in their
+        sets. An objective of `enough` ends the solve."""
         self.program, self.progress = program, replace(progress)
         self.radius = radius = progress.radius
-        self.aim, self.enough = aim, enough
+        self.aim, self.need, self.enough = aim, need, enough
         self.open = np.flatnonzero(program.upper - program.lower > SETTINGS.far * radius)
         if not (extent > SETTINGS.far * radius[: len(extent)]).any():
             self.open = self.open[:0]
@@ -260,6 +262,10 @@ class Solver:
         if (np.abs(at.y) > SETTINGS.diverged * self.radius).any():
             progress.best = at
             return "diverged"
+        spoilt = error > SETTINGS.relapse * progress.best_error and not len(self.open)
+        will_do = progress.best_error * aim <= self.need(residuals.objective)
+        if spoilt and will_do and progress.least[1] <= SETTINGS.feasible:
+            return "stuck"
         hopeless = unmet > SETTINGS.hopeless * max(gap, abs(residuals.objective))
         ending = min(closed, (progress.least[0] + progress.least[2]) / aim) <= 1 or hopeless
         patience = SETTINGS.last_patience if ending else SETTINGS.patience

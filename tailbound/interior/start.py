@@ -10,7 +10,7 @@ from typing import TypeGuard
 import numpy as np
 
 from tailbound.arrays import Array
-from tailbound.interior.dense import Check
+from tailbound.execution.waiting import Check
 from tailbound.interior.drawdown import Drawdown
 from tailbound.interior.jacobian import Gradient, Image
 from tailbound.interior.kinks import Hinge, Kinked, Maximum

@@ -11,7 +11,8 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from tailbound.arrays import Array
-from tailbound.interior.dense import Check, assemble
+from tailbound.execution.waiting import Check
+from tailbound.interior.hessian import assemble
 from tailbound.interior.jacobian import Basis, Curvature, Gradient, Image, Jacobian, Term
 from tailbound.interior.rows import Rows
 

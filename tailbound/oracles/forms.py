@@ -13,7 +13,6 @@ from scipy.linalg import lapack
 
 from tailbound.arrays import Array, Indices, Mask
 from tailbound.execution.streams import Stream
-from tailbound.problem.canonical import Piece
 from tailbound.problem.expressions.node import Decision, Node, in_order
 from tailbound.problem.expressions.program import Program
 from tailbound.problem.model import Problem
@@ -27,11 +26,22 @@ SWEEPS = 3  # of scaling rows and columns in turn
 MOST_PAIRS = 4  # of a scenario and an element, for each of those rows
 RARE, ENOUGH = 0.125, 16  # a variable in fewer of them than this share and number gets more
 SEARCHED_CELLS = 100_000_000  # the most work on finding those
+REMEMBERED = 8  # sets of columns
 
 
-def piece_forms(problem: Problem, piece: Piece, columns: Indices) -> Array:
-    """Gradients, in these columns, of the largest affine parts of a piece in some scenarios."""
-    return np.vstack([_gradients(problem, node, columns) for node in affine_parts([piece.node])])
+def piece_forms(problem: Problem, columns: Indices) -> list[Array]:
+    """For each piece: gradients, in these columns, of its largest affine parts in some scenarios.
+    Answers are kept, since the frame and the proofs mostly ask for the same columns."""
+    known: dict[bytes, list[Array]] = problem.cached(piece_forms, lambda _: {})
+    if (found := known.get(key := columns.tobytes())) is None:
+        found = [
+            np.vstack([_gradients(problem, node, columns) for node in affine_parts([piece.node])])
+            for piece in problem.form.pieces
+        ]
+        if len(known) > REMEMBERED:
+            known.clear()
+        known[key] = found
+    return found
 
 
 def affine_parts(roots: list[Node]) -> list[Node]:
@@ -161,9 +171,11 @@ def _frame(problem: Problem) -> Frame | None:
     columns = np.flatnonzero(np.isinf(domain.hull.low) & np.isinf(domain.hull.high))
     if len(columns) < 2 or domain.size > MOST_COLUMNS:
         return None
-    own = [piece_forms(problem, piece, columns) for piece in form.pieces]
+    own = piece_forms(problem, columns)
     weighty = [each for piece, each in zip(form.pieces, own, strict=True) if piece.measure]
-    for forms in (weighty, [*own, form.linear[:, columns].toarray()]):  # a penalty hides nothing
+    every = [*own, form.linear[:, columns].toarray()]
+    same = len(weighty) == len(own) and not every[-1].any()
+    for forms in [weighty, every][: 2 - same]:  # a penalty hides nothing
         spectrum = spectrum_of(np.vstack([np.zeros((0, len(columns))), *forms]))
         if spectrum.vectors is not None and spectrum.least < PLAIN:
             values = np.where(spectrum.values > NULL, spectrum.values, 1.0)

@@ -29,7 +29,7 @@ from tailbound.problem.graph import CELL_BYTES, Graph
 Shape = tuple[int, ...]
 MATRIX_CELLS = 10**8  # of a constant
 FEW_CELLS = 1024  # up to which a dense matrix is quicker than a sparse one
-LONG_TRIANGLE = 200_000  # entries, from which a running sum is quicker than its matrix
+LONG_TRIANGLE = 40_000  # entries, from which a running sum is quicker than its matrix
 MOST_TERMS = 50  # that one of its rows may add to the last, or it is no triangle
 MOST_ELEMENTS = 5 * 10**6  # that broadcasting or a product may give an expression
 

@@ -75,14 +75,16 @@ class InteriorPoint:
 def _solver(task: Task, model: Model, progress: Progress) -> Solver:
     accuracy, hull = task.accuracy, model.problem.domain.hull
 
+    def need(value: float) -> float:
+        return SAFETY * accuracy.gap(value)
+
     def aim(value: float) -> float:
         if accuracy.rounding is None or not task.working.whole:
-            return SAFETY * accuracy.gap(value)
-        cheap = max(CHEAP_DIGITS * abs(value), accuracy.rounding)
-        return SAFETY * min(accuracy.gap(value), cheap)
+            return need(value)
+        return min(need(value), SAFETY * max(CHEAP_DIGITS * abs(value), accuracy.rounding))
 
     enough = aim(0.0) if task.goal.feasibility else -np.inf
-    return Solver(model.program, progress, aim, hull.high - hull.low, enough)
+    return Solver(model.program, progress, aim, need, hull.high - hull.low, enough)
 
 
 def _outright(task: Task, model: Model) -> Solver | None:
@@ -98,7 +100,7 @@ def _proposal(task: Task, model: Model, solver: Solver, ending: Ending) -> Propo
     best, last = solver.progress.best, solver.progress.at
     steps = [solver.snapped() if ending == "converged" else None, best.y]
     steps += [last.y] * (last is not best)
-    points = [_balanced(model, _point(model, y)) for y in steps if y is not None]
+    points = [_balanced(task, model, _point(model, y)) for y in steps if y is not None]
     if steps[0] is not None and _breaks_linear_rows(task, points[0]):
         del points[0]
     points = points if task.working.whole else points[:1]  # a pass is dear
@@ -117,12 +119,15 @@ def _proposal(task: Task, model: Model, solver: Solver, ending: Ending) -> Propo
     return Proposal(points, proof, None, 2 * proof.multipliers * solved, failed=not solved)
 
 
+def _linear_excess(task: Task, x: Array) -> Array:
+    """Of the rows that have no pieces, over their limits."""
+    form = task.working.problem.form
+    return np.where(form.has_pieces, 0.0, form.linear @ x + form.offset - task.goal.limits)
+
+
 def _breaks_linear_rows(task: Task, x: Array) -> bool:
-    form, goal = task.working.problem.form, task.goal
-    if form.has_pieces.all():
-        return False
-    broken = form.linear @ x + form.offset - goal.limits > task.accuracy.violations
-    return bool((broken & ~form.has_pieces).any())
+    plain = not task.working.problem.form.has_pieces.all()
+    return plain and bool((_linear_excess(task, x) > task.accuracy.violations).any())
 
 
 def _point(model: Model, y: Array) -> Array:
@@ -135,21 +140,26 @@ def _point(model: Model, y: Array) -> Array:
     return project(domain, x, (ease / (ease.max() or 1.0)).clip(1e-30))
 
 
-def _balanced(model: Model, x: Array) -> Array:
+def _balanced(task: Task, model: Model, x: Array) -> Array:
     """A step from the centre has the centre's rounding, which wide bounds make far larger than the
-    point's own. So the linear equalities get a last Newton step, on their residuals at x itself."""
-    form, program, rows = model.problem.form, model.program, model.equal
-
-    def errors(x: Array) -> Array:
-        return np.asarray((form.linear @ x + form.offset)[rows] * ~form.has_pieces[rows])
-
-    if not (len(rows) and program.factorised and (before := errors(x)).any()):
+    point's own. So the linear rows get a last Newton step, on their residuals at x itself."""
+    program, rows = model.program, model.equal
+    if not program.factorised or model.problem.form.has_pieces.all():
         return x
-    excess = np.append(-before, np.zeros(len(program.targets) - len(rows)))
+    before, step = _linear_excess(task, x), np.zeros(program.size)
+    if before[rows].any():
+        excess = np.append(-before[rows], np.zeros(len(program.targets) - len(rows)))
+        step += program.system.solve(0 * step, excess)[0]
+    aims, broken = np.zeros(program.pairs), before > task.accuracy.violations
+    for chosen, limit in model.blocks:
+        aims[limit.span] = np.where(broken[chosen], before[chosen], 0.0)
+    if aims.any():
+        step += program.shift(aims)
+    if not step.any():
+        return x
     low, high = model.problem.domain.hull
-    step = model.step(program.system.solve(np.zeros(program.size), excess)[0])
-    moved = np.clip(x + step * (low < x) * (x < high), low, high)
-    return moved if np.abs(errors(moved)).max() < np.abs(before).max() else x
+    moved = np.clip(x + model.step(step) * (low < x) * (x < high), low, high)
+    return moved if _linear_excess(task, moved).max() < before.max() else x
 
 
 def _model(task: Task) -> Model:

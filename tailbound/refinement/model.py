@@ -16,7 +16,7 @@ from tailbound.interior.jacobian import SMALL_CELLS, Jacobian, folded, shifted
 from tailbound.interior.kinks import Hinge, Limit
 from tailbound.interior.lifting import MOST_COPIES, Lifter, Reader, anywhere, elementwise
 from tailbound.interior.program import LiftedProgram
-from tailbound.interior.redundancy import needed_rows
+from tailbound.interior.redundancy import equalities_of, needed_rows
 from tailbound.interior.rows import Child, Iterate, Node, Rows
 from tailbound.interior.smooth import Squares
 from tailbound.oracles.forms import frame_of
@@ -30,6 +30,8 @@ from tailbound.refinement.full_measures import Losses, ShareReader, add_measure
 from tailbound.refinement.goal import Goal
 from tailbound.refinement.working_set import Band, WorkingSet
 
+MODEST = 1000  # variables, up to which junctions are multiplied out if the system is dense anyway
+VARIABLES_PER_ROW = 1.5  # of the tails, up to which it is
 PINNED = 1e-14  # a variable whose range is this small beside its size is fixed
 TIED = 1e-9  # of their size: losses that are this close say nothing of how far they may move
 
@@ -52,7 +54,11 @@ class Model:
     ) -> None:
         self.working, self.problem, self.goal, self.centre = working, working.problem, goal, centre
         self.frame, radius = _frame(self.problem, radius)
-        affine = AffineParts(radius, self.frame, self.problem.form.junctions)
+        held = sum(len(band.rows) for band in working.every)
+        dense_anyway = len(radius) <= min(MODEST, VARIABLES_PER_ROW * held)
+        affine = AffineParts(
+            radius, self.frame, [] if dense_anyway else self.problem.form.junctions
+        )
         self.lifter = Lifter(affine, working.context.check)
         self.scenes: dict[Piece, Scene] = {}
         self.tails: list[TailReading] = []
@@ -73,7 +79,7 @@ class Model:
         own = [limit for _, limit in self.blocks] + [limit for limit, _ in self.lifter.limits]
         matrix = _stacked(equalities, len(self.radius))
         targets = -np.concatenate([np.zeros(0), *(rows.constant for rows in equalities)])
-        if not (needed := needed_rows(matrix, targets, self.radius)).all():
+        if not (needed := needed_rows(matrix, targets, self.radius, working.context.check)).all():
             matrix, targets, first = matrix[needed], targets[needed], needed[: len(self.equal)]
             self.equal, self.mirrors = self.equal[first], self.mirrors[first]
         self.program = LiftedProgram(
@@ -96,27 +102,27 @@ class Model:
 
     def _constraints(self, objective: Rows, limits: Array) -> list[Rows]:
         """Add the inequalities, in batches of like rows, and return the equalities."""
-        problem, count = self.problem, self.problem.row_count
+        problem = self.problem
         if not problem.constraints:
             return []
         kinds = 1 + problem.form.has_pieces + problem.random_rows.astype(int)
         kinds[np.isinf(limits)] = 0
-        pairs = [c for c in problem.constraints if c.mirror and not self.goal.feasibility]
-        if pairs := [c for c in pairs if not limits[c.all_rows].any()]:
-            self.equal = np.concatenate([np.arange(count)[c.rows] for c in pairs])
-            self.mirrors = np.concatenate([np.arange(count)[c.mirror] for c in pairs])
+        if not self.goal.feasibility:
+            self.equal, self.mirrors = equalities_of(problem, limits)
             kinds[self.equal] = kinds[self.mirrors] = 0
         for kind in np.unique(kinds[kinds > 0]):
             chosen = np.flatnonzero(kinds == kind)
             rows = self._rows(chosen)
             rows.constant = rows.constant - limits[chosen]
+            if not problem.random_rows[chosen[0]]:
+                rows.affine = rows.affine.merged()
             if self.goal.feasibility:
                 excess = Hinge([rows, Rows.zeros(len(chosen))], len(chosen))
                 objective.children.append(Child(excess, 0 * chosen, self.goal.penalty[chosen]))
                 self.elastic.append((chosen, excess))
             else:
                 self.blocks.append((chosen, Limit(rows)))
-        return [self._rows(self.equal)] if pairs else []
+        return [self._rows(self.equal)] if len(self.equal) else []
 
     def _sets(self) -> list[Rows]:
         """Add the balls, and return the budgets and the fixed variables as equalities."""

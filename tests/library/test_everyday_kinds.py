@@ -71,6 +71,10 @@ def test_a_network_with_wide_capacities_takes_one_solve(seed, capacity, monkeypa
     assert endings == ["converged"]
 
 
+def nothing():
+    pass
+
+
 @pytest.mark.parametrize("held", [np.asarray, sparse.csr_array])
 @pytest.mark.parametrize("seed", range(5))
 def test_only_an_equality_that_is_implied_is_dropped(seed, held):
@@ -79,10 +83,48 @@ def test_only_an_equality_that_is_implied_is_dropped(seed, held):
     mixed = (rng.normal(size=(3, 6)) / np.abs(rows).max(axis=1)) @ rows
     rows, radius = np.r_[rows, mixed], 10.0 ** rng.uniform(-1, 1, 12)
     targets = rows @ rng.normal(size=12)
-    needed = needed_rows(held(rows), targets, radius)
+    needed = needed_rows(held(rows), targets, radius, nothing)
     assert needed.sum() == np.linalg.matrix_rank(rows[needed]) == 6
-    assert needed_rows(held(rows * rng.normal(1, 1e-8, rows.shape)), targets, radius).all()
-    assert needed_rows(held(rows), targets * rng.normal(1, 1e-6, 9), radius).all()
+    assert needed_rows(held(rows * rng.normal(1, 1e-8, rows.shape)), targets, radius, nothing).all()
+    assert needed_rows(held(rows), targets * rng.normal(1, 1e-6, 9), radius, nothing).all()
+
+
+@pytest.mark.parametrize("islands", [1, 3])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_large_network_loses_one_balance_for_each_island(seed, islands):
+    parts = [network(10 * seed + k, 10, 2400 // islands, 3000)[0]["data"] for k in range(islands)]
+    rows = sparse.block_diag([sparse.csr_array(part["incidence"]) for part in parts], "csr")
+    targets = np.concatenate([part["supply"] for part in parts])
+    radius = 10 ** np.random.default_rng(seed).uniform(-1, 1, rows.shape[1])
+    dropped = ~needed_rows(rows, targets, radius, nothing)
+    assert dropped.reshape(islands, -1).sum(axis=1).tolist() == [1] * islands
+    targets[0] += 1e-4
+    assert (~needed_rows(rows, targets, radius, nothing)).sum() == islands - 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_range_with_no_width_is_an_equality(seed, monkeypatch):
+    endings, proposal = [], interior_point._proposal
+    monkeypatch.setattr(
+        interior_point, "_proposal", lambda *args: endings.append(args[-1]) or proposal(*args)
+    )
+    rng = np.random.default_rng(seed)
+    table, shares = rng.standard_t(5, (300, 60)), rng.random((8, 60))
+    least = shares.mean(axis=1)
+    most = least + 0.01 * (np.arange(8) % 3 == 0)
+    document = {
+        "variables": {"x": {"size": 60, "lower": 0, "upper": 1000}},
+        "data": {"shares": shares, "least": least, "most": most},
+        "random": {"r": {"columns": "all"}},
+        "minimize": "cvar(-r @ x, 0.9)",
+        "subject_to": {"low": "shares @ x >= least", "high": "shares @ x <= most"},
+    }
+    x = cp.Variable(60, bounds=[0, 1000])
+    low, high = shares @ x >= least, shares @ x <= most
+    twin = cp.Problem(cp.Minimize(cvar(-table @ x, 0.9)), [low, high])
+    found = assert_solves(document, table, twin, cp.HIGHS).constraints
+    net = np.subtract(found["high"].multiplier, found["low"].multiplier)
+    assert endings == ["converged"] and net == approx(high.dual_value - low.dual_value, abs=1e-4)
 
 
 def test_balances_that_do_not_add_up_are_infeasible(monkeypatch):

@@ -12,7 +12,7 @@ from solving import solve
 from tailbound.display import records
 from tailbound.execution.context import Interrupted
 from tailbound.execution.observer import Observer
-from tailbound.interior import bordered, dense, lifting, low_rank, program
+from tailbound.interior import bordered, hessian, lifting, low_rank, program
 from tailbound.interior.affine import AffineParts
 from tailbound.interior.program import LiftedProgram
 from tailbound.interior.solver import Solver
@@ -78,7 +78,9 @@ def test_a_neutral_portfolio_with_many_assets(banded, monkeypatch):
 
 def test_with_fewer_days_than_assets_the_smaller_system_is_theirs(monkeypatch):
     used, build = [], low_rank.LowRankSystem.__init__
-    monkeypatch.setattr(low_rank.LowRankSystem, "__init__", lambda *a: used.append(build(*a)))
+    monkeypatch.setattr(
+        low_rank.LowRankSystem, "__init__", lambda *a, **k: used.append(build(*a, **k))
+    )
     days = np.random.default_rng(2).normal(0.05, 1, (40, 300))
     document = {
         "variables": {"w": {"like": "r", "lower": 0, "upper": 0.05, "sum": 1}},
@@ -93,9 +95,12 @@ def test_with_fewer_days_than_assets_the_smaller_system_is_theirs(monkeypatch):
     assert used
 
 
-def test_storage_stays_sparse(monkeypatch):
-    used, build = [], bordered.BorderedSystem.__init__
-    monkeypatch.setattr(bordered.BorderedSystem, "__init__", lambda *a: used.append(build(*a)))
+@pytest.mark.parametrize("system", [bordered.BorderedSystem, low_rank._ShortRows])
+def test_storage_stays_sparse(system, monkeypatch):
+    used, build = [], system.__init__
+    monkeypatch.setattr(system, "__init__", lambda *a: used.append(build(*a)))
+    if system is bordered.BorderedSystem:
+        monkeypatch.setattr(low_rank, "MOST_OPERATIONS", 0)
     hours, rng = 600, np.random.default_rng(1)
     price = 60 + 25 * np.sin(np.arange(hours) / 4) + 10 * rng.standard_t(4, (30, hours))
     rate = {"size": hours, "lower": 0, "upper": 10}
@@ -302,9 +307,9 @@ def test_variables_at_their_only_bound_are_proved_by_the_first_solve(seed, steps
 
 
 def test_the_two_sides_of_a_range_share_their_rows(monkeypatch):
-    rng, heights, gram = np.random.default_rng(0), set(), dense._add_gram
+    rng, heights, gram = np.random.default_rng(0), set(), hessian._add_gram
     flows, prices = rng.normal(size=(180, 130)), rng.normal(0.3, 1, (50, 130))
-    monkeypatch.setattr(dense, "_add_gram", lambda *a: heights.add(a[1].count) or gram(*a))
+    monkeypatch.setattr(hessian, "_add_gram", lambda *a: heights.add(a[1].count) or gram(*a))
     document = {
         "variables": {"g": {"like": "p"}},
         "data": {"flows": flows},

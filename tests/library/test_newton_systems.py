@@ -9,8 +9,9 @@ from pytest import approx
 from scipy import sparse
 
 from tailbound.execution.waiting import patiently
-from tailbound.interior import dense
+from tailbound.interior import dense, jacobian, low_rank, tables
 from tailbound.interior.bordered import BorderedSystem
+from tailbound.interior.hessian import assemble
 from tailbound.interior.jacobian import Basis, Curvature, Gradient, Image, Jacobian, Term
 from tailbound.interior.low_rank import LowRankSystem
 
@@ -32,9 +33,9 @@ def random_jacobian(rng, count, wide=True):
     return Jacobian(count, tuple(terms))
 
 
-def written_out(jacobian):
-    zeros = np.zeros(jacobian.count)
-    return np.array([jacobian.times(Image(unit), zeros) for unit in np.eye(SIZE)]).T
+def written_out(rows):
+    zeros = np.zeros(rows.count)
+    return np.array([rows.times(Image(unit), zeros) for unit in np.eye(SIZE)]).T
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -71,6 +72,78 @@ def test_newtons_equations(kind, equalities, seed):
     assert np.append(y, prices) == approx(
         np.linalg.solve(whole, np.append(right, excess)), rel=1e-6
     )
+
+
+@pytest.mark.parametrize("wide", [0, 6])
+@pytest.mark.parametrize("bare", [0, 1])
+@pytest.mark.parametrize("seed", range(3))
+def test_short_rows_make_a_sparse_block_of_the_normal_equations(wide, bare, seed, monkeypatch):
+    monkeypatch.setattr(low_rank, "OVERHEAD", 0)
+    monkeypatch.setattr(low_rank, "PRODUCT", 0)
+    rng = np.random.default_rng(seed)
+    every = Term(Basis(None, slice(0, SIZE - bare)), None, np.ones(SIZE - bare))
+    parts = [Jacobian(SIZE - bare, (every,)), random_jacobian(rng, 20, False)]
+    parts += [random_jacobian(rng, wide)] * bool(wide)
+    curved = [Curvature(part, 10 ** rng.uniform(-3, 3, part.count)) for part in parts]
+    rows = np.eye(SIZE)[-10:] + rng.normal(size=(10, SIZE)) * (rng.random((10, SIZE)) < 0.05)
+    rows, floor = sparse.csr_array(rows), np.full(SIZE, 1e-14)
+    right, excess = rng.normal(size=SIZE), rng.normal(size=10)
+    system = LowRankSystem(curved, rows, floor, nothing)
+    square = sum(written_out(c.left).T * c.weights @ written_out(c.left) for c in curved)
+    whole = sparse.block_array([[square, rows.T], [rows, None]]).toarray()
+    plain = np.linalg.solve(whole, np.append(right, excess))
+    assert len(system.short) == 30 - bare * np.count_nonzero(rows.toarray()[:, -1])
+    assert np.hstack(system.solve(right, excess)) == approx(plain, rel=1e-6)
+
+
+def thin_table(rng):
+    table = rng.normal(size=(2000, 30)) * (rng.random((2000, 30)) < 0.05)
+    basis = tables.table_basis(table, slice(3, 33))
+    assert sparse.issparse(basis.matrix)
+    return basis
+
+
+def unsorted_with_repeats(rng):
+    parts = rng.normal(size=200), rng.integers(9, size=200), np.arange(0, 201, 5)
+    return Basis(sparse.csr_array(parts, (40, 9)), slice(5, 14))
+
+
+def buy_less_sell(rng):
+    table, mix = rng.normal(size=(2000, 15)), np.eye(15, SIZE, 2) - 0.9 * np.eye(15, SIZE, 20)
+    basis = tables.with_mix(jacobian.basis_of(table @ mix), table, mix)
+    assert basis.factors
+    return basis
+
+
+def paths(rng):
+    elements = rng.choice([0, 1, 3], 30_000)
+    matrix = rng.normal(size=(30_000, SIZE)) * (rng.random((4, SIZE)) < 0.3)[elements]
+    basis = tables.with_groups(Basis(matrix, slice(0, SIZE)), elements)
+    assert len(basis.factors) == 3
+    return basis
+
+
+@pytest.mark.parametrize("made", [thin_table, unsorted_with_repeats, buy_less_sell, paths])
+@pytest.mark.parametrize("most_pairs", [0, jacobian.MOST_PAIRS])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_gram_matrix_is_the_same_however_its_basis_is_held(made, most_pairs, sign, monkeypatch):
+    monkeypatch.setattr(jacobian, "MOST_PAIRS", most_pairs)
+    basis = made(rng := np.random.default_rng(0))
+    rows = Jacobian(basis.count, (Term(basis, None, rng.normal(size=basis.count)),))
+    weights, matrix = sign * rng.random(basis.count), written_out(rows)
+    found = assemble([Curvature(rows, weights)], SIZE, nothing)
+    assert np.tril(found) == approx(np.tril(matrix.T * weights @ matrix), abs=1e-9)
+
+
+@pytest.mark.parametrize("entries", [1, 2])
+def test_merged_terms_are_their_sum(entries):
+    rng = np.random.default_rng(entries)
+    halves = [np.eye(20)[rng.integers(20, size=30)] * rng.normal(size=(30, 1)) for _ in range(2)]
+    if entries == 1:
+        halves[0][:12] = halves[1][12:] = 0
+    terms = [Term(Basis(sparse.csr_array(h), slice(7, 27)), None, rng.random(30)) for h in halves]
+    rows = Jacobian(30, tuple(terms))
+    assert len(rows.merged().terms) == 1 and written_out(rows.merged()) == approx(written_out(rows))
 
 
 def test_a_variable_that_every_row_holds_joins_the_border():

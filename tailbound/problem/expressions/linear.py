@@ -270,7 +270,7 @@ def selection(indices: Indices, size: int) -> Matrix:
 
 def compressed(array: Array) -> Matrix:
     """As `sparse.csr_array(array)`, but several times quicker on a small one."""
-    rows, columns = np.nonzero(array)
+    rows, columns = np.divmod(np.flatnonzero(array != 0), array.shape[1])
     starts = np.searchsorted(rows, np.arange(len(array) + 1))
     return sparse.csr_array((array[rows, columns], columns, starts), array.shape)
 

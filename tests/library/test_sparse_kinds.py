@@ -1,0 +1,113 @@
+"""Models whose structure makes Newton's equations cheap, against CVXPY."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from scipy import sparse
+
+import tailbound
+from newton import assert_solves, cvar, no_cutting_planes  # noqa: F401
+from tailbound.interior import low_rank, solver
+from tailbound.problem.sparse_data import as_document
+
+TABLE = {"columns": "all"}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_table_that_is_mostly_zeros(seed):
+    rng = np.random.default_rng(seed)
+    losses = rng.pareto(3, (1000, 80)) * (rng.random((1000, 80)) < 0.03)
+    premiums = losses.mean(axis=0) * rng.uniform(1.1, 2, 80)
+    document = {
+        "variables": {"x": {"size": 80, "lower": 0, "upper": 1}},
+        "data": {"premiums": premiums},
+        "random": {"loss": TABLE},
+        "minimize": "cvar(loss @ x, 0.8) - 2 * premiums @ x",
+    }
+    x = cp.Variable(80, bounds=[0, 1])
+    twin = cp.Problem(cp.Minimize(cvar(losses @ x, 0.8) - 2 * premiums @ x))
+    assert_solves(document, losses, twin, cp.HIGHS)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_longest_of_some_paths(seed):
+    rng = np.random.default_rng(seed)
+    days, paths = rng.gamma(3, 3, (300, 100)), 1.0 * (rng.random((5, 100)) < 0.2)
+    document = {
+        "variables": {"x": {"size": 100, "lower": 0, "upper": 0.5}},
+        "data": {"paths": paths},
+        "random": {"days": TABLE},
+        "minimize": "cvar(max(paths @ (days * (1 - x))), 0.9)",
+        "subject_to": {"budget": "sum(x) <= 10"},
+    }
+    x = cp.Variable(100, bounds=[0, 0.5])
+    longest = cp.max(cp.vstack([(days * path) @ (1 - x) for path in paths]), axis=0)
+    twin = cp.Problem(cp.Minimize(cvar(longest, 0.9)), [cp.sum(x) <= 10])
+    assert_solves(document, days, twin, cp.HIGHS)
+
+
+@pytest.mark.parametrize("level", ["cumsum(flow)", "so_far @ flow"])
+@pytest.mark.parametrize("count", [40, 600])  # fewer scenarios than variables, and more
+def test_a_store_with_a_running_level(level, count):
+    prices = (
+        50 + 10 * np.sin(np.arange(240) / 4) + np.random.default_rng(1).normal(0, 9, (count, 240))
+    )
+    rate = {"size": 240, "lower": 0, "upper": 2}
+    document = {
+        "variables": {"buy": rate, "sell": rate},
+        "data": {"so_far": np.tri(240)},
+        "random": {"price": TABLE},
+        "define": {"flow": "0.9 * buy - sell"},
+        "minimize": "cvar(price @ (buy - sell), 0.7)",
+        "subject_to": {"room": f"0 <= {level} <= 15"},
+    }
+    buy, sell = (cp.Variable(240, bounds=[0, 2]) for _ in range(2))
+    held = cp.cumsum(0.9 * buy - sell)
+    twin = cp.Problem(cp.Minimize(cvar(prices @ (buy - sell), 0.7)), [held >= 0, held <= 15])
+    assert_solves(document, prices, twin, cp.HIGHS)
+
+
+def network(seed, sense, nodes=600, arcs=2400):
+    rng, every = np.random.default_rng(seed), np.arange(arcs)
+    tails = every % nodes
+    heads = (tails + np.where(every < nodes, 1, rng.integers(1, nodes, arcs))) % nodes
+    links = sparse.csr_array((np.repeat([1.0, -1], arcs), (np.r_[tails, heads], np.tile(every, 2))))
+    supply = links @ rng.random(arcs) + 0.1 * (sense == "<=")
+    costs = rng.uniform(1, 5, arcs) * rng.lognormal(0, 0.5, (20, arcs))
+    document = {
+        "variables": {"x": {"size": arcs, "lower": 0, "upper": 100}},
+        "data": {"links": as_document(links), "supply": supply},
+        "random": {"cost": TABLE},
+        "minimize": "cvar(cost @ x, 0.8)",
+        "subject_to": {"balance": f"links @ x {sense} supply"},
+    }
+    x = cp.Variable(arcs, bounds=[0, 100])
+    rule = links @ x == supply if sense == "==" else links @ x <= supply
+    return document, costs, cp.Problem(cp.Minimize(cvar(costs @ x, 0.8)), [rule])
+
+
+@pytest.mark.parametrize("sense", ["==", "<="])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_network_with_no_shape_takes_the_normal_equations(seed, sense, monkeypatch):
+    used, build = [], low_rank._ShortRows.__init__
+    monkeypatch.setattr(low_rank._ShortRows, "__init__", lambda *a: used.append(build(*a)))
+    assert_solves(*network(seed, sense), cp.HIGHS)
+    assert 0 < len(used) < 25
+
+
+def test_digits_beyond_the_tolerance_are_given_up_when_the_factors_have_none(monkeypatch):
+    steps, step = [], solver.Solver.step
+
+    def coarse_near_the_end(self):
+        feasible = self._unmet(self.residuals) < solver.SETTINGS.feasible
+        if feasible and self.progress.best_error * self.aim(1e3) < self.need(1e3):
+            monkeypatch.setattr(low_rank, "SHIFT", 1e-9)
+            steps.append(self.progress.steps)
+        return step(self)
+
+    monkeypatch.setattr(solver.Solver, "step", coarse_near_the_end)
+    document, costs, twin = network(0, "==")
+    result = tailbound.solve(document, scenarios=costs, relative_tolerance=1e-4)
+    assert result.status == "optimal"
+    assert result.objective.value == pytest.approx(twin.solve(cp.HIGHS), rel=1e-4)
+    assert 0 < len(steps) <= 2
