@@ -127,15 +127,16 @@ class Term:
 
 
 def folded(basis: Basis) -> Term:
-    """Its own rows. A large dense one holds those that differ only in sign once, as the two sides
-    of a range do. They are told by their products with a random vector."""
-    matrix = basis.matrix
-    if isinstance(matrix, np.ndarray) and matrix.size > SMALL_CELLS:
+    """Its own rows. A large one holds those that differ only in sign once, as the two sides of a
+    range do. They are told by their products with a random vector."""
+    if (matrix := basis.matrix) is not None and basis.count * basis.width > SMALL_CELLS:
         marks = (matrix * np.random.default_rng(0).normal(size=basis.width)).sum(axis=1)
         _, firsts, index = np.unique(np.abs(marks), return_index=True, return_inverse=True)
         signs = np.where(marks == marks[firsts][index], 1.0, -1.0)
-        if len(firsts) < basis.count and (matrix[firsts[index]] * signs[:, None] == matrix).all():
-            return Term(Basis(matrix[firsts], basis.columns), index, signs)
+        if len(firsts) < basis.count:
+            rows = matrix if isinstance(matrix, np.ndarray) else sparse.csr_array(matrix)
+            if not (rows[firsts[index]] * signs[:, None] != rows).sum():
+                return Term(Basis(rows[firsts], basis.columns), index, signs)
     return Term(basis, None, np.ones(basis.count))
 
 
@@ -232,8 +233,10 @@ class Jacobian:
     def merged(self) -> "Jacobian":
         """With one term in place of several that are each as large as their sum. Rows of one entry
         become the identity's, so that every factorisation sees them as a diagonal."""
-        own = [t.basis.matrix is not None and t.index is None for t in self.terms]
-        if not (own and all(own)):
+        own = [t.basis.matrix for t in self.terms if 2 * t.basis.count >= self.count]
+        if len(own) < len(self.terms) or any(matrix is None for matrix in own):
+            return self
+        if len(own) < 2 and not any(map(sparse.issparse, own)):
             return self
         basis = self.as_basis()
         if sparse.issparse(basis.matrix):
@@ -259,6 +262,10 @@ class Jacobian:
         return total
 
     def as_basis(self) -> Basis:
+        first = self.terms[0]
+        plain = len(self.terms) == 1 and first.index is None and (first.scale == 1).all()
+        if plain and first.basis.matrix is not None:
+            return first.basis
         return self.gathered(np.arange(self.count), self.count).terms[0].basis
 
 

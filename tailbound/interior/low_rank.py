@@ -18,7 +18,7 @@ from tailbound.csr import row_sums, rows_of, with_entries
 from tailbound.execution.waiting import Check
 from tailbound.interior.bordered import SPARSE_PENALTY, are_wide, envelope
 from tailbound.interior.dense import Singular
-from tailbound.interior.jacobian import Basis, Curvature, shifted
+from tailbound.interior.jacobian import Basis, Curvature, Jacobian, Term, shifted
 from tailbound.interior.sparse_lu import Ordering, SparseLU, in_order
 from tailbound.problem.expressions.linear import dense
 
@@ -34,10 +34,17 @@ def _split(hessian: list[Curvature], size: int) -> tuple[Array, list[Curvature]]
     diagonal, others = np.zeros(size), []
     for part in (part for part in hessian if part.left.terms):
         term, *more = part.left.terms
-        if more or part.right is not None or term.basis.matrix is not None:
+        if more or part.right is not None:
             others.append(part)
+            continue
+        basis, weights = term.basis, term.summed(part.weights * term.scale * term.scale)
+        if basis.matrix is None:
+            diagonal[basis.columns] += weights
+        elif basis.count <= part.left.count:  # each of its rows once, however often it is used
+            own = Term(basis, None, np.ones(basis.count))
+            others.append(Curvature(Jacobian(basis.count, (own,)), weights))
         else:
-            diagonal[term.basis.columns] += term.summed(part.weights * term.scale * term.scale)
+            others.append(part)
     return diagonal, others
 
 

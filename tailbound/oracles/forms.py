@@ -11,8 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from tailbound.arrays import Array, Indices, Mask
+from tailbound.arrays import Array, Indices, Mask, Matrix
+from tailbound.csr import largest_of
 from tailbound.execution.streams import Stream
+from tailbound.problem.expressions.linear import compressed, dense
 from tailbound.problem.expressions.node import Decision, Node, in_order
 from tailbound.problem.expressions.program import Program
 from tailbound.problem.model import Problem
@@ -26,6 +28,7 @@ SWEEPS = 3  # of scaling rows and columns in turn
 MOST_PAIRS = 4  # of a scenario and an element, for each of those rows
 RARE, ENOUGH = 0.125, 16  # a variable in fewer of them than this share and number gets more
 SEARCHED_CELLS = 100_000_000  # the most work on finding those
+THIN, THIN_CELLS = 0.03, 50_000  # forms are held sparse below this share, and above this size
 REMEMBERED = 8  # sets of columns
 
 
@@ -101,7 +104,9 @@ def _gradients_at(
     for at in range(0, len(pairs), step):
         scenarios, elements = np.divmod(pairs[at : at + step], node.size)
         blocks.append(program.gradients(np.zeros(size), samples, scenarios, elements)[:, columns])
-    return np.nan_to_num(np.vstack(blocks), posinf=0.0, neginf=0.0)
+    found = np.vstack(blocks)
+    found[~np.isfinite(found)] = 0.0
+    return found
 
 
 def variables_in(problem: Problem, node: Node) -> Mask:
@@ -134,20 +139,44 @@ class Spectrum:
         return float(self.values[self.values > NULL].min(initial=1.0))
 
 
-def spectrum_of(forms: Array) -> Spectrum:
-    size = forms.shape[1]
-    forms, scale = forms[forms.any(axis=1)], np.ones(size)
+def _equilibrated(forms: Array) -> tuple[Array | Matrix, Array]:
+    """Without their empty rows, and sparse if they are large and thin; and the columns' scales."""
+    size, used = forms.shape[1], forms != 0
+    scale, filled = np.ones(size), used.any(axis=1)
+    if forms.size > THIN_CELLS and np.count_nonzero(used) < THIN * filled.sum() * size:
+        thin = compressed(forms)[filled]
+        counts = np.diff(thin.indptr)
+        for _ in range(SWEEPS):
+            thin.data /= largest_of(thin.data, counts).repeat(counts)
+            lengths = np.sqrt(np.bincount(thin.indices, thin.data**2, size))
+            lengths[lengths == 0] = 1.0
+            thin.data, scale = thin.data / lengths[thin.indices], scale * lengths
+        return thin, scale
+    forms = forms[filled]
     for _ in range(SWEEPS * bool(len(forms))):
         forms = forms / np.abs(forms).max(axis=1, keepdims=True)
         lengths = np.linalg.norm(forms, axis=0)
         lengths[lengths == 0] = 1.0
         forms, scale = forms / lengths, scale * lengths
-    gram = forms.T @ forms
+    return forms, scale
+
+
+def _gram(forms: Array | Matrix) -> Array:
+    if isinstance(forms, np.ndarray):
+        return forms.T @ forms
+    long = np.diff(forms.indptr) > THIN * forms.shape[1]
+    short, full = forms[~long], dense(forms[long])
+    return np.asarray(full.T @ full + dense(short.T @ short))
+
+
+def spectrum_of(given: Array) -> Spectrum:
+    size, (forms, scale) = given.shape[1], _equilibrated(given)
+    gram = _gram(forms)
     factor, failed = lapack.dpotrf(gram)
     ratio = 0.0 if failed else lapack.dpocon(factor, np.abs(gram).sum(axis=0).max())[0]
     if ratio > PLAIN**2:
         return Spectrum(scale, np.array([ratio**0.5]), None)
-    padded = np.vstack([forms, np.zeros((max(0, size - len(forms)), size))])
+    padded = np.vstack([dense(forms), np.zeros((max(0, size - forms.shape[0]), size))])
     _, values, vectors = np.linalg.svd(padded, full_matrices=False)
     return Spectrum(scale, values / (values.max() or 1.0), vectors)
 
@@ -176,7 +205,11 @@ def _frame(problem: Problem) -> Frame | None:
     every = [*own, form.linear[:, columns].toarray()]
     same = len(weighty) == len(own) and not every[-1].any()
     for forms in [weighty, every][: 2 - same]:  # a penalty hides nothing
-        spectrum = spectrum_of(np.vstack([np.zeros((0, len(columns))), *forms]))
+        stacked = np.vstack([np.zeros((0, len(columns))), *forms])
+        used = stacked.any(axis=0)  # the others would only make it singular
+        if not used.all() and (not used.any() or spectrum_of(stacked[:, used]).least >= PLAIN):
+            continue
+        spectrum = spectrum_of(stacked)
         if spectrum.vectors is not None and spectrum.least < PLAIN:
             values = np.where(spectrum.values > NULL, spectrum.values, 1.0)
             weak = np.abs(spectrum.vectors[values < PLAIN]).max(axis=0) > PLAIN

@@ -13,7 +13,7 @@ import numpy as np
 
 from tailbound.arrays import Array
 from tailbound.certificates.dual_bound import Proof, prove
-from tailbound.csr import combined
+from tailbound.csr import combined, row_sums, rows_of
 from tailbound.interior.active_set import solved_outright
 from tailbound.interior.affine import Scene
 from tailbound.interior.lifting import Unsuitable
@@ -30,6 +30,7 @@ from tailbound.refinement.working_set import Band
 
 PAUSE_SECONDS = 0.5  # for a checkpoint; where the pauses fall changes nothing
 INSIDE = 0.3  # of the way from its bounds to the middle, that the start is moved at least
+AMPLE = 30.0  # times a row's shortfall, since shortfalls add up along a chain of balances
 LEAST_GUESS = 5.0  # times the goal's penalty, shared among the rows: the least first multiplier
 # Multipliers on their way to zero leave a slope along a free variable. These shares count as zero,
 # in turn, until the bound is tight.
@@ -168,11 +169,24 @@ def _model(task: Task) -> Model:
     scale = task.scaling.scale / np.where(endless, np.sqrt(endless.sum()), 1.0)
     scale *= np.maximum(1.0, endless * task.scaling.distance(origin))  # any may follow the farthest
     scale = np.maximum(scale, np.abs(origin - task.scaling.metrics.x))
+    if endless.any():
+        scale = np.where(endless, np.maximum(scale, AMPLE * _shortfalls(task, origin)), scale)
     centre = _interior(domain, origin, scale)
     room = np.minimum(centre - domain.lower, domain.upper - centre)
     radius = np.where(room > 0, np.minimum(scale, room), scale)
     limits = task.goal.limits - (0.0 if task.working.whole else task.accuracy.margins)
     return Model(task.working, task.goal, limits, centre, radius)
+
+
+def _shortfalls(task: Task, x: Array) -> Array:
+    """How far each variable must move to mend its worst linear equality, if all in it do."""
+    problem, found = task.working.problem, np.zeros(len(x))
+    linear, excess = problem.form.linear, np.zeros(problem.row_count)
+    if balances := [each.all_rows for each in problem.constraints if each.mirror]:
+        excess[np.r_[*balances]] = _linear_excess(task, x)[np.r_[*balances]]
+        each = excess / row_sums(linear, np.abs(linear.data)).clip(1e-300)
+        np.maximum.at(found, linear.indices, each[rows_of(linear)])
+    return found
 
 
 def _interior(domain: Domain, x: Array, scale: Array) -> Array:

@@ -8,6 +8,7 @@ from scipy import sparse
 import tailbound
 from newton import assert_solves, cvar, no_cutting_planes  # noqa: F401
 from tailbound.interior import low_rank, solver
+from tailbound.oracles import forms
 from tailbound.problem.sparse_data import as_document
 
 TABLE = {"columns": "all"}
@@ -111,3 +112,69 @@ def test_digits_beyond_the_tolerance_are_given_up_when_the_factors_have_none(mon
     assert result.status == "optimal"
     assert result.objective.value == pytest.approx(twin.solve(cp.HIGHS), rel=1e-4)
     assert 0 < len(steps) <= 2
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_ramps_on_both_sides_share_their_rows(seed, monkeypatch):
+    counts, build = set(), low_rank._ShortRows.__init__
+    monkeypatch.setattr(
+        low_rank._ShortRows, "__init__", lambda *a: counts.add(a[1].shape[0]) or build(*a)
+    )
+    prices = (
+        50 + 20 * np.sin(np.arange(800) / 4) + np.random.default_rng(seed).normal(0, 9, (30, 800))
+    )
+    document = {
+        "variables": {"q": {"size": 800, "lower": 20, "upper": 500}},
+        "random": {"price": TABLE},
+        "minimize": "cvar((48 - price) @ q, 0.8)",
+        "subject_to": {"ramp": "-40 <= diff(q) <= 30"},
+    }
+    q = cp.Variable(800, bounds=[20, 500])
+    twin = cp.Problem(
+        cp.Minimize(cvar((48 - prices) @ q, 0.8)), [cp.diff(q) <= 30, cp.diff(q) >= -40]
+    )
+    assert_solves(document, prices, twin, cp.HIGHS)
+    assert counts == {799}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_open_stocks_start_at_the_size_of_their_demands(seed, monkeypatch):
+    steps, step = [], solver.Solver.step
+    monkeypatch.setattr(solver.Solver, "step", lambda self: steps.append(1) or step(self))
+    rng = np.random.default_rng(seed)
+    costs = rng.uniform(4, 6, 360) * rng.lognormal(0, 0.3, (40, 360))
+    demand = rng.random((12, 30)) * 10 ** rng.uniform(1, 4, (12, 1))
+    document = {
+        "variables": {
+            "make": {"size": [12, 30], "lower": 0},
+            "held": {"size": [12, 31], "lower": 0},
+        },
+        "data": {"demand": demand},
+        "random": {"cost": TABLE},
+        "minimize": "cvar(cost @ reshape(make, -1), 0.9) + 0.1 * sum(held)",
+        "subject_to": {
+            "balance": "held[:, 1:] == held[:, :-1] + make - demand",
+            "first": "held[:, 0] == 0",
+        },
+    }
+    make, held = cp.Variable((12, 30), nonneg=True), cp.Variable((12, 31), nonneg=True)
+    goal = cp.Minimize(cvar(costs @ cp.vec(make, order="C"), 0.9) + 0.1 * cp.sum(held))
+    rules = [held[:, 1:] == held[:, :-1] + make - demand, held[:, 0] == 0]
+    assert_solves(document, costs, cp.Problem(goal, rules), cp.HIGHS)
+    assert len(steps) < 45
+
+
+@pytest.mark.parametrize("apart", [1.0, 1e-3, 1e-9, 0.0])
+@pytest.mark.parametrize("seed", range(3))
+def test_thin_forms_have_the_spectrum_of_their_dense_twins(seed, apart, monkeypatch):
+    rng = np.random.default_rng(seed)
+    rows = rng.normal(size=(900, 150)) * (rng.random((900, 150)) < 0.02)
+    rows[:3] = rng.normal(size=(3, 150))
+    rows[:, 0] = rows[:, 1] + apart * rows[:, 0]
+    rows *= 10 ** rng.uniform(-5, 5, 150)
+    assert sparse.issparse(forms._equilibrated(rows)[0])
+    thin = forms.spectrum_of(rows)
+    monkeypatch.setattr(forms, "THIN", 0)
+    full = forms.spectrum_of(rows)
+    assert thin.scale == pytest.approx(full.scale, rel=1e-12)
+    assert thin.values == pytest.approx(full.values, rel=1e-6, abs=1e-15)

@@ -164,12 +164,16 @@ class Take(Linear):
     def key(self) -> Hashable:
         return Take, self.indices.tobytes()
 
+    @cached_property
+    def distinct(self) -> bool:
+        return len(np.unique(self.indices)) == len(self.indices)
+
     def value(self, args: Sequence[Array]) -> Array:
         return args[0][..., self.indices]
 
     def pull(self, node: Node, position: int, adjoint: Array, values: Values) -> Array:
         share = np.zeros((*adjoint.shape[:2], node.args[0].size))
-        if len(self.indices) == 1:
+        if self.distinct:
             share[..., self.indices] = adjoint
         else:
             np.add.at(share.T, self.indices, adjoint.T)
