@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from tailbound.arrays import Array, Matrix
+from tailbound.csr import rows_of, with_entries
 from tailbound.execution.waiting import Check
 from tailbound.interior.hessian import add_products, assemble, diagonal_of
 from tailbound.interior.jacobian import Curvature
@@ -69,15 +70,20 @@ class DenseSystem:
         diagonal[:] = np.abs(diagonal) + floor
         if not np.isfinite(diagonal).all():
             raise Singular
-        rows = dense(equalities)
-        lengths = np.sqrt(np.square(rows / np.sqrt(diagonal)).sum(axis=1))
+        lengths = np.sqrt((equalities * equalities) @ (1 / diagonal))
         self.row_scale = (lengths > 0) / np.maximum(lengths, 1e-300)
-        self.rows = rows = rows * self.row_scale[:, None]
-        if len(rows):
-            add_products(matrix, rows)
+        if isinstance(equalities, np.ndarray):
+            self.rows = equalities * self.row_scale[:, None]
+        else:
+            self.rows = with_entries(
+                equalities, equalities.data * self.row_scale[rows_of(equalities)]
+            )
+        self.transpose = self.rows.T
+        if len(lengths):
+            add_products(matrix, self.rows)
         self.factor = cholesky(matrix, check)
-        if len(rows):
-            self.reduced = _forward(self.factor, rows.T)
+        if len(lengths):
+            self.reduced = _forward(self.factor, dense(self.transpose))
             schur = self.reduced.T @ self.reduced
             diagonal_of(schur)[lengths == 0] = 1.0
             self.schur = cholesky(schur, check)
@@ -86,7 +92,7 @@ class DenseSystem:
         """Δy and Δp."""
         prices = excess * self.row_scale
         if len(prices):
-            half = _forward(self.factor, right + prices @ self.rows)
+            half = _forward(self.factor, right + self.transpose @ prices)
             prices = lapack.dpotrs(self.schur, half @ self.reduced - prices, lower=True)[0]
             half -= self.reduced @ prices
         else:

@@ -4,7 +4,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
-from tailbound.arrays import Array
+from tailbound.arrays import Array, Matrix
+from tailbound.csr import rows_of
 from tailbound.execution.waiting import Check
 from tailbound.interior.jacobian import Basis, Curvature, Term, tally
 from tailbound.problem.expressions.linear import dense
@@ -93,6 +94,13 @@ def _gram(matrix: Array, weights: Array, negative: bool, check: Check) -> Array:
     return total
 
 
-def add_products(total: Array, rows: Array, factor: float = 1.0) -> None:
+def add_products(total: Array, rows: Array | Matrix, factor: float = 1.0) -> None:
     """Add factor · rowsᵀ rows to the lower triangle of a matrix in Fortran's order."""
-    blas.dsyrk(factor, rows.T, 1.0, total, lower=True, overwrite_c=True)
+    if (
+        isinstance(rows, np.ndarray)
+        or np.square(np.diff(rows.indptr), dtype=float).sum() > total.size
+    ):
+        blas.dsyrk(factor, dense(rows).T, 1.0, total, lower=True, overwrite_c=True)
+    else:
+        gram = rows.T @ rows
+        total[gram.indices, rows_of(gram)] += factor * gram.data

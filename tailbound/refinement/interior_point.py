@@ -35,6 +35,7 @@ LEAST_GUESS = 5.0  # times the goal's penalty, shared among the rows: the least 
 # Multipliers on their way to zero leave a slope along a free variable. These shares count as zero,
 # in turn, until the bound is tight.
 NEGLIGIBLE = (0.0, 1e-13, 1e-10)
+MENDED = 0.01  # of the violation that a linear row is allowed, from which it is taken out
 SAFETY = 0.25  # of the gap that is wanted, to which the model is solved
 CHEAP_DIGITS = 1e-9  # of the value, to which it is solved anyway if it holds every row
 
@@ -151,7 +152,7 @@ def _balanced(task: Task, model: Model, x: Array) -> Array:
     if before[rows].any():
         excess = np.append(-before[rows], np.zeros(len(program.targets) - len(rows)))
         step += program.system.solve(0 * step, excess)[0]
-    aims, broken = np.zeros(program.pairs), before > task.accuracy.violations
+    aims, broken = np.zeros(program.pairs), before > MENDED * task.accuracy.violations
     for chosen, limit in model.blocks:
         aims[limit.span] = np.where(broken[chosen], before[chosen], 0.0)
     if aims.any():
