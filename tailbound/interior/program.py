@@ -103,7 +103,6 @@ class LiftedProgram:
         self.total_barrier = max(float(self.barrier.sum()), 1.0)
         self._roots = [(child, np.zeros(child.node.count)) for child in objective.children]
         self._kind: Factorise | None = None
-        self.factorised = False  # whether there is a `system`
 
     def _long_pass(self, work: Callable[[], T]) -> T:
         """It may be abandoned, and then the nodes are of no more use."""
@@ -172,7 +171,7 @@ class LiftedProgram:
         hessian = self._long_pass(partial(self._condensed, at))
         self._kind = self._kind or cheapest_system(hessian, self.equalities)
         self.system = self._kind(hessian, self.equalities, floor, self.check)
-        self._softness, self.factorised = at.slacks / at.duals, True
+        self._softness = at.slacks / at.duals
 
     def direction(self, residuals: Residuals, aims: Array, checked: bool = False) -> Direction:
         """Newton's, where each slack is to change by its aim less (slack/dual) · Δdual.

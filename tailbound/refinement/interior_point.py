@@ -17,6 +17,7 @@ from tailbound.csr import combined, row_sums, rows_of
 from tailbound.interior.active_set import solved_outright
 from tailbound.interior.affine import Scene
 from tailbound.interior.lifting import Unsuitable
+from tailbound.interior.mending import mended
 from tailbound.interior.solver import Ending, Progress, Solver
 from tailbound.interior.start import first_iterate
 from tailbound.kernels.projections import fit_shares, project
@@ -35,7 +36,6 @@ LEAST_GUESS = 5.0  # times the goal's penalty, shared among the rows: the least 
 # Multipliers on their way to zero leave a slope along a free variable. These shares count as zero,
 # in turn, until the bound is tight.
 NEGLIGIBLE = (0.0, 1e-13, 1e-10)
-MENDED = 0.01  # of the violation that a linear row is allowed, from which it is taken out
 SAFETY = 0.25  # of the gap that is wanted, to which the model is solved
 CHEAP_DIGITS = 1e-9  # of the value, to which it is solved anyway if it holds every row
 
@@ -56,7 +56,7 @@ class InteriorPoint:
                 return Proposal([], task.proof)
             if task.hurried and memory:
                 reached = memory.at.y, memory.best.y
-                return Proposal([_point(model, y) for y in reached], task.proof)
+                return Proposal([_point(task, model, y) for y in reached], task.proof)
             if memory is None and (solver := _outright(task, model)):
                 return _proposal(task, model, solver, "converged")
             return self._solve(task, model, memory or _first_progress(task, model, model.radius))
@@ -102,7 +102,7 @@ def _proposal(task: Task, model: Model, solver: Solver, ending: Ending) -> Propo
     best, last = solver.progress.best, solver.progress.at
     steps = [solver.snapped() if ending == "converged" else None, best.y]
     steps += [last.y] * (last is not best)
-    points = [_balanced(task, model, _point(model, y)) for y in steps if y is not None]
+    points = [_point(task, model, y) for y in steps if y is not None]
     if steps[0] is not None and _breaks_linear_rows(task, points[0]):
         del points[0]
     points = points if task.working.whole else points[:1]  # a pass is dear
@@ -132,36 +132,21 @@ def _breaks_linear_rows(task: Task, x: Array) -> bool:
     return plain and bool((_linear_excess(task, x) > task.accuracy.violations).any())
 
 
-def _point(model: Model, y: Array) -> Array:
-    """Take rounding out of the sets' terms, without moving a variable off its bound."""
-    domain = model.problem.domain
-    x, radius = np.clip(model.point(y), *domain.hull), model.radius[: domain.size]
+def _point(task: Task, model: Model, y: Array) -> Array:
+    """With rounding taken out of the linear rows and the sets' terms."""
+    domain, check = model.problem.domain, task.working.context.check
+    radius = model.radius[: domain.size]
+    x = _in_sets(domain, np.clip(model.point(y), *domain.hull), radius)
+    found = mended(model.problem, x, task.goal.limits, radius, check)
+    return x if found is None else _in_sets(domain, found, radius)
+
+
+def _in_sets(domain: Domain, x: Array, radius: Array) -> Array:
+    """Without moving a variable off its bound."""
     ease = np.minimum(np.minimum(x - domain.lower, domain.upper - x), radius)
     for ball in domain.balls:
         ease[ball.span] = 1.0
     return project(domain, x, (ease / (ease.max() or 1.0)).clip(1e-30))
-
-
-def _balanced(task: Task, model: Model, x: Array) -> Array:
-    """A step from the centre has the centre's rounding, which wide bounds make far larger than the
-    point's own. So the linear rows get a last Newton step, on their residuals at x itself."""
-    program, rows = model.program, model.equal
-    if not program.factorised or model.problem.form.has_pieces.all():
-        return x
-    before, step = _linear_excess(task, x), np.zeros(program.size)
-    if before[rows].any():
-        excess = np.append(-before[rows], np.zeros(len(program.targets) - len(rows)))
-        step += program.system.solve(0 * step, excess)[0]
-    aims, broken = np.zeros(program.pairs), before > MENDED * task.accuracy.violations
-    for chosen, limit in model.blocks:
-        aims[limit.span] = np.where(broken[chosen], before[chosen], 0.0)
-    if aims.any():
-        step += program.shift(aims)
-    if not step.any():
-        return x
-    low, high = model.problem.domain.hull
-    moved = np.clip(x + model.step(step) * (low < x) * (x < high), low, high)
-    return moved if _linear_excess(task, moved).max() < before.max() else x
 
 
 def _model(task: Task) -> Model:

@@ -8,8 +8,12 @@ from scipy import sparse
 import tailbound
 from newton import assert_solves, cvar, no_cutting_planes  # noqa: F401
 from tailbound.interior import low_rank, solver
+from tailbound.interior.mending import mended
 from tailbound.oracles import forms
+from tailbound.problem.build import build_problem
+from tailbound.problem.document import parse_spec
 from tailbound.problem.sparse_data import as_document
+from tailbound.refinement import interior_point
 
 TABLE = {"columns": "all"}
 
@@ -178,3 +182,51 @@ def test_thin_forms_have_the_spectrum_of_their_dense_twins(seed, apart, monkeypa
     full = forms.spectrum_of(rows)
     assert thin.scale == pytest.approx(full.scale, rel=1e-12)
     assert thin.values == pytest.approx(full.values, rel=1e-6, abs=1e-15)
+
+
+@pytest.mark.parametrize("seed", [100, 101, 102, 105, 109])
+def test_the_safest_route_is_feasible_after_one_solve(seed, monkeypatch):
+    """Most nodes carry no flow, so their balances allow next to no rounding."""
+    solves, proposal = [], interior_point._proposal
+    monkeypatch.setattr(interior_point, "_proposal", lambda *a: solves.append(1) or proposal(*a))
+    rng, nodes = np.random.default_rng(seed), np.arange(625).reshape(25, 25)
+    ends = np.r_[nodes[:-1].flat, nodes[:, :-1].flat, nodes[1:].flat, nodes[:, 1:].flat]
+    links = sparse.csr_array((np.repeat([1.0, -1], 1200), (ends, np.tile(np.arange(1200), 2))))
+    supply = np.r_[1, np.zeros(623), -1]
+    times = rng.uniform(1, 5, 1200) * rng.lognormal(0, 0.5, (50, 1200))
+    document = {
+        "variables": {"x": {"size": 1200, "lower": 0}},
+        "data": {"links": as_document(links), "supply": supply},
+        "random": {"time": TABLE},
+        "minimize": "cvar(time @ x, 0.8)",
+        "subject_to": {"balance": "links @ x == supply"},
+    }
+    x = cp.Variable(1200, nonneg=True)
+    twin = cp.Problem(cp.Minimize(cvar(times @ x, 0.8)), [links @ x == supply])
+    result = assert_solves(document, times, twin, cp.HIGHS)
+    assert len(solves) == 1 and abs(links @ result.variables["x"] - supply).max() < 1e-13
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_mending_takes_out_rounding_and_nothing_more(seed):
+    rng = np.random.default_rng(seed)
+    exact = rng.dirichlet(np.ones(30)) * (rng.random(30) < 0.6)
+    rows = rng.normal(size=(12, 30)) * 10.0 ** rng.integers(-3, 4, (12, 1))
+    sides = rows @ exact + np.abs(rows).sum(axis=1) * (np.arange(12) > 8)
+    document = {
+        "variables": {"x": {"size": 30, "lower": 0, "sum": exact.sum()}},
+        "data": {"a": rows[:5], "b": sides[:5], "c": rows[5:], "d": sides[5:]},
+        "minimize": "x[0]",
+        "subject_to": {"equal": "a @ x == b", "most": "c @ x <= d"},
+    }
+    problem = build_problem(parse_spec(document))
+    limits, noise = np.r_[np.inf, np.zeros(17)], rng.random(30)
+
+    def mend(x):
+        return mended(problem, x, limits, np.ones(30), lambda: None)
+
+    x = mend(exact + 1e-12 * noise)
+    errors = (rows @ x - sides) / (np.abs(rows) @ x)
+    assert max(*abs(errors[:5]), *errors[5:], abs(x.sum() - exact.sum())) < 2e-14
+    assert x.min() >= 0 and x == pytest.approx(exact, abs=1e-10)
+    assert mend(exact) is None and mend(exact + 1e-4 * noise) is None
