@@ -66,7 +66,9 @@ def mended(problem: Problem, x: Array, limits: Array, radius: Array, check: Chec
     held, near = rows.equal.copy(), NEAR * worst * sizes
     for _ in range(ROUNDS):
         x = np.where(x - low < near, low, np.where(high - x < near, high, x))
-        held |= (excess := rows.excess(x)) > 0
+        excess = rows.excess(x)
+        most = np.argsort(-excess * ~held)[: len(x)]  # more would only repeat each other
+        held[most] |= excess[most] > 0
         ease = np.minimum(np.minimum(x - low, high - x), sizes) * sizes
         try:
             x = np.clip(x - _least_change(rows.matrix[held], excess[held], ease, check), low, high)

@@ -51,8 +51,8 @@ def _opposed_rows(matrix: Matrix, offset: Array, chosen: Indices) -> tuple[Indic
     positive, negative = np.flatnonzero(marks > 0), np.flatnonzero(marks < 0)
     _, first, second = np.intersect1d(marks[positive], -marks[negative], return_indices=True)
     first, second = chosen[positive[first]], chosen[negative[second]]
-    if not len(first):
-        return first, second
+    if not 0 < len(first) <= matrix.shape[1]:  # so many equalities would make a large system
+        return first[:0], second[:0]
     left = abs(matrix[first] + matrix[second]).sum(axis=1) + np.abs(offset[first] + offset[second])
     return first[left == 0], second[left == 0]
 

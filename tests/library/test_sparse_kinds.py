@@ -7,7 +7,7 @@ from scipy import sparse
 
 import tailbound
 from newton import assert_solves, cvar, no_cutting_planes  # noqa: F401
-from tailbound.interior import low_rank, solver
+from tailbound.interior import dense, low_rank, solver
 from tailbound.interior.mending import mended
 from tailbound.oracles import forms
 from tailbound.problem.build import build_problem
@@ -230,3 +230,23 @@ def test_mending_takes_out_rounding_and_nothing_more(seed):
     assert max(*abs(errors[:5]), *errors[5:], abs(x.sum() - exact.sum())) < 2e-14
     assert x.min() >= 0 and x == pytest.approx(exact, abs=1e-10)
     assert mend(exact) is None and mend(exact + 1e-4 * noise) is None
+
+
+@pytest.mark.parametrize("sense", ["a @ x <= b", "b <= a @ x <= b"])
+def test_many_rows_through_one_point_make_no_large_system(sense, monkeypatch):
+    monkeypatch.undo()  # rows with no room between them may need cuts
+    counts, build = [], dense.DenseSystem.__init__
+    monkeypatch.setattr(
+        dense.DenseSystem, "__init__", lambda *a: counts.append(a[2].shape[0]) or build(*a)
+    )
+    rng = np.random.default_rng(0)
+    rows, point = rng.normal(size=(3000, 6)), rng.random(6)
+    document = {
+        "variables": {"x": {"size": 6, "lower": 0, "upper": 1000}},
+        "data": {"a": rows, "b": rows @ point},
+        "minimize": "sum(x)",
+        "subject_to": {"through": sense},
+    }
+    result = tailbound.solve(document)
+    assert result.status == "optimal" and result.variables["x"] == pytest.approx(point)
+    assert max(counts) <= 24
