@@ -84,8 +84,8 @@ class _Layout:
 
 
 def operations(hessian: list[Curvature], equalities: Array | Matrix) -> tuple[float, float]:
-    """And those of its fill-in, at most. They are infinite where a part is subtracted, as in a
-    norm: too many digits would cancel."""
+    """Of this factorisation, and the most that its sparse block's fill-in adds. The first is
+    infinite where a part is subtracted, as in a norm: too many digits would cancel."""
     if not all(
         part.right is None and part.weights.min() >= 0
         for part in _split(hessian, equalities.shape[1])[1]

@@ -202,9 +202,10 @@ def _frame(problem: Problem) -> Frame | None:
         return None
     own = piece_forms(problem, columns)
     weighty = [each for piece, each in zip(form.pieces, own, strict=True) if piece.measure]
-    every = [*own, form.linear[:, columns].toarray()]
-    same = len(weighty) == len(own) and not every[-1].any()
-    for forms in [weighty, every][: 2 - same]:  # a penalty hides nothing
+    linear, groups = form.linear[:, columns].toarray(), [weighty]  # a penalty hides nothing
+    if len(weighty) < len(own) or linear.any():
+        groups.append([*own, linear])
+    for forms in groups:
         stacked = np.vstack([np.zeros((0, len(columns))), *forms])
         used = stacked.any(axis=0)  # the others would only make it singular
         if not used.all() and (not used.any() or spectrum_of(stacked[:, used]).least >= PLAIN):

@@ -169,7 +169,8 @@ def _shortfalls(task: Task, x: Array) -> Array:
     problem, found = task.working.problem, np.zeros(len(x))
     linear, excess = problem.form.linear, np.zeros(problem.row_count)
     if balances := [each.all_rows for each in problem.constraints if each.mirror]:
-        excess[np.r_[*balances]] = _linear_excess(task, x)[np.r_[*balances]]
+        rows = np.r_[*balances]
+        excess[rows] = _linear_excess(task, x)[rows]
         each = excess / row_sums(linear, np.abs(linear.data)).clip(1e-300)
         np.maximum.at(found, linear.indices, each[rows_of(linear)])
     return found

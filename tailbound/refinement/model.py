@@ -87,14 +87,11 @@ class Model:
         )
 
     def point(self, y: Array) -> Array:
-        return self.centre + self.step(y)
-
-    def step(self, y: Array) -> Array:
-        """In the problem's variables. An infinite one ends on its variable's bound."""
+        """An infinite step ends on its variable's bound."""
         step = y[: len(self.centre)]
         if self.frame is not None:
             step = np.where(np.isinf(step), step, self.frame @ np.where(np.isinf(step), 0.0, step))
-        return step
+        return self.centre + step
 
     @staticmethod
     def pinned(hull: Interval) -> Mask:
